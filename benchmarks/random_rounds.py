@@ -1,0 +1,80 @@
+"""Allocate random rounds from the whole supported range, and count what goes wrong."""
+
+import argparse
+import sys
+import time
+from dataclasses import replace
+from multiprocessing import Pool
+
+import numpy as np
+
+from fl_mmimo import InfeasibleError, Problem, allocate
+from rounds import random_round, shortest_s
+
+DESIGNS = ("sync", "async", "sb")
+ROUNDING = 1e-7  # equal optima, as at K = 1, differ by their duality gaps
+
+
+def check_round(problem: Problem) -> list[float]:
+    """Hold every promise on one feasible round. Returns both gaps and the seconds for sb."""
+    sync, asynchronous = allocate(problem, "sync"), allocate(problem, "async")
+    start = time.perf_counter()
+    sb = allocate(problem, "sb")
+    seconds = time.perf_counter() - start
+    chain = [sb.lower_bound_j, sb.energy_j, asynchronous.energy_j, sync.energy_j]
+    assert all(np.diff(chain) >= -ROUNDING * sb.energy_j), f"out of order: {chain}"
+    gaps = [found.energy_j / found.lower_bound_j - 1 for found in (sync, asynchronous)]
+    assert all(-1e-9 <= gap <= 1e-5 for gap in gaps), f"duality gaps: {gaps}"
+    return [*gaps, seconds]
+
+
+def check_shortest_deadline(problem: Problem, design: str) -> None:
+    """The shortest deadline and 0.1% more succeed, and 0.1% less is refused."""
+    deadline_s = shortest_s(problem, design)
+    for factor in (1, 1.001):
+        allocate(replace(problem, deadline_s=factor * deadline_s), design)
+    try:
+        allocate(replace(problem, deadline_s=0.999 * deadline_s), design)
+    except InfeasibleError:
+        return
+    raise AssertionError(f"{design} met a deadline below its shortest")
+
+
+def _attempt(seed: int) -> list[float] | str:
+    try:
+        problem = random_round(seed)
+        if seed % 20 < 2:
+            for design in DESIGNS:
+                check_shortest_deadline(problem, design)
+        return check_round(problem)
+    except Exception as error:  # each failure is reported with its seed
+        return f"seed {seed}: {error!r}"
+
+
+def main() -> None:
+    """Print the failures and the worst figures; exit with 1 if any round failed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    allocate(random_round(0, most_clients=2))
+    seeds = range(options.first_seed, options.first_seed + options.rounds)
+    failures, figures = 0, []
+    with Pool(options.workers) as pool:
+        for result in pool.imap_unordered(_attempt, seeds, chunksize=4):
+            if isinstance(result, str):
+                failures += 1
+                print(result, flush=True)
+            else:
+                figures.append(result)
+    sync_gap, async_gap, seconds = np.transpose(figures)
+    print(f"{failures} of {options.rounds} rounds failed")
+    print(f"largest duality gap: sync {sync_gap.max():.1e}, async {async_gap.max():.1e}")
+    median, high, worst = np.percentile(seconds, [50, 95, 100])
+    print(f"sb: median {median:.3f} s, 95th percentile {high:.2f} s, longest {worst:.1f} s")
+    sys.exit(1 if failures else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Seeded rounds for the benchmarks and the tests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fl_mmimo import InfeasibleError, Problem, allocate
+
+PAPER = {
+    "antennas": 75,
+    "deadline_s": 1.0,
+    "downlink_bits": 8e6,
+    "uplink_bits": 8e6,
+    "bandwidth_hz": 20e6,
+    "coherence_samples": 200,
+    "noise_dbm": -92.0,
+    "bs_power_w": 10.0,
+    "ue_power_w": 0.2,
+    "pilot_power_w": 0.2,
+    "max_cpu_hz": 5e9,
+    "alpha": 5e-21,
+}
+
+
+def drop_gains_db(rng: np.random.Generator, clients: int, side_m: float = 250.0) -> list[float]:
+    """Clients placed and shadowed as in the paper."""
+    distances_m: list[float] = []
+    while len(distances_m) < clients:
+        distance_m = float(np.hypot(*rng.uniform(-side_m / 2, side_m / 2, 2)))
+        if distance_m >= 35:
+            distances_m.append(distance_m)
+    loss_db = 148.1 + 37.6 * np.log10(np.array(distances_m) / 1000)
+    return list(rng.normal(-loss_db, 7))
+
+
+def paper_round(seed: int, clients: int = 10, **changes: object) -> Problem:
+    """One drop at the paper's settings."""
+    gain_db = drop_gains_db(np.random.default_rng(seed), clients)
+    return Problem.from_dict({**PAPER, "gain_db": gain_db, "cycles": [1e6] * clients, **changes})
+
+
+def shortest_s(problem: Problem, design: str) -> float:
+    """The shortest deadline, as a user would learn it."""
+    try:
+        allocate(replace(problem, deadline_s=1e-12), design)
+    except InfeasibleError as error:
+        return error.shortest_deadline_s
+    raise AssertionError("A picosecond can't be enough.")
+
+
+def random_round(seed: int, most_clients: int = 30, overheads: bool | None = None) -> Problem:
+    """A round from the whole supported range; by default, every other one has overheads."""
+    rng = np.random.default_rng(seed)
+
+    def spread(low: float, high: float) -> float:
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    def per_client(typical: float, sigma: float) -> list[float]:
+        return list(typical * rng.lognormal(0, sigma, clients))
+
+    clients = int(rng.integers(1, most_clients + 1))
+    alpha, max_cpu_hz = [(5e-21, 5e9), (2e-28, 2e9)][rng.integers(2)]
+    uplink_bits = spread(1e4, 1e9)
+    data = {
+        **PAPER,
+        "gain_db": drop_gains_db(rng, clients, rng.uniform(100, 650)),
+        "antennas": clients + round(spread(1, 300)),
+        "cycles": per_client(spread(1e6, 1e10), rng.uniform(0, 1)),
+        "downlink_bits": spread(1e4, 1e9),
+        "uplink_bits": per_client(uplink_bits, 0.7) if rng.random() < 0.3 else uplink_bits,
+        "max_cpu_hz": per_client(max_cpu_hz, 0.4) if rng.random() < 0.3 else max_cpu_hz,
+        "alpha": alpha,
+    }
+    stretch = 1 + spread(0.001, 99)
+    if seed % 2 if overheads is None else overheads:
+        data |= {
+            "bs_circuit_w": spread(0.01, 100) * (rng.random() < 0.7),
+            "ue_circuit_w": spread(0.001, 0.5) * (rng.random() < 0.7),
+            "bs_efficiency": rng.uniform(0.2, 1),
+            "ue_efficiency": rng.uniform(0.2, 1),
+            "charge_pilots": bool(rng.integers(2)),
+        }
+    problem = Problem.from_dict(data)
+    return replace(problem, deadline_s=stretch * shortest_s(problem, "sync"))

@@ -1,0 +1,179 @@
+"""The command line of the MNIST example."""
+
+import importlib.util
+import os
+import shlex
+import sys
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario, flags
+from fl_mmimo.cosim import folder
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.report import tables, terminal
+from fl_mmimo.selection.registry import POLICIES
+from fl_mmimo_flower import offline as switches
+from fl_mmimo_flower.simulation import ENGINES
+from fl_mmimo_mnist import data
+from fl_mmimo_mnist.job import Job, Training
+
+app = flags.new_app()
+_SCENARIO_FLAGS = {
+    "deadline": "deadline_s",
+    "antennas": "antennas",
+    "devices": "devices",
+    "clients_per_round": "clients_per_round",
+    "epochs": "local_epochs",
+}
+
+
+def _learning(*names: str, help: str) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="Learning")
+
+
+@app.command()
+def train(
+    context: typer.Context,
+    design: Annotated[str, typer.Option(help="sync, async, sb, or all with heuristics.")] = "all",
+    method: flags.Method = "newton",
+    rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 50,
+    seed: flags.Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(help="The run's folder (default: under runs/).")
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    resume: Annotated[Path | None, typer.Option(help="Go on with the run in this folder.")] = None,
+    selection: Annotated[
+        str, typer.Option(help=f"{', '.join(POLICIES)}; or module:function.")
+    ] = "random",
+    on_infeasible: Annotated[str, typer.Option(help="drop, extend or raise.")] = "drop",
+    target_accuracy: Annotated[float | None, typer.Option(help="Stop here, as in 0.95.")] = None,
+    energy_budget: Annotated[float | None, typer.Option(help="Stop after these joules.")] = None,
+    data_dir: flags.DataDir = None,
+    offline: flags.Offline = False,
+    engine: Annotated[str, typer.Option(help="ray, or local for one process.")] = "ray",
+    ray_address: flags.RayAddress = None,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Show Flower's and Ray's logs.")
+    ] = False,
+    model: Annotated[str, _learning(help="mlp (784-200-200-10) or cnn.")] = "mlp",
+    partition: Annotated[str, _learning(help="iid or dirichlet:A, as in dirichlet:0.3.")] = "iid",
+    clients: Annotated[int, _learning("--clients", help="The size of the pool.")] = 100,
+    clients_per_round: Annotated[int | None, _learning(help="K (default: 10).")] = None,
+    epochs: Annotated[
+        int | None, _learning("--epochs", "--local-epochs", help="Local epochs (default: 2).")
+    ] = None,
+    batch_size: Annotated[int, _learning(help="Of local SGD.")] = 32,
+    learning_rate: Annotated[
+        float, _learning("--learning-rate", "--lr", help="Of local SGD.")
+    ] = 0.05,
+    scenario: flags.ScenarioFile = None,
+    changes: flags.Changes = None,
+    deadline: flags.Deadline = None,
+    antennas: flags.Antennas = None,
+    devices: flags.Devices = None,
+    client_table: Annotated[
+        Path | None, typer.Option(help="The pool, as CSV or xlsx.", rich_help_panel=flags.CELL)
+    ] = None,
+    columns: flags.Columns = None,
+    encoding: flags.Encoding = None,
+) -> None:
+    """Train FedAvg on MNIST, and report accuracy against the energy of each design."""
+    given = {
+        name: value
+        for name, value in context.params.items()
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE"
+    }
+    terminal.run_command(lambda: _run(_job(given)))
+
+
+def _job(given: dict[str, Any]) -> Job:
+    """The defaults or the resumed run's settings, with the flags that were given on top."""
+    for name in {"out", "resume", "data_dir", "client_table"} & given.keys():
+        given[name] = Path(given[name]).expanduser().absolute()
+    if "clients" in given and "client_table" in given:
+        raise InputError("--client-table sets the size of the pool. Leave out --clients.")
+    values, training, scenario = _stored(given) if "resume" in given else ({}, {}, None)
+    training |= {each.name: given[each.name] for each in fields(Training) if each.name in given}
+    values |= {each.name: given[each.name] for each in fields(Job) if each.name in given}
+    values |= {"training": Training(**training), "resume": "resume" in given}
+    cell = {key: given.get(flag) for flag, key in _SCENARIO_FLAGS.items()}
+    values["scenario"] = flags.scenario_from(
+        given.get("scenario"), given.get("changes"), cell, scenario
+    )
+    if "columns" in given:
+        values["columns"] = flags.pairs("--column", given["columns"])
+    if "energy_budget" in given:
+        values["energy_budget_j"] = given["energy_budget"]
+    if "target_accuracy" in given:
+        checks.efficiency("--target-accuracy", given["target_accuracy"])
+    if values.get("engine", "ray") not in ENGINES:
+        raise unknown_name("engine", values["engine"], ENGINES)
+    values.setdefault("out", Path("runs", time.strftime("mnist-%Y%m%d-%H%M%S")).absolute())
+    if not values["resume"] and not values.get("overwrite"):
+        folder.refuse_if_used(values["out"])
+    require_torch()
+    if not values["resume"] or given.keys() & {"data_dir", "offline"}:
+        values["data_dir"] = data.locate(given.get("data_dir"), "offline" in given)
+    return Job(**values)
+
+
+def _stored(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Scenario]:
+    out = given["resume"]
+    if given.get("out", out) != out or "overwrite" in given:
+        raise InputError(
+            "--resume goes on in the run's own folder. Leave out --out and --overwrite."
+        )
+    stored = folder.read_settings(out)
+    if "launch" not in stored:
+        raise InputError(f"{out} wasn't written by this example, so it can't be resumed here.")
+    with folder.reading(out / folder.SETTINGS):
+        values = {each.name: stored[each.name] for each in fields(Job) if each.name in stored}
+        values |= {**stored["launch"], "out": out}
+        for name in ("data_dir", "client_table"):
+            values[name] = values[name] and Path(values[name])
+        return values, stored["training"], Scenario().replace(**stored["scenario"])
+
+
+def require_torch() -> None:
+    """The extra `mnist` is optional."""
+    for package in ("torch", "torchvision", "mlxtend"):
+        if importlib.util.find_spec(package) is None:
+            raise FlMmimoError(
+                f"The MNIST example needs {package}. Install fl-mmimo with its extra, as in "
+                "pip install '.[mnist]' from a clone."
+            )
+
+
+def _run(job: Job) -> None:
+    os.environ.update(switches.SWITCHES)
+    from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
+
+    experiment, out = Experiment(job), Path(os.path.relpath(job.out))
+    out = job.out if out.parts[:1] == ("..",) else out
+    try:
+        with terminal.progress(job.rounds, "Training") as show:
+
+            def after_round(ledger: Ledger) -> None:
+                last = ledger.rounds[-1]
+                show(last["round"], f"{last['accuracy']:.1%}, {ledger.energy_j:.3g} J")
+
+            show(len(experiment.ledger.rows_of()), "starting")
+            experiment.run(after_round)
+    except KeyboardInterrupt:
+        if experiment.ledger.rounds:
+            tables.print_run(experiment.ledger)
+            terminal.note(f"Interrupted. Go on with: --resume {shlex.quote(str(out))}")
+        sys.exit(130)
+    tables.print_run(experiment.ledger)
+    print(f"Plot: {terminal.printable(out / folder.PLOT)}")
+
+
+def main() -> None:
+    """The entry point of fl-mmimo-mnist."""
+    app()

@@ -1,0 +1,74 @@
+"""The ClientApp. It is ordinary Flower code, and needs nothing from fl-mmimo's wrapper."""
+
+import warnings
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from torch import Tensor, nn
+
+from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.model.problem import Ints
+from fl_mmimo_mnist import data, network
+from fl_mmimo_mnist.job import Training
+from fl_mmimo_mnist.partition import split
+
+
+class Setup(NamedTuple):
+    """Small enough to travel with every message; each process loads the data itself, once."""
+
+    training: Training
+    data_dir: Path | None
+    digest: str
+    seed: int
+    sizes: tuple[int, ...] | None
+
+
+@lru_cache(maxsize=1)
+def _prepared(setup: Setup) -> tuple[data.Digits, list[Ints], nn.Module]:
+    digits, training = data.load(setup.data_dir), setup.training
+    if digits.digest != setup.digest:
+        raise RuntimeError(f"This machine's {setup.data_dir} holds other data than the server's.")
+    with warnings.catch_warnings(action="ignore"):  # the server has said it already
+        parts = split(
+            digits.train_labels, training.clients, training.partition, setup.seed, setup.sizes
+        )
+    return digits, parts, network.build(training.model, setup.seed)
+
+
+def _receive(setup: Setup, message: Message, client: int) -> tuple[nn.Module, Tensor, Tensor]:
+    digits, parts, model = _prepared(setup)
+    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
+    own = parts[client]
+    return model, *network.tensors(digits.train_images[own], digits.train_labels[own])
+
+
+def make_client_app(setup: Setup) -> ClientApp:
+    """Clients that train on, and evaluate on, their own partition."""
+    app = ClientApp()
+
+    @app.train()
+    def train(message: Message, context: Context) -> Message:
+        client, config = int(context.node_config["partition-id"]), message.content["config"]
+        if config.get("mmimo-client", client) != client:
+            raise RuntimeError("The server took this node for another client.")
+        model, images, labels = _receive(setup, message, client)
+        round_, epochs = int(str(config["server-round"])), int(str(config["local-epochs"]))
+        rng, how = generator(setup.seed, Stream.TRAINING, round_, client), setup.training
+        loss, rms = network.train(
+            model, images, labels, epochs, how.batch_size, how.learning_rate, rng
+        )
+        metrics = MetricRecord({"num-examples": len(labels), "train_loss": loss, "loss_rms": rms})
+        content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
+        return Message(content, reply_to=message)
+
+    @app.evaluate()
+    def evaluate(message: Message, context: Context) -> Message:
+        model, images, labels = _receive(setup, message, int(context.node_config["partition-id"]))
+        loss, accuracy = network.test(model, images, labels)
+        metrics = MetricRecord({"num-examples": len(labels), "loss": loss, "accuracy": accuracy})
+        return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+    return app

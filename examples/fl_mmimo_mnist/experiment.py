@@ -1,0 +1,124 @@
+"""Put a job's data, apps and wrapper together, and run them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo import ClientTable, InputError, Ledger, read_clients
+from fl_mmimo.cosim.client_table import device_column
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import warn
+from fl_mmimo.model.problem import check_cohort_size
+from fl_mmimo_flower.checkpointed import Checkpointed
+from fl_mmimo_flower.simulation import simulate
+from fl_mmimo_mnist import data, network
+from fl_mmimo_mnist.client_app import Setup, make_client_app
+from fl_mmimo_mnist.job import EPOCHS, Job
+from fl_mmimo_mnist.partition import split
+from fl_mmimo_mnist.server_app import make_server_app
+
+
+class Experiment:
+    """Creating one checks the whole job, so that a mistake shows before Ray has started."""
+
+    def __init__(self, job: Job) -> None:
+        logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
+        self._digits = digits = data.load(job.data_dir)
+        table = job.client_table and read_clients(job.client_table, job.columns, job.encoding)
+        training = replace(job.training, clients=len(table.names)) if table else job.training
+        self._job, self._model = job, network.build(training.model, job.seed)
+        self._epochs = checks.whole("local_epochs", job.scenario.local_epochs or EPOCHS)
+        scenario = job.scenario.replace(local_epochs=self._epochs)
+        if (
+            training.model == "cnn"
+            and scenario.devices != "paper"
+            and not scenario.cycles_per_sample
+        ):
+            scenario = scenario.replace(
+                cycles_per_sample=network.counted_cycles_per_sample(self._model)
+            )
+        cohort_size = min(scenario.clients_per_round, training.clients)
+        if cohort_size < scenario.clients_per_round:
+            warn(f"There are only {cohort_size} clients, so each round has no more than those.")
+        check_cohort_size(cohort_size, scenario.antennas, scenario.coherence_samples)
+
+        sizes = _sizes(job, table, training.clients, len(digits.train_labels))
+        parts = split(digits.train_labels, training.clients, training.partition, job.seed, sizes)
+        self._setup = Setup(training, job.data_dir, digits.digest, job.seed, sizes)
+        self._strategy = Checkpointed(
+            # Flower samples the larger of the fraction and the minimum.
+            FedAvg(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0),
+            job.design,
+            method=job.method,
+            scenario=scenario,
+            selection=job.selection,
+            seed=job.seed,
+            out=job.out,
+            overwrite=job.overwrite or job.resume,
+            on_infeasible=job.on_infeasible,
+            clients=table,
+            samples=[len(part) for part in parts],
+            energy_budget_j=job.energy_budget_j,
+            target_accuracy=job.target_accuracy,
+        )
+        self._after_round: Callable[[Ledger], None] = lambda _: None
+        self._strategy.prepare(self._about(), lambda: self._after_round(self.ledger))
+        self._strategy.check_rounds(job.rounds)
+        if job.resume and (arrays := self._strategy.resume()):
+            self._model.load_state_dict(arrays.to_torch_state_dict())
+
+    @property
+    def ledger(self) -> Ledger:
+        """The rounds so far."""
+        return self._strategy.ledger
+
+    def run(self, after_round: Callable[[Ledger], None] = lambda _: None) -> None:
+        """Train the rounds that are left."""
+        job, self._after_round = self._job, after_round
+        left = max(job.rounds - len(self.ledger.rows_of()), 0)
+        simulate(
+            make_server_app(self._strategy, self._model, self._digits, left, self._epochs),
+            make_client_app(self._setup),
+            self._setup.training.clients,
+            engine=job.engine if left else "local",
+            ray_address=job.ray_address if left else None,
+            verbose=job.verbose,
+        )
+
+    def _about(self) -> dict[str, Any]:
+        job = self._job
+        return {
+            "data": self._digits.name,
+            "data_digest": self._digits.digest,
+            "training": asdict(self._setup.training),
+            "rounds": job.rounds,
+            "launch": {
+                "design": job.design,
+                "method": job.method,
+                "engine": job.engine,
+                "data_dir": job.data_dir and str(job.data_dir),
+                "client_table": job.client_table and str(job.client_table),
+                "columns": job.columns,
+                "encoding": job.encoding,
+            },
+        }
+
+
+def _sizes(
+    job: Job, table: ClientTable | None, clients: int, images: int
+) -> tuple[int, ...] | None:
+    """The partition sizes that the client table or the scenario asks for, if any."""
+    sizes = device_column(table, "samples", np.full(clients, job.scenario.samples or np.nan))
+    if np.isnan(sizes).all():
+        return None
+    if job.training.partition != "iid":
+        warn("A Dirichlet partition draws its own sizes, so the given sample counts are ignored.")
+        return None
+    sizes = np.nan_to_num(sizes, nan=max(images // clients, 1))
+    if sizes.sum() > 100_000_000:
+        raise InputError("The clients' samples add up to over 100 million. Lower them.")
+    return tuple(sizes.astype(int).tolist())

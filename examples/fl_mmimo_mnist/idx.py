@@ -1,0 +1,53 @@
+"""Read MNIST's IDX files."""
+
+import gzip
+import math
+import zlib
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fl_mmimo.model.errors import InputError
+
+MAX_IMAGES = 1_000_000
+Bytes = NDArray[np.uint8]
+
+
+def read_part(folder: Path, part: str) -> tuple[Bytes, Bytes]:
+    """The images and labels of "train" or "t10k"."""
+    images = _read(_find(folder, f"{part}-images", "idx3-ubyte"), (28, 28))
+    labels = _read(labels_path := _find(folder, f"{part}-labels", "idx1-ubyte"), ())
+    if len(images) != len(labels) or labels.max() > 9:
+        raise InputError(
+            f"{labels_path} must hold a digit for each of the {len(images)} images. Get it again."
+        )
+    return images, labels
+
+
+def _find(folder: Path, stem: str, kind: str) -> Path:
+    for place in (folder, folder / "MNIST" / "raw", folder / "raw"):
+        for name in (f"{stem}{mark}{kind}{ending}" for ending in ("", ".gz") for mark in "-."):
+            if (place / name).is_file():
+                return place / name
+    raise InputError(
+        f"Found no {stem}-{kind}, plain or .gz, in {folder} or under its MNIST/raw. Check --data-dir."
+    )
+
+
+def _read(path: Path, item_shape: tuple[int, ...]) -> Bytes:
+    try:
+        with path.open("rb") as raw:
+            # Browsers unpack without renaming, so the content decides.
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            magic, count, *shape = np.frombuffer(file.read(8 + 4 * len(item_shape)), ">u4").tolist()
+            if magic != 0x801 + len(item_shape) or tuple(shape) != item_shape:
+                raise ValueError("its header isn't MNIST's")
+            if not 0 < count <= MAX_IMAGES:
+                raise ValueError(f"it claims {count:,} entries, and the limit is {MAX_IMAGES:,}")
+            size = count * math.prod(item_shape)
+            if len(data := file.read(size + 1)) != size:
+                raise ValueError(f"it doesn't hold the {size:,} bytes that its header promises")
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"{path} is truncated or damaged: {error}. Get it again.") from None
+    return np.frombuffer(data, np.uint8).reshape(count, *item_shape)

@@ -1,0 +1,73 @@
+"""The two networks, and how they are trained and tested."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.utils.flop_counter import FlopCounterMode
+
+from fl_mmimo_mnist.idx import Bytes
+
+PIXEL_MEAN, PIXEL_SPREAD = 0.1307, 0.3081
+FLOPS_PER_CYCLE = 4
+
+
+def build(model: str, seed: int) -> nn.Module:
+    """The network with its first weights."""
+    torch.set_num_threads(1)  # sums then run in one order, on every engine
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed % 2**63)
+        if model == "cnn":
+            return nn.Sequential(
+                *(nn.Conv2d(1, 8, 5), nn.MaxPool2d(2), nn.ReLU()),
+                *(nn.Conv2d(8, 16, 5), nn.MaxPool2d(2), nn.ReLU(), nn.Flatten()),
+                *(nn.Linear(256, 64), nn.ReLU(), nn.Linear(64, 10)),
+            )
+        return nn.Sequential(
+            *(nn.Flatten(), nn.Linear(784, 200), nn.ReLU()),
+            *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),
+        )
+
+
+def counted_cycles_per_sample(network: nn.Module) -> float:
+    """A convolution uses each weight many times, so its parameters say little of its work."""
+    with FlopCounterMode(display=False) as counter:
+        network(torch.zeros(1, 1, 28, 28))
+    return 3 * counter.get_total_flops() / FLOPS_PER_CYCLE  # backward is two forward passes
+
+
+def tensors(images: Bytes, labels: Bytes) -> tuple[Tensor, Tensor]:
+    """Standardised images and their labels."""
+    pixels = torch.tensor(images[:, None], dtype=torch.float32)
+    return (pixels / 255 - PIXEL_MEAN) / PIXEL_SPREAD, torch.tensor(labels, dtype=torch.long)
+
+
+def train(
+    network: nn.Module,
+    images: Tensor,
+    labels: Tensor,
+    epochs: int,
+    batch_size: int,
+    learning_rate: float,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """Plain SGD. Returns the mean and the root mean square of the samples' losses on the way."""
+    parameters, losses = list(network.parameters()), []
+    for _ in range(epochs):
+        for batch in torch.from_numpy(rng.permutation(len(labels))).split(batch_size):
+            loss = cross_entropy(network(images[batch]), labels[batch], reduction="none")
+            gradients = torch.autograd.grad(loss.mean(), parameters)
+            with torch.no_grad():  # torch.optim would add seconds of imports to each process
+                for parameter, gradient in zip(parameters, gradients, strict=True):
+                    parameter.sub_(gradient, alpha=learning_rate)
+            losses.append(loss.detach())
+    seen = torch.cat(losses)
+    return seen.mean().item(), seen.square().mean().sqrt().item()
+
+
+@torch.no_grad()
+def test(network: nn.Module, images: Tensor, labels: Tensor) -> tuple[float, float]:
+    """Mean loss and accuracy."""
+    scores = torch.cat([network(batch) for batch in images.split(250)])
+    correct = int((scores.argmax(dim=1) == labels).sum())
+    return cross_entropy(scores, labels).item(), correct / len(labels)

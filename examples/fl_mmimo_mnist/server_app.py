@@ -1,0 +1,34 @@
+"""The ServerApp: a strategy's rounds, with a test on the held-out images after each."""
+
+from flwr.app import ArrayRecord, ConfigRecord, Context, MetricRecord
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import Strategy
+from torch import nn
+
+from fl_mmimo_mnist import network
+from fl_mmimo_mnist.data import Digits
+
+
+def make_server_app(
+    strategy: Strategy, model: nn.Module, digits: Digits, rounds: int, epochs: int
+) -> ServerApp:
+    """Training starts from the weights in `model`."""
+    app = ServerApp()
+    images, labels = network.tensors(digits.test_images, digits.test_labels)
+
+    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+        model.load_state_dict(arrays.to_torch_state_dict())
+        loss, accuracy = network.test(model, images, labels)
+        return MetricRecord({"loss": loss, "accuracy": accuracy})
+
+    @app.main()
+    def main(grid: Grid, context: Context) -> None:
+        strategy.start(
+            grid,
+            ArrayRecord(model.state_dict()),
+            num_rounds=rounds,
+            train_config=ConfigRecord({"local-epochs": epochs}),
+            evaluate_fn=evaluate,
+        )
+
+    return app

@@ -1,0 +1,47 @@
+"""What a federated-learning run costs on a massive-MIMO cell, made as small as it can be."""
+
+from fl_mmimo.allocation.allocate import allocate
+from fl_mmimo.cosim.client_table import ClientTable, read_clients
+from fl_mmimo.cosim.ledger import Ledger, load_run
+from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cosim.view import SelectionView
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.audit import audit
+from fl_mmimo.model.errors import (
+    AuditError,
+    FlMmimoError,
+    FlMmimoWarning,
+    InfeasibleError,
+    InputError,
+    SolverError,
+)
+from fl_mmimo.model.path_loss import (
+    line_of_sight_probability,
+    paper_path_loss_db,
+    uma_path_loss_db,
+    umi_path_loss_db,
+)
+from fl_mmimo.model.problem import Problem
+
+__all__ = [
+    "Allocation",
+    "AuditError",
+    "ClientTable",
+    "FlMmimoError",
+    "FlMmimoWarning",
+    "InfeasibleError",
+    "InputError",
+    "Ledger",
+    "Problem",
+    "Scenario",
+    "SelectionView",
+    "SolverError",
+    "allocate",
+    "audit",
+    "line_of_sight_probability",
+    "load_run",
+    "paper_path_loss_db",
+    "read_clients",
+    "uma_path_loss_db",
+    "umi_path_loss_db",
+]

@@ -1,0 +1,73 @@
+"""The paper's baselines HEU_Syn, HEU_Asyn and HEU_SB.
+
+Powers go in inverse proportion to the gains, and the CPUs use all the time that is left.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fl_mmimo.allocation.schedule import charged, fastest_round_s, slowest_cpu_hz
+from fl_mmimo.model import radio
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.energy import Link
+from fl_mmimo.model.errors import missed_deadline
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
+
+Sinr = Callable[[Problem, Floats, Floats], Floats]
+
+
+def solve(problem: Problem, design: str) -> Allocation:
+    """The heuristic allocation, or `InfeasibleError` with the heuristic's own shortest deadline."""
+    downlink, uplink = _links(problem, design)
+    shortest_s = fastest_round_s(problem, design, downlink, uplink)
+    if shortest_s > problem.deadline_s:
+        raise missed_deadline(f"The {design} heuristic", problem.deadline_s, shortest_s)
+    cpu_hz = slowest_cpu_hz(problem, design, downlink, uplink, problem.deadline_s)
+    return charged(problem, design, "heuristic", downlink, uplink, cpu_hz)
+
+
+def shortest_deadline_s(problem: Problem, design: str) -> float:
+    """The length of the heuristic's round with every CPU at its top frequency."""
+    return fastest_round_s(problem, design, *_links(problem, design))
+
+
+def _links(problem: Problem, design: str) -> tuple[Link, Link]:
+    build = _in_sessions if design == "sb" else _at_once
+    downlink_bits = np.full(problem.num_clients, problem.downlink_bits)
+    downlink = build(problem, radio.downlink_sinr, problem.bs_power_w, downlink_bits)
+    uplink = build(
+        problem, radio.uplink_sinr, problem.ue_power_w, client_arrays(problem).uplink_bits
+    )
+    return downlink, Link(uplink.power_w[::-1], uplink.duration_s[::-1], uplink.active[::-1])
+
+
+def _at_once(problem: Problem, sinr: Sinr, total_w: float, bits: Floats) -> Link:
+    weakness = 1 / client_arrays(problem).gain_per_w[None, :]
+    power_w = total_w * weakness / weakness.sum()
+    served = np.array([problem.num_clients])
+    duration_s = bits / radio.rate_bps(problem, sinr(problem, power_w, served))
+    return Link(power_w, duration_s, np.ones_like(power_w, dtype=bool))
+
+
+def _in_sessions(problem: Problem, sinr: Sinr, total_w: float, bits: Floats) -> Link:
+    """Sessions from the fullest down; each lasts until one more client is done.
+
+    With equal payloads that client is the one with the highest rate, as in the paper. With
+    unequal ones the paper's rule could give a session a negative length.
+    """
+    count = problem.num_clients
+    weakness = 1 / client_arrays(problem).gain_per_w
+    power_w, duration_s = np.zeros((2, count, count))
+    active = np.zeros((count, count), dtype=bool)
+    waiting, bits_left = np.arange(count), bits.copy()
+    for session in range(count):
+        active[session, waiting] = True
+        power_w[session, waiting] = total_w * weakness[waiting] / weakness[waiting].sum()
+        session_sinr = sinr(problem, power_w[session : session + 1], np.array([waiting.size]))
+        rate_bps = radio.rate_bps(problem, session_sinr)[0, waiting]
+        needed_s = np.maximum(bits_left[waiting], 0) / rate_bps
+        duration_s[session, waiting] = needed_s.min()
+        bits_left[waiting] -= rate_bps * needed_s.min()
+        waiting = np.delete(waiting, needed_s.argmin())
+    return Link(power_w, duration_s, active)

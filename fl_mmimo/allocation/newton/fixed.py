@@ -1,0 +1,64 @@
+"""The synchronous and the asynchronous design: one rate per client and link."""
+
+import math
+from typing import NamedTuple
+
+from fl_mmimo.allocation.newton.kernels import barrier as at
+from fl_mmimo.allocation.newton.kernels.entries import solve_fixed
+from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE, ASYNC, SYNC
+from fl_mmimo.allocation.newton.tables import Tables
+from fl_mmimo.model.errors import SolverError
+from fl_mmimo.model.problem import Floats
+
+MODES = {"sync": SYNC, "async": ASYNC}
+TARGET_GAP = 1e-8
+PROMISED_GAP = 1e-5
+ROUGH_GAP = 1e-3
+
+
+class FixedRates(NamedTuple):
+    """The cheapest round or, if none is feasible, the shortest with its latency as objective."""
+
+    feasible: bool
+    time_s: Floats  # the point of fixed_terms.py
+    objective: float
+    bound: float
+    steps: int
+
+    @property
+    def link_s(self) -> Floats:
+        """Each client's time on each link, as [link, client]."""
+        return self.time_s[:-3].reshape(2, -1)
+
+
+def optimum(tables: Tables, design: str) -> FixedRates:
+    """The optimum, proved by its duality gap."""
+    found = FixedRates(*solve_fixed(tables.clients, tables.cell, MODES[design], TARGET_GAP))
+    gap = found.objective - found.bound
+    if not gap <= PROMISED_GAP * found.bound and not (
+        gap <= ROUGH_GAP * found.bound and _at_the_limit(tables, design)
+    ):
+        raise SolverError(
+            f"newton stopped before it had proved the {design} optimum: it reached "
+            f"{found.objective:.6g} against a bound of {found.bound:.6g}. Check the problem's "
+            "units; if they are right, please report it with the output of Problem.to_dict()."
+        )
+    return found
+
+
+def _at_the_limit(tables: Tables, design: str) -> bool:
+    """So close to the shortest deadline, double precision may only allow a looser bound."""
+    sooner = tables.with_deadline(tables.cell[at.CAP_S] * (1 - 1e-4))
+    return not rough(sooner, MODES[design]).feasible
+
+
+def rough(tables: Tables, mode: int) -> FixedRates:
+    """A quicker answer, where a start or a loose bound is all that is needed."""
+    return FixedRates(*solve_fixed(tables.clients, tables.cell, mode, ROUGH_GAP))
+
+
+def bound_for_any_order_j(tables: Tables) -> float:
+    """A bound for the session-based design: each client with the array to itself."""
+    # The slightly later deadline keeps an interior where the relaxation is exact, at K = 1.
+    found = rough(tables.with_deadline(tables.cell[at.CAP_S] * (1 + 1e-6)), ALONE)
+    return found.bound if found.feasible else math.inf

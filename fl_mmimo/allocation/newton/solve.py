@@ -1,0 +1,127 @@
+"""From a problem to an allocation by the Newton method."""
+
+import math
+
+import numpy as np
+
+from fl_mmimo.allocation.newton import fixed, orders
+from fl_mmimo.allocation.newton.kernels import barrier as at
+from fl_mmimo.allocation.newton.kernels.readout import read_out
+from fl_mmimo.allocation.newton.tables import Tables, make_tables
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.energy import Link
+from fl_mmimo.model.errors import SolverError, missed_deadline
+from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
+
+MARGIN = 1 + 1e-6  # puts a reported shortest deadline safely on the feasible side
+
+
+def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Allocation:
+    """The allocation, or `InfeasibleError`. `given_orders` is [link, position], for `sb`."""
+    tables = make_tables(problem)
+    if design == "sb":
+        bound_j = fixed.bound_for_any_order_j(tables)
+        if given_orders is None:
+            best = _best_orders(tables, bound_j)
+        else:
+            best = _given_orders(tables, tables.source.argsort()[given_orders])
+        schedule, steps = (best.orders, best.rate, best.time_s), best.steps
+    else:
+        found = fixed.optimum(tables, design)
+        if not found.feasible:
+            raise missed_deadline(design, problem.deadline_s, found.objective * MARGIN)
+        rate = tables.clients[at.DOWN_NATS : at.UP_NATS + 1] / found.link_s
+        in_turn = np.arange(tables.count)
+        schedule = np.array((in_turn, in_turn)), rate.reshape(2, 1, -1), found.time_s
+        bound_j, steps = found.bound, found.steps
+    power_w, duration_s, active, compute_s, latency_s, energy_j = read_out(
+        tables.clients, tables.cell, tables.source, *schedule, design == "sync"
+    )
+    return Allocation(
+        problem=problem,
+        design=design,
+        method="newton",
+        energy_j=energy_j,
+        latency_s=latency_s,
+        lower_bound_j=bound_j,
+        cpu_hz=client_arrays(problem).cycles / compute_s,
+        downlink=Link(power_w[0], duration_s[0], active[0]),
+        uplink=Link(power_w[1], duration_s[1], active[1]),
+        iterations=steps,
+    )
+
+
+def shortest_deadline_s(problem: Problem, design: str) -> float:
+    """The shortest deadline that `solve` meets, whatever the problem's own."""
+    tables = make_tables(problem).with_deadline(1e-300)
+    found = fixed.optimum(tables, "sync" if design == "sync" else "async")
+    shortest_s = found.objective
+    if design == "sb":
+        shortest_s = min(shortest_s, _quickest(tables, found).objective)
+    return shortest_s * MARGIN
+
+
+def meets_deadline(problem: Problem, design: str) -> bool:
+    """Whether `solve` would succeed."""
+    tables = make_tables(problem)
+    if fixed.rough(tables, fixed.MODES["sync" if design == "sync" else "async"]).feasible:
+        return True
+    if design != "sb" or fixed.bound_for_any_order_j(tables) == math.inf:
+        return False
+    return shortest_deadline_s(problem, design) <= problem.deadline_s
+
+
+def _best_orders(tables: Tables, bound_j: float) -> orders.Sessions:
+    found = fixed.optimum(tables, "async")
+    if not found.feasible:
+        quickest = _quickest(tables, found)
+        return orders.search(tables, _slowed_down(tables, quickest, found.objective), bound_j)
+    best = orders.at_orders(tables, *_sessions_of(found))
+    if best.objective < math.inf:
+        best = orders.search(tables, best, bound_j)
+    return best if best.objective <= found.objective else _steady(tables, found)
+
+
+def _given_orders(tables: Tables, given: Ints) -> orders.Sessions:
+    _, guess_s = _sessions_of(fixed.rough(tables, fixed.MODES["async"]))
+    best = orders.at_orders(tables, given, guess_s)
+    if best.objective < math.inf:
+        return best
+    quickest = orders.at_orders(tables.with_deadline(math.inf), given, guess_s)
+    return _slowed_down(tables, quickest, math.inf)
+
+
+def _sessions_of(found: fixed.FixedRates) -> tuple[Ints, Floats]:
+    """The orders and session lengths that the asynchronous times imply."""
+    length_s = found.link_s.copy()
+    length_s.sort()
+    length_s[:, 1:] = length_s[:, 1:] - length_s[:, :-1]
+    return found.link_s.argsort(kind="stable"), length_s.ravel()
+
+
+def _quickest(tables: Tables, shortest: fixed.FixedRates) -> orders.Sessions:
+    """The shortest session-based round, from the shortest asynchronous one."""
+    unhurried = tables.with_deadline(math.inf)
+    return orders.search(unhurried, orders.at_orders(unhurried, *_sessions_of(shortest)), 0.0)
+
+
+def _slowed_down(tables: Tables, quickest: orders.Sessions, async_s: float) -> orders.Sessions:
+    """The cheapest round at the orders of the quickest, if that one meets the deadline."""
+    deadline_s = tables.cell[at.CAP_S]
+    if quickest.objective * (1 + 2e-7) > deadline_s:
+        raise missed_deadline("sb", deadline_s, min(quickest.objective, async_s) * MARGIN)
+    slowed = orders.at_orders(tables, quickest.orders, quickest.time_s)
+    if slowed.objective == math.inf:
+        raise SolverError(
+            "newton lost a barely feasible session-based round. Allow 0.1% more time."
+        )
+    return slowed
+
+
+def _steady(tables: Tables, found: fixed.FixedRates) -> orders.Sessions:
+    """The asynchronous optimum cut into sessions, for rounds in which they gain nothing."""
+    first, length_s = _sessions_of(found)
+    rate = tables.clients[at.DOWN_NATS : at.UP_NATS + 1] / found.link_s
+    rate = np.take_along_axis(rate, first, axis=1)[:, None, :].repeat(tables.count, axis=1)
+    time_s, no_prices = np.append(length_s, found.time_s[-1]), np.zeros(0)
+    return orders.Sessions(first, found.objective, found.steps, time_s, rate, no_prices, no_prices)

@@ -1,0 +1,74 @@
+"""Steps that turn two links into an allocation, for the methods that work in powers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fl_mmimo.model import radio
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.energy import Link, make_bill, round_latency_s
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
+
+
+def fastest_round_s(problem: Problem, design: str, downlink: Link, uplink: Link) -> float:
+    """The latency of these links with every CPU at its top frequency."""
+    clients = client_arrays(problem)
+    return round_latency_s(
+        design,
+        downlink.duration_s.sum(axis=0),
+        clients.cycles / clients.max_cpu_hz,
+        uplink.duration_s.sum(axis=0),
+    )
+
+
+def slowest_cpu_hz(
+    problem: Problem, design: str, downlink: Link, uplink: Link, latency_s: float
+) -> Floats:
+    """The frequencies at which computing fills the time between the links."""
+    down_s, up_s = downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)
+    radio_s = down_s.max() + up_s.max() if design == "sync" else down_s + up_s
+    clients = client_arrays(problem)
+    compute_s = np.maximum(latency_s - radio_s, clients.cycles / clients.max_cpu_hz)
+    cpu_hz: Floats = clients.cycles / compute_s
+    return cpu_hz
+
+
+def closed_form_bound_j(problem: Problem) -> float:
+    """A loose bound for any design: each client alone, with the whole deadline for each step."""
+    clients = client_arrays(problem)
+    estimate, _ = radio.channel_estimates(problem)
+    deadline_s = problem.deadline_s
+    nats_per_bit = np.log(2) / (radio.data_bandwidth_hz(problem) * deadline_s)
+    sinr = (
+        np.expm1(problem.downlink_bits * nats_per_bit) / problem.bs_efficiency
+        + np.expm1(clients.uplink_bits * nats_per_bit) / problem.ue_efficiency
+    )
+    radio_j = deadline_s * sinr / ((problem.antennas - 1) * estimate)
+    return float((radio_j + problem.alpha / 2 * clients.cycles**3 / deadline_s**2).sum())
+
+
+def charged(
+    problem: Problem,
+    design: str,
+    method: str,
+    downlink: Link,
+    uplink: Link,
+    cpu_hz: Floats,
+    history: tuple[Mapping[str, Any], ...] = (),
+) -> Allocation:
+    """The allocation of a finished schedule."""
+    bill = make_bill(problem, design, downlink, uplink, cpu_hz)
+    return Allocation(
+        problem=problem,
+        design=design,
+        method=method,
+        energy_j=float(bill.joules.sum()),
+        latency_s=bill.latency_s,
+        lower_bound_j=closed_form_bound_j(problem),
+        cpu_hz=cpu_hz,
+        downlink=downlink,
+        uplink=uplink,
+        iterations=len(history),
+        history=history,
+    )

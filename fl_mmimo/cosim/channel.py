@@ -1,0 +1,93 @@
+"""Large-scale gains, which depend only on the seed, the client and the round."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fl_mmimo.cosim.movement import Walkers
+from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.model import path_loss
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.problem import Floats
+
+PAPER_SHADOWING_DB = 7.0
+DECORRELATION_M = 50.0  # of the line-of-sight state, and of shadowing outside the 3GPP models
+
+
+def path_loss_db(scenario: Scenario, distance_m: Floats, in_sight: ArrayLike) -> Floats:
+    """The scenario's path loss without shadowing."""
+    if callable(scenario.channel):
+        loss_db = np.array([scenario.channel(each) for each in distance_m.tolist()], dtype=float)
+        if loss_db.shape != distance_m.shape or not (np.isfinite(loss_db) & (loss_db > 0)).all():
+            raise InputError("The channel function must return one positive path loss in dB.")
+        return loss_db
+    if scenario.channel == "paper":
+        return path_loss.paper_path_loss_db(distance_m)
+    model = path_loss.uma_path_loss_db if scenario.channel == "uma" else path_loss.umi_path_loss_db
+    bs_height_m = scenario.bs_height_m or path_loss.URBAN[scenario.channel].bs_height_m
+    return model(distance_m, scenario.carrier_ghz, in_sight, bs_height_m, scenario.ue_height_m)
+
+
+class Channel:
+    """The cell in its current round. It only moves forward, and keeps no history."""
+
+    def __init__(self, scenario: Scenario, seed: int, count: int) -> None:
+        self._scenario, self._seed, self.count = scenario, seed, count
+        self._urban = None if callable(scenario.channel) else path_loss.URBAN.get(scenario.channel)
+        self._walkers = Walkers(scenario, seed, count)
+        self.round = 1
+        self.positions_m = self._walkers.positions_m
+        # Standard normal variables behind the shadowing and the line-of-sight state.
+        self._shade, self._sight = self._fresh(Stream.SHADOWING), self._fresh(Stream.SIGHT)
+
+    def advance(self, to_round: int) -> None:
+        """Go forward to this round."""
+        scenario = self._scenario
+        while self.round < to_round:
+            self.round += 1
+            kept: Floats | float = scenario.shadowing_correlation
+            if scenario.speed_m_s:
+                interval_s = scenario.round_interval_s or scenario.deadline_s
+                self._walkers.walk(scenario.speed_m_s * interval_s)
+                before_m, self.positions_m = self.positions_m, self._walkers.positions_m
+                moved_m = np.hypot(*(self.positions_m - before_m).T)
+                self._sight = self._blend(
+                    Stream.SIGHT, self._sight, np.exp(-moved_m / DECORRELATION_M)
+                )
+                kept = np.exp(-moved_m / self._decorrelation_m())
+            self._shade = self._blend(Stream.SHADOWING, self._shade, kept)
+
+    def in_sight(self, distance_m: Floats) -> ArrayLike:
+        """Who has a line of sight; nobody outside the 3GPP models."""
+        if not self._urban:
+            return False
+        from scipy.special import ndtr  # slow to load
+
+        chance = path_loss.line_of_sight_probability(distance_m, str(self._scenario.channel))
+        return np.asarray(ndtr(self._sight) < chance)
+
+    def gain_db(self, distance_m: Floats | None = None) -> Floats:
+        """Every client's gain, at its own place or at a distance given for it."""
+        if distance_m is None:
+            distance_m = np.hypot(*self.positions_m.T)
+        in_sight = self.in_sight(distance_m)
+        spread_db: Floats | float | None = self._scenario.shadowing_db
+        if spread_db is None:
+            hidden_db, seen_db = (
+                self._urban.shadowing_db if self._urban else [PAPER_SHADOWING_DB] * 2
+            )
+            spread_db = np.where(in_sight, seen_db, hidden_db)
+        return spread_db * self._shade - path_loss_db(self._scenario, distance_m, in_sight)
+
+    def _decorrelation_m(self) -> Floats | float:
+        if self._scenario.decorrelation_m or not self._urban:
+            return self._scenario.decorrelation_m or DECORRELATION_M
+        hidden_m, seen_m = self._urban.decorrelation_m
+        return np.where(self.in_sight(np.hypot(*self.positions_m.T)), seen_m, hidden_m)
+
+    def _fresh(self, stream: Stream) -> Floats:
+        return generator(self._seed, stream, self.round).standard_normal(self.count)
+
+    def _blend(self, stream: Stream, old: Floats, kept: Floats | float) -> Floats:
+        blended: Floats = kept * old + np.sqrt(1 - kept**2) * self._fresh(stream)
+        return blended

@@ -1,0 +1,186 @@
+"""The files of a run folder.
+
+A round is appended to the three logs with rounds.csv last, and other files are replaced whole. A
+crash therefore leaves at most a torn tail, which readers skip.
+"""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.cosim import text_file
+from fl_mmimo.cosim.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.model.errors import FlMmimoError, InputError
+
+FORMAT = 1
+SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
+    "run.json",
+    "rounds.csv",
+    "clients.csv",
+    "allocations.jsonl",
+)
+PLOT, CHECKPOINT = "accuracy_vs_energy.png", "checkpoint.npz"
+LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
+_OURS = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
+
+_TEXT_COLUMNS = ("design", "method", "phase", "name", "outcome")
+_WHOLE_COLUMNS = ("round", "client", "trained", "dropped", "failed", "alive")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into an error for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise FlMmimoError(
+            f"Can't write {path}: {error.strerror or error}. What was written before is kept. "
+            "Free some space, or choose another folder."
+        ) from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a missing or damaged file into an error for the user."""
+    try:
+        yield
+    except FlMmimoError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error!r}). Restore it from a copy."
+        ) from None
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write a whole file, so that a reader finds the old one or the new one."""
+    draft = path.with_name(f".{path.name}.draft")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
+    """CSV in which an apostrophe keeps a spreadsheet from running text as a formula."""
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [
+            f"'{cell}" if type(cell) is str and cell.startswith(_FORMULA_STARTS) else cell
+            for cell in row
+        ]
+        for row in rows
+    )
+    return text.getvalue().encode()
+
+
+def write_table(path: Path, rows: Sequence[Row]) -> None:
+    """A CSV file of rows that share their keys."""
+    replace_file(path, csv_bytes([list(rows[0]), *(row.values() for row in rows)]))
+
+
+def refuse_if_used(folder: Path) -> None:
+    """Never overwrite a run unasked."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder for the run.")
+    if used := [name for name in _OURS if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} already holds a run ({used[0]}). Choose another folder, or ask to "
+            "overwrite it: --overwrite, or overwrite=True in Python."
+        )
+
+
+def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
+    """Start a run. Files that aren't ours are left alone."""
+    if not overwrite:
+        refuse_if_used(folder)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in _OURS if overwrite else ():
+            (folder / name).unlink(missing_ok=True)
+        (folder / ALLOCATIONS).touch(exist_ok=False)  # of two runs racing here, one fails
+    replace_file(folder / ROUNDS, csv_bytes([ROUND_COLUMNS]))
+    replace_file(folder / CLIENTS, csv_bytes([CLIENT_COLUMNS]))
+    write_settings(folder, settings)
+
+
+def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
+    """Replace run.json."""
+    replace_file(folder / SETTINGS, (json.dumps(settings, indent=2) + "\n").encode())
+
+
+def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: list[Row]) -> None:
+    """Add one round to the logs."""
+    contents = {
+        ALLOCATIONS: "".join(json.dumps(record) + "\n" for record in records).encode(),
+        CLIENTS: csv_bytes([row[key] for key in CLIENT_COLUMNS] for row in clients),
+        ROUNDS: csv_bytes([row[key] for key in ROUND_COLUMNS] for row in rounds),
+    }
+    sizes: dict[str, int] = {}
+    try:
+        for name in LOGS:
+            with writing(folder / name), (folder / name).open("ab") as log:
+                sizes[name] = log.tell()
+                log.write(contents[name])
+    except (
+        BaseException
+    ):  # a full disk or Ctrl-C leaves no part of a round for other tools to trip on
+        truncate(folder, sizes)
+        raise
+
+
+def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
+    """Cut these logs back to their sizes after an earlier round."""
+    for name in LOGS:
+        if name in sizes:
+            with writing(folder / name), (folder / name).open("r+b") as log:
+                log.truncate(sizes[name])
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    """run.json, unless a newer release wrote it."""
+    path = folder / SETTINGS
+    if not path.is_file():
+        raise InputError(f"{folder} isn't a run folder: it has no {SETTINGS}. Check the path.")
+    with reading(path):
+        settings: dict[str, Any] = json.loads(text_file.decode(path.read_bytes(), path))
+        if settings["format"] != FORMAT:
+            raise InputError(
+                f"{folder} has format {settings['format']}, and this fl-mmimo reads format "
+                f"{FORMAT}. Upgrade fl-mmimo to open it."
+            )
+    return settings
+
+
+def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
+    """The complete rows of one of our CSV files."""
+    with reading(path):
+        data = path.read_bytes()
+        if not data.startswith((b"\xff\xfe", b"\xfe\xff")):  # a tear may split a character
+            whole, newline, tail = data.rpartition(b"\n")
+            data = whole + newline + tail.decode(errors="ignore").encode()
+        text = text_file.decode(data, path)
+        reader = csv.DictReader(io.StringIO(text))
+        if missing := [name for name in columns if name not in (reader.fieldnames or ())]:
+            raise InputError(f"{path} lacks the column {missing[0]}. Restore the original file.")
+        rows = list(reader)
+        # Without its line end, the last number of a row may have lost digits.
+        if rows and (not text.endswith("\n") or None in rows[-1].values()):
+            rows.pop()
+        return [{key: _cell(key, row[key]) for key in columns} for row in rows if any(row.values())]
+
+
+def _cell(column: str, text: str) -> Any:
+    if column in _TEXT_COLUMNS:
+        return text.removeprefix("'")
+    if text == "":
+        return None
+    return int(text) if column in _WHOLE_COLUMNS else float(text)

@@ -1,0 +1,88 @@
+"""The record of a run, in memory and as read back from its folder."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.cosim import folder as files
+from fl_mmimo.cosim.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.cosim.schemes import Scheme
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.problem import Problem
+
+
+@dataclass
+class Ledger:
+    """`settings` is run.json; `rounds` and `clients` are the rows of the two CSV files."""
+
+    settings: dict[str, Any] = field(repr=False)
+    rounds: list[Row] = field(default_factory=list, repr=False)
+    clients: list[Row] = field(default_factory=list, repr=False)
+    folder: Path | None = None
+
+    @property
+    def schemes(self) -> list[Scheme]:
+        """The (design, method) pairs that were charged, the leading one first."""
+        return [Scheme(**scheme) for scheme in self.settings["schemes"]]
+
+    def rows_of(self, scheme: tuple[str, str] | None = None) -> list[Row]:
+        """The rounds of one (design, method), by default the leading one."""
+        wanted = tuple(scheme or self.schemes[0])
+        if wanted not in self.schemes:
+            raise InputError(f"This run charged {', '.join(map(str, self.schemes))}, not {scheme}.")
+        return [row for row in self.rounds if (row["design"], row["method"]) == wanted]
+
+    @property
+    def energy_j(self) -> float:
+        """The leading scheme's total so far."""
+        return float(self.rounds[-len(self.schemes)]["cumulative_energy_j"]) if self.rounds else 0.0
+
+    def first_reaching(self, accuracy: float, scheme: tuple[str, str] | None = None) -> Row | None:
+        """The row of the first round with at least this accuracy, if there is one."""
+        measured = (row for row in self.rows_of(scheme) if row["accuracy"] is not None)
+        return next((row for row in measured if row["accuracy"] >= accuracy), None)
+
+    def participation(self) -> list[int]:
+        """How often each client of the pool has trained."""
+        lead = self.schemes[0]
+        counts = Counter(
+            row["client"]
+            for row in self.clients
+            if row["outcome"] == "trained" and (row["design"], row["method"]) == lead
+        )
+        pool = max(self.settings.get("num_clients", 0), max(counts, default=-1) + 1)
+        return [counts[client] for client in range(pool)]
+
+    def allocations(self) -> Iterator[tuple[int, Allocation]]:
+        """Each round's number with the allocation of its training, per scheme, from the folder."""
+        if self.folder is None:
+            raise InputError("Allocations are kept only on disk. Give the run a folder with out=.")
+        path = self.folder / files.ALLOCATIONS
+        with files.reading(path), path.open(encoding="utf-8-sig") as lines:
+            for _, line in zip(self.rounds, filter(str.strip, lines), strict=False):
+                record = json.loads(line)
+                if record["problem"]:
+                    problem = Problem.from_dict(record["problem"])
+                    yield record["round"], Allocation.from_dict(record["allocation"], problem)
+
+
+def load_run(folder: str | PathLike[str]) -> Ledger:
+    """Open a run folder. Of a run that was cut off, this gives the finished rounds."""
+    path = Path(folder)
+    ledger = Ledger(files.read_settings(path), folder=path)
+    with files.reading(path / files.SETTINGS):
+        per_round = len(ledger.schemes)
+    rounds = files.read_rows(path / files.ROUNDS, ROUND_COLUMNS)
+    ledger.rounds = rounds[: len(rounds) - len(rounds) % per_round]
+    finished = len(ledger.rounds) // per_round
+    if ledger.rounds and len(ledger.rows_of()) != finished:
+        raise InputError(f"{path / files.ROUNDS} lacks rows in its middle. Restore it from a copy.")
+    last = ledger.rounds[-1]["round"] if ledger.rounds else 0
+    clients = files.read_rows(path / files.CLIENTS, CLIENT_COLUMNS)
+    ledger.clients = [row for row in clients if row["round"] <= last]
+    return ledger

@@ -1,0 +1,177 @@
+"""The cell, the radio, the devices and the deadline."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from os import PathLike
+from typing import Any
+
+from fl_mmimo.cosim import scenario_file
+from fl_mmimo.cosim.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import InputError, unknown_name, warn
+from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
+from fl_mmimo.model.problem import SCALAR_CHECKS, Problem
+
+COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
+
+
+def _one_of(known: Iterable[str], name: str, value: object) -> object:
+    if not isinstance(value, str) or value not in known:
+        raise unknown_name(name, value, known)
+    return value
+
+
+_share = partial(checks.within, lowest=0, highest=1)
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    **SCALAR_CHECKS,
+    "clients_per_round": checks.whole,
+    "samples": checks.whole,
+    "channel": lambda name, value: (
+        value if callable(value) else _one_of(("paper", *URBAN), name, value)
+    ),
+    "shadowing_db": partial(checks.within, lowest=0, highest=30),
+    "shadowing_correlation": _share,
+    "speed_m_s": partial(checks.within, lowest=0, highest=150),
+    "devices": partial(_one_of, DEVICES),
+    "cpu_classes_hz": partial(checks.each, check=checks.positive),
+    "availability": checks.efficiency,
+    "dropout": _share,
+    "bs_preset": partial(_one_of, BASE_STATIONS),
+    "bs_share": _share,
+}
+# The keys that a problem takes over as they are.
+_RADIO = tuple(
+    key for key in SCALAR_CHECKS if key not in ("alpha", "downlink_bits", "bs_circuit_w")
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Everything about a run that isn't learning; docs/files.md explains each key.
+
+    The defaults are the paper's cell. None leaves a value to the channel model, the set of
+    device constants or the training run.
+    """
+
+    deadline_s: float = 1.0
+    clients_per_round: int = 10
+
+    side_m: float = 250.0
+    min_distance_m: float = 35.0
+    channel: str | Callable[[float], float] = "paper"
+    shadowing_db: float | None = None
+    shadowing_correlation: float = 0.9
+    carrier_ghz: float = 3.5
+    bs_height_m: float | None = None
+    ue_height_m: float = 1.5
+    speed_m_s: float = 0.0
+    round_interval_s: float | None = None
+    decorrelation_m: float | None = None
+
+    antennas: int = 75
+    bandwidth_hz: float = 20e6
+    coherence_samples: int = 200
+    noise_dbm: float = -92.0
+    bs_power_w: float = 10.0
+    ue_power_w: float = 0.2
+    pilot_power_w: float = 0.2
+    downlink_bits: float | None = None
+    uplink_bits: float | None = None
+
+    devices: str | None = None
+    alpha: float | None = None
+    max_cpu_hz: float | None = None
+    cpu_classes_hz: Sequence[float] = ()
+    cycles_per_sample: float | None = None
+    samples: int | None = None
+    local_epochs: float | None = None
+    battery_j: float | None = None
+    availability: float = 1.0
+    dropout: float = 0.0
+
+    bs_circuit_w: float = 0.0
+    bs_preset: str | None = None
+    bs_share: float = 1.0
+    ue_circuit_w: float = 0.0
+    bs_efficiency: float = 1.0
+    ue_efficiency: float = 1.0
+    charge_pilots: bool = False
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for field in fields(self):
+            if values[field.name] is not None or field.default is not None:
+                check = _CHECKS.get(field.name, checks.positive)
+                values[field.name] = check(field.name, values[field.name])
+        if self.min_distance_m >= self.side_m / 2:
+            raise InputError(
+                f"min_distance_m is {self.min_distance_m:g}, which leaves no room in a cell with "
+                f"side_m {self.side_m:g}. Keep it below half the side."
+            )
+        for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
+            if values[first] and values[second]:
+                raise InputError(f"{first} and {second} set the same thing. Give only one.")
+        if self.speed_m_s:
+            # A channel holds while the user moves a quarter of a wavelength.
+            coherence_s = LIGHT_M_S / (self.carrier_ghz * 1e9) / (4 * self.speed_m_s)
+            if self.coherence_samples > coherence_s * COHERENCE_BANDWIDTH_HZ:
+                warn(
+                    f"At {self.speed_m_s:g} m/s and {self.carrier_ghz:g} GHz a channel lasts about "
+                    f"{coherence_s * COHERENCE_BANDWIDTH_HZ:.0f} samples, not "
+                    f"{self.coherence_samples}. Lower coherence_samples, or the rates are too high."
+                )
+
+    @classmethod
+    def load(cls, source: str | PathLike[str], **changes: Any) -> "Scenario":
+        """A TOML file, or a shipped scenario by its name, with `changes` on top."""
+        values = scenario_file.read(source)
+        try:
+            return cls().replace(**{**values, **changes})
+        except InputError as error:
+            raise InputError(f"Scenario {source}: {error}") from None
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with other values."""
+        for key in changes:
+            if key not in vars(self):
+                raise unknown_name("scenario key", key, vars(self))
+        return replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON. A path-loss function of the user's appears by its name."""
+        values = {**vars(self), "cpu_classes_hz": list(self.cpu_classes_hz)}
+        if callable(self.channel):
+            values["channel"] = f"function {getattr(self.channel, '__qualname__', self.channel)}"
+        return values
+
+    def problem(self, gain_db: Sequence[float], **changes: Any) -> Problem:
+        """A round for clients with these gains; `changes` are keys of the problem.
+
+        With no model to measure, the payloads and the work default to the paper's.
+        """
+        devices = device_constants(self)
+        cycles = devices.local_epochs * devices.samples * devices.cycles_per_sample
+        circuit_w = self.bs_circuit_w
+        if self.bs_preset:
+            fixed_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
+            circuit_w = fixed_w + per_antenna_w * changes.get("antennas", self.antennas)
+        values = {
+            **{key: getattr(self, key) for key in _RADIO},
+            "gain_db": gain_db,
+            "cycles": [cycles] * len(gain_db) if checks.is_list(gain_db) else [],
+            "downlink_bits": self.downlink_bits or PAPER_BITS,
+            "uplink_bits": self.uplink_bits or self.downlink_bits or PAPER_BITS,
+            "max_cpu_hz": devices.max_cpu_hz,
+            "alpha": devices.alpha,
+            "bs_circuit_w": self.bs_share * circuit_w,
+        }
+        for key in changes.keys() - values:
+            raise unknown_name("problem key", key, values)
+        return Problem(**{**values, **changes})
+
+
+def device_constants(scenario: Scenario) -> Devices:
+    """The scenario's set of constants, the paper's if it names none, with its own changes."""
+    given = {key: value for key in Devices._fields if (value := getattr(scenario, key)) is not None}
+    return DEVICES[scenario.devices or "paper"]._replace(**given)

@@ -1,0 +1,100 @@
+"""The answer to a problem: powers, sessions and CPU frequencies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fl_mmimo.model.energy import ENERGY_PARTS, Bill, Link, frozen, make_bill
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.problem import Floats, Problem
+
+DESIGNS = ("sync", "async", "sb")
+_PAPER_NAMES = {"syn": "sync", "asyn": "async"}
+
+
+def design_name(design: str) -> str:
+    """Our name for a design, which may be given by the paper's."""
+    name = _PAPER_NAMES.get(design, design)
+    if name not in DESIGNS:
+        raise unknown_name("design", design, DESIGNS)
+    return name
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """A schedule for `problem`, with clients in the problem's order.
+
+    No allocation of this design costs less than `lower_bound_j`. `history` has a row per
+    iteration for the method `sca`, and is empty otherwise.
+    """
+
+    problem: Problem = field(repr=False)
+    design: str
+    method: str
+    energy_j: float
+    latency_s: float
+    lower_bound_j: float
+    cpu_hz: Floats = field(repr=False)
+    downlink: Link = field(repr=False)
+    uplink: Link = field(repr=False)
+    iterations: int = 0
+    history: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self)["cpu_hz"] = frozen(self.cpu_hz)
+
+    @property
+    def energy_parts_j(self) -> dict[str, float]:
+        """`energy_j` split into downlink, compute, uplink and the overheads."""
+        return dict(zip(ENERGY_PARTS, bill_of(self).joules.sum(axis=1).tolist(), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON; docs/allocator.md lists the keys."""
+        return {
+            "design": self.design,
+            "method": self.method,
+            "energy_j": self.energy_j,
+            "latency_s": self.latency_s,
+            "lower_bound_j": self.lower_bound_j,
+            "energy_parts_j": self.energy_parts_j,
+            "cpu_hz": self.cpu_hz.tolist(),
+            "downlink": {name: array.tolist() for name, array in vars(self.downlink).items()},
+            "uplink": {name: array.tolist() for name, array in vars(self.uplink).items()},
+            "iterations": self.iterations,
+            "history": [dict(row) for row in self.history],
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], problem: Problem) -> "Allocation":
+        """Read back what `to_dict` gave for `problem`. Pass the result to `audit` to check it."""
+        try:
+            return cls(
+                problem=problem,
+                design=design_name(data["design"]),
+                method=data["method"],
+                energy_j=float(data["energy_j"]),
+                latency_s=float(data["latency_s"]),
+                lower_bound_j=float(data["lower_bound_j"]),
+                cpu_hz=data["cpu_hz"],
+                downlink=_link_from_dict(data["downlink"]),
+                uplink=_link_from_dict(data["uplink"]),
+                iterations=data.get("iterations", 0),
+                history=tuple(data.get("history", ())),
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"This isn't what Allocation.to_dict() gives: {error!r}.") from error
+
+
+def _link_from_dict(data: Mapping[str, Any]) -> Link:
+    return Link(data["power_w"], data["duration_s"], data["active"])
+
+
+def bill_of(allocation: Allocation) -> Bill:
+    """Times and joules per client, from the powers, durations and frequencies alone."""
+    return make_bill(
+        allocation.problem,
+        allocation.design,
+        allocation.downlink,
+        allocation.uplink,
+        allocation.cpu_hz,
+    )

@@ -1,0 +1,82 @@
+"""What a schedule of powers, times and frequencies costs, and how long it takes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
+
+ENERGY_PARTS = ("downlink_j", "compute_j", "uplink_j", "ue_circuit_j", "pilot_j", "bs_circuit_j")
+DEVICE_PARTS = ENERGY_PARTS[1:5]
+
+
+def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
+    """A read-only copy in C order, the one layout that the audit is compiled for."""
+    array: NDArray[Any] = np.array(values, dtype, order="C")
+    array.setflags(write=False)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """One direction's sessions in time order, each array as [session, client]."""
+
+    power_w: Floats
+    duration_s: Floats
+    active: NDArray[np.bool_]
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        values["power_w"], values["duration_s"] = frozen(self.power_w), frozen(self.duration_s)
+        values["active"] = frozen(self.active, bool)
+
+
+class Bill(NamedTuple):
+    """Times and joules per client. The base station's circuits are split evenly."""
+
+    downlink_s: Floats
+    compute_s: Floats
+    uplink_s: Floats
+    joules: Floats  # [part, client], with the parts of ENERGY_PARTS
+    latency_s: float
+
+    @property
+    def device_j(self) -> Floats:
+        """What each client's own battery pays."""
+        device_j: Floats = self.joules[1:5].sum(axis=0)
+        return device_j
+
+
+def pilot_draw_w(problem: Problem) -> float:
+    """What a client's pilots draw on average while it is served."""
+    if not problem.charge_pilots:
+        return 0.0
+    duty = problem.num_clients / problem.coherence_samples
+    return problem.pilot_power_w * duty / problem.ue_efficiency
+
+
+def round_latency_s(design: str, downlink_s: Floats, compute_s: Floats, uplink_s: Floats) -> float:
+    """The base station can't receive until its last download has ended."""
+    both_links_s = downlink_s.max() + uplink_s.max()
+    if design == "sync":
+        return float(both_links_s + compute_s.max())
+    return float(max(both_links_s, (downlink_s + compute_s + uplink_s).max()))
+
+
+def make_bill(problem: Problem, design: str, downlink: Link, uplink: Link, cpu_hz: Floats) -> Bill:
+    """Charge a schedule, whatever produced it."""
+    cycles = client_arrays(problem).cycles
+    downlink_s, uplink_s = downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)
+    compute_s = cycles / cpu_hz
+    latency_s = round_latency_s(design, downlink_s, compute_s, uplink_s)
+    served_s = downlink_s + uplink_s
+    joules = np.empty((len(ENERGY_PARTS), problem.num_clients))
+    joules[0] = (downlink.power_w * downlink.duration_s).sum(axis=0) / problem.bs_efficiency
+    joules[1] = problem.alpha / 2 * cycles * cpu_hz * cpu_hz
+    joules[2] = (uplink.power_w * uplink.duration_s).sum(axis=0) / problem.ue_efficiency
+    joules[3] = problem.ue_circuit_w * served_s
+    joules[4] = pilot_draw_w(problem) * served_s
+    joules[5] = problem.bs_circuit_w * latency_s / problem.num_clients
+    return Bill(downlink_s, compute_s, uplink_s, joules, latency_s)

@@ -1,0 +1,69 @@
+"""How numerical kernels are compiled, and kept in numba's cache."""
+
+import hashlib
+import inspect
+import logging
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise. NaN and infinity keep their meaning: they mark a bad trial point.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """A step that only other kernels call; a wrapper for Python would slow the compilation."""
+    compile_ = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, compile_(function))
+
+
+def inlined(function: Function) -> Function:
+    """A step with one caller. numba optimises a kernel again at each level of calls above it."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. The steps that it calls must be in its own folder."""
+    # numba watches only the file of a cached function, not those of the steps that it calls.
+    # It names the cache after the function, so a digest in that name keeps stale code out.
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
+    try:
+        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    except RuntimeError:  # numba found no folder that it may write to
+        _NOTICE.sequel = (
+            "It has nowhere to keep the result: set NUMBA_CACHE_DIR to a writable folder."
+        )
+        return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once, when a kernel of ours really has to be compiled."""
+
+    sequel = "Later runs will load the result."
+    given = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if not self.given and compilation.data["dispatcher"].__module__.startswith("fl_mmimo."):
+            self.given = True
+            logging.getLogger("fl_mmimo").warning(
+                "fl-mmimo is compiling its allocator, which takes up to 30 s. %s", self.sequel
+            )
+
+    def on_end(self, compilation: event.Event) -> None:
+        """The result speaks for itself."""
+
+
+_NOTICE = _CompileNotice()
+event.register("numba:compile", _NOTICE)

@@ -1,0 +1,108 @@
+"""Accuracy against cumulative energy, and where the energy went."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fl_mmimo.cosim.ledger import Ledger
+from fl_mmimo.cosim.rows import Row
+from fl_mmimo.model.energy import DEVICE_PARTS
+from fl_mmimo.report import style
+
+
+class _Curve(NamedTuple):
+    label: str
+    rows: list[Row]
+    line: dict[str, Any]
+    optimal: bool
+
+
+def draw_runs(ledgers: Sequence[Ledger]) -> Figure:
+    """One run, or several over each other. A run without accuracy is drawn by its rounds."""
+    curves = [curve for index in range(len(ledgers)) for curve in _curves(ledgers, index)]
+    height = max(4.8, 1.8 + 0.3 * len(curves))
+    figure, (left, right) = style.new_figure(12, height, columns=2, width_ratios=(3, 2))
+    figure.suptitle(
+        style.plain(" | ".join(dict.fromkeys(map(_caption, ledgers))), 130), fontsize=11
+    )
+    if curves:
+        _progress(left, curves)
+        _split(right, curves)
+    return figure
+
+
+def _caption(ledger: Ledger) -> str:
+    settings = ledger.settings
+    clients = (
+        f"{settings.get('num_clients', 0)} clients, {settings['scenario']['antennas']} antennas"
+    )
+    return f"{settings['data']}; {clients}" if settings.get("data") else clients
+
+
+def _curves(ledgers: Sequence[Ledger], index: int) -> list[_Curve]:
+    ledger, curves = ledgers[index], []
+    folders = [each.folder for each in ledgers if each.folder]
+    distinct = len({folder.name for folder in folders}) == len(folders)
+    name = (ledger.folder.name if distinct else ledger.folder) if ledger.folder else index + 1
+    for scheme in ledger.schemes:
+        label, line = str(scheme), style.scheme_line(*scheme)
+        if len(ledgers) > 1:
+            label = f"{name}: {label}"
+            if all(len(each.schemes) == 1 for each in ledgers):
+                line["color"] = style.SERIES_COLOURS[index % len(style.SERIES_COLOURS)]
+            line |= {"marker": "os^Dv*PX"[index % 8], "markevery": 0.15, "markersize": 5}
+        if rows := [row for row in ledger.rows_of(scheme) if row["cumulative_energy_j"] > 0]:
+            curves.append(_Curve(style.plain(label, 40), rows, line, scheme.method != "heuristic"))
+    return curves
+
+
+def _progress(axes: Axes, curves: Sequence[_Curve]) -> None:
+    scores = [row["accuracy"] for curve in curves for row in curve.rows]
+    scores = [score for score in scores if score is not None]
+    scale = 100 if scores and max(scores) <= 1 else 1
+
+    def draw(on: Axes, curve: _Curve) -> tuple[list[float], list[float]]:
+        rows = [row for row in curve.rows if not scores or row["accuracy"] is not None]
+        energy_j = [row["cumulative_energy_j"] for row in rows]
+        height = [scale * row["accuracy"] if scores else row["round"] for row in rows]
+        dots = {"marker": "o", "markersize": 4} if len(rows) < 8 else {}
+        on.plot(energy_j, height, label=curve.label, **(dots | curve.line))
+        return energy_j, height
+
+    for curve in curves:
+        draw(axes, curve)
+    style.log_scale(axes, "x")
+    axes.set_xlabel("Cumulative energy (J)")
+    axes.set_ylabel(("Accuracy (%)" if scale == 100 else "Accuracy") if scores else "Round")
+    optimal = [curve for curve in curves if curve.optimal]
+    zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10
+    axes.legend(fontsize=8, frameon=False, loc="lower left" if zoom else "lower right",
+                bbox_to_anchor=(0.2, 0) if zoom else None)  # fmt: skip
+    if zoom:  # the heuristics stretch the axis so far that the optima would nearly coincide
+        inset = axes.inset_axes((0.56, 0.1, 0.42, 0.45))
+        for curve in optimal:
+            draw(inset, curve._replace(rows=curve.rows[len(curve.rows) // 5 :]))
+        inset.set_title("The optimal designs, linear axis", fontsize=8)
+        inset.tick_params(labelsize=8)
+
+
+def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
+    places, start_j = np.arange(len(curves)), np.zeros(len(curves))
+    device_j = np.zeros(len(curves))
+    for part, (label, colour) in style.PART_STYLES.items():
+        part_j = np.array([sum(row[part] for row in curve.rows) for curve in curves])
+        if part_j.any():
+            axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)
+        start_j = start_j + part_j
+        device_j += part_j * (part in DEVICE_PARTS)
+    for place, total_j, share in zip(places, start_j, device_j / start_j, strict=True):
+        text = f" {total_j:.4g} J\n devices {share:.0%}"
+        axes.text(total_j, place, text, va="center", fontsize=8)
+    axes.set_yticks(places, [curve.label for curve in curves], fontsize=9)
+    axes.set(xlabel="Energy of the whole run (J)", xlim=(0, 1.3 * start_j.max()))
+    axes.set_ylim(max(len(curves), 3) - 0.5, -0.5)
+    axes.grid(axis="y", visible=False)
+    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -1,0 +1,74 @@
+"""One look for every plot. Figures are made without pyplot, so a user's backend is untouched."""
+
+import io
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from fl_mmimo.cosim.folder import replace_file
+from fl_mmimo.model.errors import InputError
+
+DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
+METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
+PART_STYLES = {
+    "downlink_j": ("downlink", "#332288"),
+    "compute_j": ("compute", "#DDCC77"),
+    "uplink_j": ("uplink", "#88CCEE"),
+    "ue_circuit_j": ("device circuits", "#CC6677"),
+    "pilot_j": ("pilots", "#AA4499"),
+    "bs_circuit_j": ("base station circuits", "#888888"),
+}
+SERIES_COLOURS = (
+    *("#332288", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#882255"),
+    *("#44AA99", "#777777", "#D55E00", "#0072B2", "#AA4499", "#117733"),
+)
+FORMATS = (".png", ".pdf", ".svg")
+
+
+def new_figure(
+    width: float, height: float, rows: int = 1, columns: int = 1, **grid: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **grid).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="0.9", linewidth=0.6)
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def scheme_line(design: str, method: str) -> dict[str, Any]:
+    """A design has its colour and a method its dashes."""
+    return {"color": DESIGN_COLOURS[design], "linestyle": METHOD_LINES[method]}
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """A logarithmic axis with plain numbers, as dense as its range allows. Call it last."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    steps = (1.0,) if high > 3000 * low else (1.0, 2.0, 5.0) if high > 6 * low else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=[float(step) for step in steps], numticks=20))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def plain(text: object, width: int = 110) -> str:
+    """Users' text as a label: dollars don't start maths, nor does an underscore hide it."""
+    printable = "".join(each if each.isprintable() else " " for each in str(text))
+    wrapped = textwrap.fill(printable, width).replace("$", r"\$")
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure whole, in the format of the path's ending."""
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"Can't tell a format from {path}. End it in {', '.join(FORMATS)}.")
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
+    replace_file(path, content.getvalue())

@@ -1,0 +1,85 @@
+"""The terminal's summary of a run, and of one allocation."""
+
+from collections.abc import Sequence
+
+from fl_mmimo.cosim.ledger import Ledger
+from fl_mmimo.cosim.rows import shares
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.energy import ENERGY_PARTS
+from fl_mmimo.report.terminal import print_table, printable
+
+USUAL_TARGETS = (0.95, 0.9, 0.8)
+_PART_TITLES = dict(
+    zip(
+        ENERGY_PARTS,
+        ("Down\nJ", "CPU\nJ", "Up\nJ", "Device\ncircuit J", "Pilots\nJ", "Station\ncircuit J"),
+        strict=True,
+    )
+)
+
+
+def usual_target(best_accuracy: float) -> float:
+    """The highest of the usual targets that was reached, or else the lowest."""
+    return next((each for each in USUAL_TARGETS if best_accuracy >= each), USUAL_TARGETS[-1])
+
+
+def print_run(ledger: Ledger) -> None:
+    """A row per scheme."""
+    if not ledger.rounds:
+        print("No round has finished.")
+        return
+    scores = [row["accuracy"] for row in ledger.rows_of() if row["accuracy"] is not None]
+    target = ledger.settings.get("target_accuracy") or usual_target(max(scores, default=0))
+    unit = 100 if max(scores, default=0) <= 1 else 1
+    overheads = [part for part in ENERGY_PARTS[3:] if any(row[part] for row in ledger.rounds)]
+    parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
+    if overheads:
+        parts |= {"device_j": "Devices\nJ", "base_station_j": "Station\nJ"}
+    table = []
+    for scheme in ledger.schemes:
+        rows, reached = ledger.rows_of(scheme), ledger.first_reaching(target, scheme)
+        table.append(
+            [
+                scheme,
+                *(f"{sum(row[part] for row in rows):.4g}" for part in ("energy_j", *parts)),
+                f"{rows[-1]['cumulative_time_s']:.4g}",
+                f"{unit * scores[-1]:.2f}" if scores else "-",
+                f"{reached['cumulative_energy_j']:.4g}" if reached else "never" if scores else "-",
+                sum(row["dropped"] for row in rows),
+            ]
+        )
+    header = ["Scheme", "Total\nJ", *parts.values(), "Time\ns", "Accuracy\n%"]
+    print_table([*header, f"J to\n{unit * target:g}%", "Dropped"], table)
+    rows = ledger.rows_of()
+    counts = ", ".join(f"{sum(row[key] for row in rows)} {key}" for key in ("trained", "failed"))
+    print(f"{len(rows)} rounds ({ledger.settings['status']}); client updates: {counts}.")
+    if ledger.settings.get("data"):
+        print(f"Data: {printable(ledger.settings['data'])}")
+
+
+def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
+    """A row per client, then the totals."""
+    columns = {
+        "Down\ns": ("downlink_s", 1.0),
+        "Down\nmW": ("downlink_power_w", 1e3),
+        "CPU\ns": ("compute_s", 1.0),
+        "CPU\nMHz": ("cpu_hz", 1e-6),
+        "Up\ns": ("uplink_s", 1.0),
+        "Up\nmW": ("uplink_power_w", 1e3),
+        "Energy\nmJ": ("energy_j", 1e3),
+        "Device\nmJ": ("device_j", 1e3),
+    }
+    rows = [
+        [name, f"{gain_db:.1f}", *(f"{share[key] * unit:.4g}" for key, unit in columns.values())]
+        for name, gain_db, share in zip(
+            names, allocation.problem.gain_db, shares(allocation), strict=True
+        )
+    ]
+    print_table(["Client", "Gain\ndB", *columns], rows)
+    parts = ", ".join(
+        f"{part.removesuffix('_j').replace('_', ' ')} {joules:.4g}"
+        for part, joules in allocation.energy_parts_j.items()
+        if joules
+    )
+    print(f"{allocation.design} ({allocation.method}): {allocation.energy_j:.6g} J ({parts})")
+    print(f"Latency {allocation.latency_s:.4g} s; lower bound {allocation.lower_bound_j:.6g} J.")

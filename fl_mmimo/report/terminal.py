@@ -1,0 +1,83 @@
+"""Tables, progress bars and errors on the command line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InfeasibleError, InputError
+
+
+def printable(text: object) -> str:
+    """Users' text without the control characters that would steer a terminal."""
+    return "".join(each if each.isprintable() else " " for each in str(text))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
+    """Cells are plain text, never markup, and no digit is cut off to fit a narrow terminal."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, title in enumerate(header):
+        table.add_column(Text(title), justify="left" if index < left else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=10_000).print(table)
+
+
+def note(message: object) -> None:
+    """A line for the user that isn't part of the result."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(total: int, what: str) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function that takes the steps done and a status."""
+    console = Console(stderr=True)
+    status = TextColumn("{task.fields[status]}", markup=False)
+    columns = (
+        TextColumn(what, markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, status, console=console, redirect_stdout=False) as bar:
+        task = bar.add_task("", total=total, status="")
+        yield lambda done, text: bar.update(task, completed=done, status=printable(text))
+
+
+def run_command(command: Callable[[], Any]) -> None:
+    """Run a program, with our warnings as plain notes and our errors without a traceback."""
+    show, seen = warnings.showwarning, set()
+
+    def show_plainly(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+        if not issubclass(category, FlMmimoWarning):
+            show(message, category, *rest)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            note(f"Note: {message}")
+
+    warnings.showwarning = show_plainly  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(
+            stream, "reconfigure"
+        ):  # a name that the terminal can't show is no reason to fail
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command()
+    except FlMmimoError as error:
+        note(f"Error: {error}")
+        sys.exit(
+            2 if isinstance(error, InputError) else 3 if isinstance(error, InfeasibleError) else 1
+        )
+    except KeyboardInterrupt:
+        note("Interrupted.")
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

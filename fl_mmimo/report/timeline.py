@@ -1,0 +1,69 @@
+"""One round as a timeline: a lane per client, a panel per allocation, coloured by power."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.report import style
+
+_TITLES = {"sync": "Synchronous", "async": "Asynchronous", "sb": "Session-based"}
+LINK_HEIGHT, COMPUTE_HEIGHT = 0.8, 0.3
+
+
+class Bar(NamedTuple):
+    """A stretch of one client's round at one power."""
+
+    client: int
+    start_s: float
+    length_s: float
+    power_w: float
+    height: float
+
+
+def bars(allocation: Allocation) -> Iterator[Bar]:
+    """Downloads start at zero. Uploads end together, except that sync's start together."""
+    bill, in_phases = bill_of(allocation), allocation.design == "sync"
+    for k in range(allocation.problem.num_clients):
+        compute_from_s = bill.downlink_s.max() if in_phases else bill.downlink_s[k]
+        compute_w = bill.joules[1, k] / bill.compute_s[k]
+        yield Bar(k, compute_from_s, bill.compute_s[k], compute_w, COMPUTE_HEIGHT)
+        upload_from_s = bill.latency_s - (bill.uplink_s.max() if in_phases else bill.uplink_s[k])
+        for link, start_s in ((allocation.downlink, 0.0), (allocation.uplink, upload_from_s)):
+            for length_s, power_w in zip(link.duration_s[:, k], link.power_w[:, k], strict=True):
+                if length_s > 1e-5 * bill.latency_s:
+                    yield Bar(k, start_s, length_s, power_w, LINK_HEIGHT)
+                start_s += length_s
+
+
+def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title: str) -> Figure:
+    """The allocations must be of one cohort, which `names` lists."""
+    gain_db = np.array(allocations[0].problem.gain_db)
+    strongest_first = (-gain_db).argsort(kind="stable")
+    lane = strongest_first.argsort()
+    size = (3.2 + 3.6 * len(allocations), min(2.4 + 0.28 * gain_db.size, 14))
+    figure, panels = style.new_figure(*size, columns=len(allocations), sharex=True, sharey=True)
+    drawn = [list(bars(allocation)) for allocation in allocations]
+    powers_w = [bar.power_w for panel in drawn for bar in panel]
+    scale = LogNorm(max(min(powers_w), 1e-5 * max(powers_w)), max(powers_w), clip=True)
+    colours = ScalarMappable(scale, "viridis")
+    for axes, allocation, panel in zip(panels, allocations, drawn, strict=True):
+        client, start_s, length_s, power_w, height = np.transpose(panel)
+        colour = colours.to_rgba(np.maximum(power_w, 1e-30))
+        axes.barh(lane[client.astype(int)], length_s, height, start_s, color=colour)
+        heading = f"{_TITLES[allocation.design]} ({allocation.method})"
+        axes.set_title(f"{heading}: {allocation.energy_j:.3g} J", fontsize=10)
+        axes.set(xlabel="Time (s)", xlim=(0, allocation.problem.deadline_s))
+        axes.grid(axis="y", visible=False)
+    shown = strongest_first[:: 1 + gain_db.size // 45]
+    labels = [f"{style.plain(names[k][:30])} ({gain_db[k]:.0f} dB)" for k in shown]
+    panels[0].set_yticks(lane[shown], labels, fontsize=8)
+    panels[0].set(ylabel="Client (gain)", ylim=(gain_db.size - 0.4, -0.6))
+    figure.colorbar(colours, ax=panels, label="Power (W)")
+    figure.suptitle(style.plain(title), fontsize=11)
+    figure.supxlabel("Each lane: download (thick), computing (thin), upload (thick)", fontsize=9)
+    return figure

@@ -1,0 +1,1 @@
+"""Client-selection policies. Each is a function of a SelectionView."""

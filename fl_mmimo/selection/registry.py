@@ -1,0 +1,83 @@
+"""Find a policy by its name: a built-in one with its settings, or module:function."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.cosim.scenario_file import parse_value
+from fl_mmimo.cosim.view import Policy
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.selection import loss_based, schedulers
+from fl_mmimo.selection.energy_aware import energy_aware
+
+POLICIES: dict[str, Callable[..., list[int]]] = {
+    "random": schedulers.uniform,
+    "round-robin": schedulers.round_robin,
+    "best-channel": schedulers.best_channel,
+    "proportional-fair": schedulers.proportional_fair,
+    "age": schedulers.age,
+    "fedcs": schedulers.fedcs,
+    "power-of-choice": loss_based.power_of_choice,
+    "oort": loss_based.oort,
+    "eafl": loss_based.eafl,
+    "lyapunov": schedulers.lyapunov,
+    "energy-aware": energy_aware,
+}
+_SHARES = ("step", "share", "utility_share", "fairness")
+
+
+def load_policy(selection: str | Policy) -> tuple[str, Policy]:
+    """The policy, and the name under which results show it."""
+    if callable(selection):
+        return getattr(selection, "__name__", type(selection).__name__), selection
+    name, _, rest = str(selection).rpartition(":") if ":" in str(selection) else (selection, "", "")
+    if name in POLICIES and (not rest or "=" in rest):
+        return selection, partial(POLICIES[name], **_settings(name, rest))
+    if not rest or "=" in rest:
+        error = unknown_name("selection policy", name, POLICIES)
+        raise InputError(f"{error} Or give your own as module:function.")
+    try:
+        function = getattr(_module(name), rest)
+    except Exception as error:  # the user's module may raise anything
+        raise InputError(
+            f"Can't load the selection policy {selection!r}: {error!r}. Give module:function "
+            "or path/to/file.py:function."
+        ) from None
+    if not callable(function):
+        raise InputError(f"The selection policy {selection!r} isn't a function. Name one.")
+    return selection, function
+
+
+def _settings(name: str, text: str) -> dict[str, Any]:
+    defaults = dict(list(inspect.signature(POLICIES[name]).parameters.items())[1:])
+    settings: dict[str, Any] = {}
+    for key, _, typed in (entry.partition("=") for entry in text.split(",") if entry):
+        if key not in defaults:
+            if not defaults:
+                raise InputError(f"The policy {name} has no settings. Leave out {key!r}.")
+            raise unknown_name(f"setting of {name}", key, defaults)
+        value = parse_value(typed)
+        if isinstance(defaults[key].default, bool):
+            settings[key] = checks.flag(key, value)
+        elif key in _SHARES:
+            settings[key] = checks.within(key, value, 0, 1)
+        else:
+            settings[key] = checks.positive(key, value)
+    return settings
+
+
+def _module(name: str) -> Any:
+    if name.endswith(".py"):
+        folder, name = str(Path(name).resolve().parent), Path(name).stem
+    else:
+        folder = str(Path.cwd())  # an installed command doesn't look there by itself
+    sys.path.insert(0, folder)
+    try:
+        return importlib.import_module(name)
+    finally:
+        sys.path.remove(folder)

@@ -1,0 +1,89 @@
+"""Baselines that look at channels and waits, not at learning. docs/selection.md has sources."""
+
+import math
+
+import numpy as np
+
+from fl_mmimo.cosim.view import SelectionView
+from fl_mmimo.model.problem import Floats
+
+FEDCS_SHORTLIST = 4
+
+
+def remembered(view: SelectionView, key: str, at_first: Floats) -> Floats:
+    """An array from the policy's state, with `at_first` for clients that it doesn't know yet."""
+    values, stored = np.array(at_first, dtype=float), view.state.get(key, [])
+    values[: len(stored)] = stored
+    return np.where(np.isnan(values), at_first, values)
+
+
+def uniform(view: SelectionView) -> list[int]:
+    """A uniform draw."""
+    return view.best(np.zeros(view.available.size))
+
+
+def round_robin(view: SelectionView) -> list[int]:
+    """The next clients by number, passing over those that aren't available."""
+    pool = view.available.size
+    cohort = view.best(-((np.arange(pool) - view.state.get("next", 0)) % pool))
+    view.state["next"] = cohort[-1] + 1
+    return cohort
+
+
+def best_channel(view: SelectionView) -> list[int]:
+    """The largest gains."""
+    return view.best(view.gain_db)
+
+
+def proportional_fair(view: SelectionView, step: float = 0.02) -> list[int]:
+    """The largest rates over their running means, which start at the first rates."""
+    rate_bps = view.rate_bps
+    mean_bps = remembered(view, "mean_bps", rate_bps)
+    cohort = view.best(rate_bps / mean_bps)
+    mean_bps *= 1 - step
+    mean_bps[cohort] += step * rate_bps[cohort]
+    view.state["mean_bps"] = mean_bps.tolist()
+    return cohort
+
+
+def age(view: SelectionView) -> list[int]:
+    """The longest waits."""
+    return view.best(view.wait.astype(float))
+
+
+def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
+    """From a random share of the pool, keep adding whoever lengthens the round least."""
+    drawn = view.rng.permutation(view.candidates)
+    drawn = drawn[: max(math.ceil(share * drawn.size), view.cohort_size)]
+    waiting: list[int] = drawn[view.fastest_s[drawn].argsort(kind="stable")].tolist()
+    design = "sync" if view.design == "sync" else "async"  # what async can serve, sb can
+    cohort: list[int] = []
+    while waiting and len(cohort) < view.cohort_size:
+        length_s = {c: view.shortest_s([*cohort, c], design) for c in waiting[:FEDCS_SHORTLIST]}
+        client = min(length_s, key=length_s.__getitem__)
+        if cohort and length_s[client] > view.deadline_s:
+            break
+        cohort.append(client)
+        waiting.remove(client)
+    return cohort
+
+
+def lyapunov(view: SelectionView, budget: float = 1.0, v: float = 1.0) -> list[int]:
+    """Drift plus penalty, with a queue of overspent energy per client.
+
+    Energies are in units of the first round's median client. At `budget` 1, each client may
+    spend per round what that client would under uniform selection.
+    """
+    cost_j, pool = view.own_energy_j, view.available.size
+    finite_j = cost_j[np.isfinite(cost_j)]
+    if not finite_j.size:
+        return view.best(-view.fastest_s, 1)
+    unit_j = view.state.setdefault("unit_j", float(np.median(finite_j)))
+    spent = (view.spent_j - remembered(view, "spent_j", np.zeros(pool))) / unit_j
+    queue = remembered(view, "queue", np.zeros(pool))
+    queue = np.maximum(queue + spent - budget * view.cohort_size / pool, 0)
+    view.state.update(queue=queue.tolist(), spent_j=view.spent_j.tolist())
+    in_time = np.isfinite(cost_j)
+    score = v * view.samples / view.samples.mean() - queue * np.where(in_time, cost_j, 0) / unit_j
+    ranked = view.best(np.where(in_time, score, -np.inf))
+    return ranked[:1] + [client for client in ranked[1:] if in_time[client] and score[client] > 0]

@@ -1,0 +1,55 @@
+"""A wrapper whose run can be resumed. It suits only strategies that keep no state, like FedAvg."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+
+from fl_mmimo.cosim import checkpoint
+from fl_mmimo.cosim.run import Run
+from fl_mmimo_flower.message import EnergyAware, Evaluate
+
+
+class Checkpointed(EnergyAware):
+    """Saves the model after each central evaluation. Flower's loop counts from 1 all the same."""
+
+    _done_before = 0
+
+    def prepare(self, about: Mapping[str, Any], after_round: Callable[[], None]) -> None:
+        """Add entries to run.json, and a function to call after each round."""
+        options = self._run.options
+        self._run = Run(replace(options, about={**options.about, **about}))
+        self._after_round = after_round
+
+    def check_rounds(self, rounds: int) -> None:
+        """Refuse more rounds than the client table's trace has."""
+        self._run.population.check_rounds(rounds)
+
+    def resume(self) -> ArrayRecord | None:
+        """Take up the run in `out`. Returns its model, or None if no round had finished."""
+        model = checkpoint.restore(self._run)
+        self._done_before = self._run.round
+        if model is None:
+            return None
+        return ArrayRecord({key: Array(values) for key, values in model.items()})
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        return super().configure_train(server_round + self._done_before, arrays, config, grid)
+
+    def _watched(self, evaluate_fn: Evaluate) -> Evaluate:
+        watched = super()._watched(evaluate_fn)
+
+        def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
+            if server_round == 0:
+                return None
+            metrics = watched(server_round + self._done_before, arrays)
+            self._run.end()
+            checkpoint.save(self._run, {key: array.numpy() for key, array in arrays.items()})
+            self._after_round()
+            return metrics
+
+        return evaluate

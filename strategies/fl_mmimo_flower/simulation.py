@@ -1,0 +1,101 @@
+"""Run a ServerApp and a ClientApp on Ray or in this process, with no outside traffic."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo_flower import offline
+
+if TYPE_CHECKING:
+    from flwr.clientapp import ClientApp
+    from flwr.serverapp import ServerApp
+
+ENGINES = ("ray", "local")
+
+
+def simulate(
+    server_app: "ServerApp",
+    client_app: "ClientApp",
+    num_clients: int,
+    *,
+    engine: str = "ray",
+    ray_address: str | None = None,
+    verbose: bool = False,
+) -> None:
+    """Run the apps to their end. The ServerApp's exceptions, and Ctrl-C, reach the caller.
+
+    `verbose` shows what Ray and the clients on it print.
+    """
+    num_clients = checks.whole("num_clients", num_clients)
+    if engine not in ENGINES:
+        raise unknown_name("engine", engine, ENGINES)
+    if engine == "local" and ray_address:
+        raise InputError("The local engine doesn't use Ray. Leave out the Ray address.")
+    with offline.environment(offline.SWITCHES):
+        offline.silence_telemetry()
+        if engine == "ray":
+            with offline.ray_cluster(ray_address, verbose):
+                _on_ray(server_app, client_app, num_clients)
+            return
+        from flwr.app import Context, RecordDict
+
+        from fl_mmimo_flower.local_grid import RUN_ID, LocalGrid
+
+        server_app(LocalGrid(client_app, num_clients), Context(RUN_ID, 0, {}, RecordDict(), {}))
+
+
+def _on_ray(server_app: "ServerApp", client_app: "ClientApp", num_clients: int) -> None:
+    from flwr.serverapp import ServerApp
+    from flwr.simulation import run_simulation
+
+    from fl_mmimo_flower.grids import StoppableGrid, Stopped
+
+    guarded, stop, idle = ServerApp(), threading.Event(), threading.Event()
+    idle.set()
+
+    @guarded.main()
+    def main(grid: Any, context: Any) -> None:
+        idle.clear()
+        try:
+            while len(list(grid.get_node_ids())) < num_clients and not stop.wait(0.02):
+                pass
+            server_app(StoppableGrid(grid, stop), context)
+        except Stopped:
+            pass
+        finally:
+            idle.set()
+
+    backend: Any = {"client_resources": {"num_cpus": 1, "num_gpus": 0.0}}
+    with _interrupt_sets(stop):
+        try:
+            run_simulation(guarded, client_app, num_clients, backend_config=backend)
+        finally:
+            interrupted = stop.is_set()
+            stop.set()
+            idle.wait()
+            if interrupted:
+                raise KeyboardInterrupt
+
+
+@contextmanager
+def _interrupt_sets(stop: threading.Event) -> Iterator[None]:
+    """Ctrl-C ends the ServerApp, and Flower then winds down in order. A second one doesn't wait."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def on_interrupt(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    before = {each: signal.signal(each, on_interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler or signal.SIG_DFL)

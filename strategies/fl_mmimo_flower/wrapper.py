@@ -1,0 +1,144 @@
+"""What the wrappers of both APIs share: their arguments, and delegation to the strategy."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar
+
+from fl_mmimo.cosim import folder
+from fl_mmimo.cosim.client_table import ClientTable, read_clients
+from fl_mmimo.cosim.ledger import Ledger
+from fl_mmimo.cosim.options import Options
+from fl_mmimo.cosim.run import Run
+from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cosim.schemes import parse_schemes
+from fl_mmimo.cosim.view import Policy
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.selection.registry import load_policy
+from fl_mmimo_flower.nodes import Nodes
+
+
+class Wrapper:
+    """docs/flower.md explains the arguments."""
+
+    _api: ClassVar[type]
+    _other_wrapper: ClassVar[str]
+
+    def __init__(
+        self,
+        strategy: Any,
+        design: str | Sequence[str] = "sb",
+        *,
+        method: str = "newton",
+        scenario: Scenario | str | PathLike[str] | None = None,
+        selection: str | Policy | None = None,
+        seed: int = 0,
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        on_infeasible: str = "drop",
+        clients: ClientTable | str | PathLike[str] | None = None,
+        samples: Sequence[float] | None = None,
+        accuracy_key: str | None = None,
+        loss_key: str | None = None,
+        charge_evaluation: bool = False,
+        energy_budget_j: float | None = None,
+        target_accuracy: float | None = None,
+    ) -> None:
+        if not isinstance(strategy, self._api):
+            raise InputError(
+                f"{type(self).__name__} wraps an instance of {self._api.__module__}.Strategy, not "
+                f"{strategy!r:.80}. For Flower's other API, use {self._other_wrapper}."
+            )
+        self._strategy: Any = strategy
+        name, policy = (None, None) if selection is None else load_policy(selection)
+        if isinstance(scenario, str | PathLike):
+            scenario = Scenario.load(scenario)
+        if not isinstance(scenario, Scenario | None):
+            raise InputError(
+                "scenario must be a Scenario, a TOML file or a shipped scenario's name."
+            )
+        options = Options(
+            schemes=parse_schemes(design, method),
+            scenario=scenario or Scenario(),
+            seed=seed,
+            policy=policy,
+            selection=name,
+            on_infeasible=on_infeasible,
+            table=read_clients(clients) if isinstance(clients, str | PathLike) else clients,
+            samples=samples,
+            accuracy_key=accuracy_key,
+            loss_key=loss_key,
+            charge_evaluation=charge_evaluation,
+            energy_budget_j=energy_budget_j,
+            target_accuracy=target_accuracy,
+            out=None if out is None else Path(out).expanduser().absolute(),
+            overwrite=overwrite,
+            about={"strategy": [type(layer).__name__ for layer in self._layers()]},
+        )
+        self._run, self._nodes = Run(options), Nodes()
+        if self._private() and on_infeasible == "drop":
+            raise InputError(
+                "Differential privacy sets its noise for a fixed cohort size, which dropping "
+                "clients would break. Pass on_infeasible='extend'."
+            )
+
+    @property
+    def ledger(self) -> Ledger:
+        """The rounds so far."""
+        return self._run.recorder.ledger
+
+    def __getattr__(self, name: str) -> Any:
+        if "_strategy" not in vars(self):  # while a copy is being made
+            raise AttributeError(name)
+        return getattr(self._strategy, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        own = name.startswith("_") or not hasattr(self._strategy, name)
+        if own:
+            super().__setattr__(name, value)
+        else:
+            setattr(self._strategy, name, value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._strategy!r})"
+
+    def _layers(self) -> Iterator[Any]:
+        """The strategy and those that it wraps in turn, as Flower's DP wrappers do."""
+        layer = self._strategy
+        while isinstance(layer, self._api):
+            yield layer
+            layer = getattr(layer, "strategy", None)
+
+    def _setting(self, name: str, default: Any) -> Any:
+        return next(
+            (getattr(each, name) for each in self._layers() if hasattr(each, name)), default
+        )
+
+    def _private(self) -> bool:
+        return self._setting("num_sampled_clients", None) is not None
+
+    def _check_private_cohort(self, trained: int, sampled: int) -> None:
+        if self._private() and trained < sampled:
+            raise InputError(
+                f"Only {trained} of {sampled} clients can take part, but differential privacy "
+                "sets its noise for a full cohort. Don't combine it with batteries, "
+                "availability or a policy that chooses fewer clients."
+            )
+
+    def _check_addressed(self, addressed: Sequence[int], cohort: Sequence[int]) -> None:
+        if sorted(addressed) != sorted(cohort):
+            raise InputError(
+                f"{type(self._strategy).__name__} picks its own clients, so it can't follow the "
+                f"selection policy {self._run.options.selection!r}. Leave out selection."
+            )
+
+    def _with_energy(self, metrics: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The strategy's own metrics keep their names, should they clash with ours."""
+        return {**self._run.metrics(), **(metrics or {})}
+
+    def _draw(self) -> None:
+        if (out := self._run.options.out) and self.ledger.rounds:
+            from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
+
+            snapshot = Ledger(self.ledger.settings, list(self.ledger.rounds))
+            style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)
