@@ -87,7 +87,7 @@ class Ipopt:
         share = count / problem["coherence_samples"]
         per_bit = np.log(2) / (problem["bandwidth_hz"] * (1 - share) * deadline_s)
         cycles = np.array(problem["cycles"])
-        rows = [np.arange(count)] * 2 if orders is None else [orders[0], orders[1][::-1]]
+        rows = [np.arange(count)] * 2 if orders is None else np.array([orders[0], orders[1][::-1]])
         table = np.zeros((count, 8))
         for link, bits in enumerate([problem["downlink_bits"], problem["uplink_bits"]]):
             columns = [gain * pilot / (pilot + 1), gain / (pilot + 1), bits * np.ones(count)]

@@ -31,7 +31,7 @@ def _find(folder: Path, stem: str, kind: str) -> Path:
             if (place / name).is_file():
                 return place / name
     raise InputError(
-        f"Found no {stem}-{kind}, plain or .gz, in {folder} or under its MNIST/raw. Check --data-dir."
+        f"Found no {stem}-{kind}, plain or .gz, in {folder} or its MNIST/raw. Check --data-dir."
     )
 
 

@@ -1,13 +1,15 @@
 """The one way to an allocation: pick the method, hold its limits, audit its result."""
 
 from collections.abc import Sequence
+from dataclasses import MISSING, fields
 
 import numpy as np
 
 from fl_mmimo.allocation import heuristic
+from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import Allocation, design_name
 from fl_mmimo.model.audit import audit
-from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.errors import InputError, missed_deadline, unknown_name
 from fl_mmimo.model.problem import Ints, Problem
 
 MAX_CLIENTS = {
@@ -47,9 +49,7 @@ def allocate(
         given = None if orders is None else _positions(orders, problem.num_clients)
         allocation = newton.solve(problem, design, given)
     elif method == "sca":
-        from fl_mmimo.allocation.sca import solve as sca
-
-        allocation = sca.solve(problem, design, seed)
+        allocation = _by_sca(problem, design, checks.whole("seed", seed, lowest=0))
     else:
         allocation = heuristic.solve(problem, design)
     audit(allocation)
@@ -85,6 +85,24 @@ def check_size(clients: int, design: str, method: str) -> None:
             f"{method} takes at most {MAX_CLIENTS[method][design]} clients a round for the "
             f"design {design}, not {clients}. Select fewer, or choose another design or method."
         )
+
+
+def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:
+    from fl_mmimo.allocation.sca import solve as sca
+
+    if overheads := [
+        f.name for f in fields(problem) if f.default not in (MISSING, getattr(problem, f.name))
+    ]:
+        raise InputError(
+            f"sca minimises the paper's energy, which has no {', '.join(overheads)}. Use the "
+            "method newton, or leave these at their defaults."
+        )
+    # A local method can't prove a round infeasible. newton settles that, and supplies nothing else.
+    if not meets_deadline(problem, design, "newton"):
+        raise missed_deadline(
+            design, problem.deadline_s, shortest_deadline_s(problem, design, "newton")
+        )
+    return sca.solve(problem, design, seed)
 
 
 def _positions(orders: tuple[Sequence[int], Sequence[int]], count: int) -> Ints:

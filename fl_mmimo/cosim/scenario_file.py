@@ -26,7 +26,7 @@ def read(source: str | PathLike[str]) -> dict[str, Any]:
         document = tomllib.loads(text.replace("\N{MINUS SIGN}", "-").replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f'{path} isn\'t valid TOML: {error}. Write lines such as antennas = 64 or channel = "uma".'
+            f'{path} isn\'t valid TOML: {error}. Write lines like antennas = 64, channel = "uma".'
         ) from None
     if (version := document.pop("format", FORMAT)) != FORMAT:
         raise InputError(

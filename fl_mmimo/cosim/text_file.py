@@ -44,9 +44,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
             if known:
                 raise
             text = data.decode("cp1252")
-            warn(
-                f"{path} isn't UTF-8, so it was read as cp1252. If names look wrong, save it as UTF-8."
-            )
+            warn(f"{path} was read as cp1252. If names look wrong, save it as UTF-8.")
     except (UnicodeDecodeError, LookupError) as error:
         raise InputError(f"Can't decode {path} ({error}). Save it as UTF-8.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")

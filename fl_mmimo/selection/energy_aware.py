@@ -1,5 +1,58 @@
+"""Our policy: the cohort that teaches most per joule. docs/selection.md gives the reasoning."""
+
+import math
+
+import numpy as np
+
 from fl_mmimo.cosim.view import SelectionView
+from fl_mmimo.model.problem import Floats
+
+TIME_PRICE = 0.7  # a round's time is worth the energy of this many median clients
+NOISE_ROUNDS = 30.0  # the round in which one client's noise halves what it teaches
+SHORTLIST = 3  # candidates priced by the allocator for each place
 
 
-def energy_aware(view: SelectionView, fairness: float = 0.5) -> list[int]:
-    return view.best(view.samples * view.wait**fairness / view.own_energy_j, 3)
+def energy_aware(view: SelectionView, fairness: float = 0.25) -> list[int]:
+    """Grow a cohort for as long as that raises its lesson over its energy and its time's price."""
+    own_j = view.own_energy_j
+    pool = np.flatnonzero(view.available & (own_j < view.battery_j))
+    if not pool.size:
+        return view.best(-view.fastest_s, 1)
+    pool = view.rng.permutation(pool)  # ties go by lot
+    samples, own_j = np.maximum(view.samples[pool], 1e-9), own_j[pool]
+    lesson = samples * view.wait[pool] ** (2.0 * fairness)
+    noise = (view.round / NOISE_ROUNDS) ** 2
+    time_j = TIME_PRICE * float(np.median(own_j))
+    # async costs a few per cent more than sb, ranks cohorts alike, and is priced far sooner.
+    design = "async" if view.design == "sb" else view.design
+
+    chosen: list[int] = []
+    energy_j, merit = 0.0, 0.0
+    while len(chosen) < min(view.cohort_size, pool.size):
+        taught = cohort_lesson(chosen, samples, lesson, noise)
+        hoped = taught / (energy_j + own_j + time_j)
+        hoped[chosen] = -1
+        shortlist = (-hoped).argsort(kind="stable")[: min(SHORTLIST, pool.size - len(chosen))]
+        price_j = {k: view.price(pool[[*chosen, k]].tolist(), design) for k in shortlist.tolist()}
+        best = max(price_j, key=lambda k: taught[k] / (price_j[k] + time_j))
+        if chosen and taught[best] / (price_j[best] + time_j) <= merit:
+            break
+        chosen.append(best)
+        energy_j, merit = price_j[best], taught[best] / (price_j[best] + time_j)
+        if energy_j == math.inf:
+            break
+    cohort: list[int] = pool[chosen].tolist()
+    return cohort
+
+
+def cohort_lesson(chosen: list[int], samples: Floats, lesson: Floats, noise: float) -> Floats:
+    """What the cohort would teach with each further client in it.
+
+    FedAvg moves the model by the weighted mean of the clients' steps, so more clients teach no
+    faster. They average out each other's noise, which matters more as training goes on.
+    """
+    total = samples[chosen].sum() + samples
+    mean_lesson = (samples[chosen] @ lesson[chosen] + samples * lesson) / total
+    effective_size = total**2 / (samples[chosen] @ samples[chosen] + samples**2)
+    taught: Floats = mean_lesson * effective_size / (effective_size + noise)
+    return taught

@@ -68,7 +68,7 @@ def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
     return cohort
 
 
-def lyapunov(view: SelectionView, budget: float = 1.0, v: float = 1.0) -> list[int]:
+def lyapunov(view: SelectionView, budget: float = 0.3, v: float = 1.0) -> list[int]:
     """Drift plus penalty, with a queue of overspent energy per client.
 
     Energies are in units of the first round's median client. At `budget` 1, each client may

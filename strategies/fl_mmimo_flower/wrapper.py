@@ -49,6 +49,11 @@ class Wrapper:
                 f"{type(self).__name__} wraps an instance of {self._api.__module__}.Strategy, not "
                 f"{strategy!r:.80}. For Flower's other API, use {self._other_wrapper}."
             )
+        if any(kind.__name__ == "FedXgbNnAvg" for kind in type(strategy).__mro__):
+            raise InputError(
+                "FedXgbNnAvg sends objects in place of Parameters, whose size can't be measured. "
+                "Use FedXgbBagging or FedXgbCyclic."
+            )
         self._strategy: Any = strategy
         name, policy = (None, None) if selection is None else load_policy(selection)
         if isinstance(scenario, str | PathLike):

@@ -1,6 +1,5 @@
 """The interior-point iteration of the session-based design at fixed orders."""
 
-
 import numpy as np
 
 from fl_mmimo.allocation.newton.kernels import barrier as at

@@ -1,0 +1,128 @@
+"""A link-level simulation: Rayleigh channels, pilots, estimates and beams, with no closed form.
+
+Even the estimator's coefficient is fitted to simulated pilots. Powers are over the noise power.
+Run as a script, it sets the measured SINRs beside the model's.
+"""
+
+import argparse
+
+import numpy as np
+
+BATCHES = 20
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Circularly symmetric, of unit variance."""
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def sound(
+    rng: np.random.Generator,
+    gain: np.ndarray,
+    antennas: int,
+    pilot_w: float,
+    draws: int,
+    shared: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Channels and their linear MMSE estimates, both as [draw, antenna, client]."""
+    channel = gaussian(rng, draws, antennas, gain.size) * np.sqrt(gain)
+    pilots = np.ones((gain.size, 1)) if shared else np.fft.fft(np.eye(gain.size))
+    heard = np.sqrt(pilot_w) * channel @ pilots + gaussian(rng, draws, antennas, pilots.shape[1])
+    despread = heard @ pilots.conj().T
+    fit = (channel * despread.conj()).mean(axis=(0, 1)) / (abs(despread) ** 2).mean(axis=(0, 1))
+    return channel, despread * fit
+
+
+def unit_power(beams: np.ndarray) -> np.ndarray:
+    """Scale each beam to a mean power of one."""
+    return beams / np.sqrt((abs(beams) ** 2).sum(axis=1).mean(axis=0))
+
+
+def effective_sinr(wanted: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """The receiver knows only the mean of its gain; all else that it receives counts as noise."""
+    signal = abs(wanted.mean(axis=0)) ** 2
+    return signal / (received.mean(axis=0) - signal)
+
+
+def zero_forcing(
+    rng: np.random.Generator,
+    gain: np.ndarray,
+    antennas: int,
+    pilot_w: float,
+    draws: int,
+    power_w: np.ndarray,
+) -> np.ndarray:
+    """Downlink and uplink SINRs of the clients with power. All clients send pilots."""
+    channel, estimate = (
+        each[:, :, power_w > 0] for each in sound(rng, gain, antennas, pilot_w, draws, False)
+    )
+    power_w = power_w[power_w > 0]
+    beams = unit_power(np.linalg.pinv(estimate).conj().transpose(0, 2, 1))
+    coupling = channel.conj().transpose(0, 2, 1) @ beams  # [draw, client, beam]
+    wanted = np.diagonal(coupling, axis1=1, axis2=2) * np.sqrt(power_w)
+    down = effective_sinr(wanted, abs(coupling) ** 2 @ power_w + 1)
+    up = effective_sinr(wanted, power_w @ abs(coupling) ** 2 + (abs(beams) ** 2).sum(axis=1))
+    return np.concatenate([down, up])
+
+
+def multicast(
+    rng: np.random.Generator,
+    gain: np.ndarray,
+    antennas: int,
+    pilot_w: float,
+    draws: int,
+    power_w: float,
+    shared: bool,
+) -> np.ndarray:
+    """Each client's SINR under one beam, the sum of the matched filters."""
+    channel, estimate = sound(rng, gain, antennas, pilot_w, draws, shared)
+    filters = unit_power(estimate)[:, :, : 1 if shared else None]
+    beam = np.sqrt(power_w) * unit_power(filters.sum(axis=2, keepdims=True))
+    wanted = (channel.conj() * beam).sum(axis=1)
+    return effective_sinr(wanted, abs(wanted) ** 2 + 1)
+
+
+def compare(
+    gain_db: list[float], antennas: int, draws: int, seed: int
+) -> dict[str, tuple[float, float]]:
+    """Per case, the worst deviation from the model: relative, and in standard errors."""
+    from fl_mmimo import Scenario
+    from fl_mmimo.model import radio
+    from fl_mmimo.paper import multicast as closed
+
+    rng, count = np.random.default_rng(seed), len(gain_db)
+    problem = Scenario(antennas=antennas).problem(gain_db)
+    link = (10 ** ((np.array(gain_db) + 92 + 30) / 10), antennas, 0.2, draws)
+    cases = {
+        "multicast, dedicated pilots": (
+            multicast,
+            (10.0, False),
+            closed.dedicated_pilot_sinr(problem),
+        ),
+        "multicast, shared pilot": (multicast, (10.0, True), closed.shared_pilot_sinr(problem)),
+    }
+    for served in (count, count // 2, 1):
+        power_w = rng.uniform(0.02, 0.2, count) * (rng.permutation(count) < served)
+        session = (problem, power_w[None], np.array([served]))
+        model = [
+            sinr(*session)[0, power_w > 0] for sinr in (radio.downlink_sinr, radio.uplink_sinr)
+        ]
+        cases[f"zero-forcing, {served} of {count} served"] = (
+            zero_forcing,
+            (power_w,),
+            np.concatenate(model),
+        )
+    found = {}
+    for name, (simulate, arguments, model) in cases.items():
+        batches = np.array([simulate(rng, *link, *arguments) for _ in range(BATCHES)])
+        error, spread = abs(batches.mean(axis=0) - model), batches.std(axis=0, ddof=1)
+        found[name] = (error / model).max(), (error / spread * np.sqrt(BATCHES)).max()
+    return found
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=2000, help=f"in each of {BATCHES} batches")
+    results = compare(list(np.linspace(-100, -127, 10)), 75, parser.parse_args().draws, seed=0)
+    for case, (relative, errors) in results.items():
+        print(f"{case}: at most {relative:.2%} from the model, {errors:.1f} standard errors")

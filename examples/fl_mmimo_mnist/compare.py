@@ -1,0 +1,108 @@
+"""Run policies by seeds as Ray tasks. Workers send their run folders back to this machine."""
+
+import json
+import re
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
+from fl_mmimo.cosim import checkpoint, folder
+from fl_mmimo_flower import offline
+from fl_mmimo_mnist import data
+from fl_mmimo_mnist.job import EPOCHS, Job
+
+
+class Entry(NamedTuple):
+    """One policy at one seed."""
+
+    label: str
+    job: Job
+
+
+def make_entry(base: Job, label: str, seed: int) -> Entry:
+    """A label is a policy, and may end in @K for a cohort size of its own."""
+    policy, scenario = label, base.scenario
+    if sized := re.fullmatch(r"(.+)@(\d+)", label):
+        policy, scenario = sized[1], scenario.replace(clients_per_round=int(sized[2]))
+    name = re.sub(r"[^\w.@=-]+", "_", label).lstrip(".-")[-100:]
+    out = base.out / f"{name}-seed{seed}"
+    return Entry(label, replace(base, selection=policy, scenario=scenario, seed=seed, out=out))
+
+
+def is_finished(job: Job) -> bool:
+    """Whether the folder holds this very job's result. Another job's is refused."""
+    if not (job.out / folder.SETTINGS).exists():
+        return False
+    stored = folder.read_settings(job.out)
+    scenario = job.scenario.replace(
+        devices=job.scenario.devices or "phone", local_epochs=job.scenario.local_epochs or EPOCHS
+    ).to_dict()
+    if job.training.model == "cnn" and scenario["cycles_per_sample"] is None:
+        del scenario["cycles_per_sample"]  # counted by the run
+    wanted = {
+        "training": asdict(job.training),
+        "scenario": scenario,
+        "data_digest": data.load(job.data_dir).digest,
+        "stop": {"rounds": job.rounds, "target_accuracy": job.target_accuracy},
+        "scheme": {"design": job.design},
+        "selection": job.selection,
+    }
+    stored |= {"stop": stored, "scheme": stored.get("launch")}
+    try:
+        checkpoint.refuse_changes(stored, json.loads(json.dumps(wanted)))
+    except InputError as error:
+        raise InputError(f"{job.out} holds another comparison. {error}") from None
+    return stored["status"] not in ("unfinished", "interrupted", "failed")
+
+
+def run_remotely(job: Job, directory: str) -> dict[str, bytes] | str:
+    """The files of the job's run folder, or what went wrong."""
+
+    from fl_mmimo_mnist.experiment import Experiment
+
+    sys.path.insert(0, directory)  # where a user's policy module is
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+        try:
+            Experiment(replace(job, out=Path(scratch))).run()
+        except Exception as error:  # a user's policy may raise anything
+            return str(error) if isinstance(error, FlMmimoError) else repr(error)
+        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+
+
+def run_all(
+    entries: list[Entry], address: str | None, on_done: Callable[[Entry, str | None], None]
+) -> None:
+    """Run the entries, and report each with its failure, if it had one."""
+    with offline.ray_cluster(address) as ray:
+        task = ray.remote(num_cpus=1, max_retries=0)(run_remotely)
+        running = {task.remote(entry.job, str(Path.cwd())): entry for entry in entries}
+        while running:
+            for reference in ray.wait(list(running), timeout=0.5)[0]:
+                entry = running.pop(reference)
+                try:
+                    result: Any = ray.get(reference)
+                except ray.exceptions.RayError as error:  # its process died
+                    result = f"{type(error).__name__}: the worker was lost."
+                if not isinstance(result, str):
+                    _store(entry.job.out, result)
+                on_done(entry, result if isinstance(result, str) else None)
+
+
+def _store(out: Path, files: Mapping[str, bytes]) -> None:
+    # run.json comes last, as it is what marks the run as finished.
+    for name in sorted(files, key=lambda name: name == folder.SETTINGS):
+        folder.replace_file(out / name, files[name])
+
+
+def finished_runs(entries: list[Entry]) -> dict[str, list[Ledger]]:
+    """Each label's runs, by seed."""
+    runs: dict[str, list[Ledger]] = {}
+    for entry in entries:
+        if is_finished(entry.job):
+            runs.setdefault(entry.label, []).append(load_run(entry.job.out))
+    return runs

@@ -1,0 +1,16 @@
+"""An ordinary client: it knows nothing of fl-mmimo."""
+
+import numpy as np
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+
+app = ClientApp()
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    (model,) = message.content.array_records["arrays"].to_numpy_ndarrays()
+    data = np.random.default_rng(int(context.node_config["partition-id"])).random((50, model.size))
+    arrays = ArrayRecord([(model + data.mean(axis=0)) / 2])
+    metrics = MetricRecord({"num-examples": len(data)})
+    return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)

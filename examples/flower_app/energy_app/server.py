@@ -1,0 +1,25 @@
+"""The server, with its strategy wrapped."""
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo_flower import EnergyAware
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    settings = context.run_config
+    strategy = EnergyAware(
+        FedAvg(fraction_evaluate=0.0),
+        design=str(settings["design"]),
+        out=str(settings["out"]) or None,
+    )
+    config = ConfigRecord({"local-epochs": 1})
+    strategy.start(
+        grid, ArrayRecord([np.zeros(10_000)]), int(settings["rounds"]), train_config=config
+    )
+    print(f"The run took {strategy.ledger.energy_j:.3g} J.")

@@ -1,0 +1,52 @@
+"""Wrap a strategy of flwr.server.strategy. The clients fit a linear classifier with numpy alone.
+
+python examples/legacy_api.py [OUT]
+"""
+
+import sys
+
+import numpy as np
+from flwr.app import Context
+from flwr.client import Client, NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters
+from flwr.server import ServerAppComponents, ServerConfig
+from flwr.server.strategy import FedAvg
+from flwr.serverapp import ServerApp
+
+from fl_mmimo_flower import LegacyEnergyAware, simulate
+
+FEATURES = 100
+
+
+class Classifier(NumPyClient):
+    def __init__(self, partition: int) -> None:
+        self.x = np.random.default_rng(partition).normal(size=(200, FEATURES))
+        self.y = np.sign(self.x.sum(axis=1))
+
+    def fit(self, parameters: list[np.ndarray], config: dict) -> tuple[list[np.ndarray], int, dict]:
+        slope = self.x.T @ (self.x @ parameters[0] - self.y) / len(self.y)
+        return [parameters[0] - 0.5 * slope], len(self.y), {}
+
+    def evaluate(self, parameters: list[np.ndarray], config: dict) -> tuple[float, int, dict]:
+        accuracy = float(np.mean(np.sign(self.x @ parameters[0]) == self.y))
+        return 1 - accuracy, len(self.y), {"accuracy": accuracy}
+
+
+def client_fn(context: Context) -> Client:
+    return Classifier(int(context.node_config["partition-id"])).to_client()
+
+
+if __name__ == "__main__":
+    strategy = FedAvg(
+        fraction_fit=0.25,
+        initial_parameters=ndarrays_to_parameters([np.zeros(FEATURES)]),
+        on_fit_config_fn=lambda server_round: {"local_epochs": 1},
+    )
+    strategy = LegacyEnergyAware(strategy, design="sb", out=sys.argv[1] if sys.argv[1:] else None)
+    parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=5))
+    simulate(ServerApp(server_fn=lambda context: parts), ClientApp(client_fn), 20, engine="local")
+    for row in strategy.ledger.rounds:
+        print(
+            f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"
+        )

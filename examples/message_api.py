@@ -1,0 +1,54 @@
+"""Wrap a Message-API strategy. The clients fit a linear classifier with numpy alone.
+
+python examples/message_api.py [OUT]
+"""
+
+import sys
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo_flower import EnergyAware, simulate
+
+FEATURES = 100
+client_app, server_app = ClientApp(), ServerApp()
+
+
+def samples(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.random.default_rng(seed).normal(size=(200, FEATURES))
+    return x, np.sign(x.sum(axis=1))
+
+
+@client_app.train()
+def train(message: Message, context: Context) -> Message:
+    x, y = samples(int(context.node_config["partition-id"]))
+    (weights,) = message.content.array_records["arrays"].to_numpy_ndarrays()
+    weights = weights - 0.5 * x.T @ (x @ weights - y) / len(y)
+    content = {"arrays": ArrayRecord([weights]), "metrics": MetricRecord({"num-examples": len(y)})}
+    return Message(RecordDict(content), reply_to=message)
+
+
+def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+    (x, y), (weights,) = samples(1000), arrays.to_numpy_ndarrays()
+    return MetricRecord({"accuracy": float(np.mean(np.sign(x @ weights) == y))})
+
+
+@server_app.main()
+def main(grid: Grid, context: Context) -> None:
+    strategy = FedAvg(fraction_train=0.25, fraction_evaluate=0.0)
+    strategy = EnergyAware(strategy, design="sb", out=sys.argv[1] if sys.argv[1:] else None)
+    config = ConfigRecord({"local-epochs": 1})
+    strategy.start(
+        grid, ArrayRecord([np.zeros(FEATURES)]), 5, train_config=config, evaluate_fn=evaluate
+    )
+    for row in strategy.ledger.rounds:
+        print(
+            f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"
+        )
+
+
+if __name__ == "__main__":
+    simulate(server_app, client_app, num_clients=20, engine="local")

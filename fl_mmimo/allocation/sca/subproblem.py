@@ -1,0 +1,150 @@
+"""What the convex subproblems of both algorithms share.
+
+Every variable is divided by its value at the current point, so all are near one whatever the
+gains and units. The point enters through cvxpy's parameters, and a subproblem is built once.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fl_mmimo.allocation.sca.point import Point
+from fl_mmimo.model import radio
+from fl_mmimo.model.errors import SolverError
+from fl_mmimo.model.problem import client_arrays
+
+Expression = Any  # cvxpy's operators aren't annotated
+REACH = 10.0  # no variable changes by more than this factor in one iteration
+SAFETY = 1e-7  # of the deadline, against the solver's own tolerance
+
+
+def below_product(x: Expression, y: Expression) -> Expression:
+    """The paper's concave lower bound on x y, tight at x = y = 1."""
+    return x + y - 1 - cp.square(x - y) / 4
+
+
+def above_product(x: Expression, y: Expression) -> Expression:
+    """The paper's convex upper bound on x y, tight at x = y = 1."""
+    return cp.square(x + y) / 4
+
+
+class Subproblem:
+    """Subclasses add their variables and constraints, and read the next point from them."""
+
+    def __init__(self, sessions: int, count: int) -> None:
+        self.shape = (sessions, count)
+        self.constraints: list[Any] = []
+        self.hurrying = False  # looking for a feasible point, by minimising the latency
+        self._parameters: list[tuple[Any, Callable[[Point], Any]]] = []
+        self.power = [self.relative(self.shape) for _ in range(2)]
+        self.frequency = self.relative((count,))
+        self.latency = cp.Variable(nonneg=True)  # in deadlines, as all times are
+        compute = self.parameter((count,), lambda at: at.compute_s / at.problem.deadline_s)
+        self.compute_time = cp.multiply(compute, cp.inv_pos(self.frequency))
+        self.below_compute_time = cp.multiply(compute, 2 - self.frequency)
+        self.compute_energy = self.cost(
+            (count,), lambda at: at.compute_j, cp.square(self.frequency)
+        )
+        down = self.parameter(self.shape, lambda at: at.power_w[0] / at.problem.bs_power_w)
+        up = self.parameter(self.shape, lambda at: at.power_w[1] / at.problem.ue_power_w)
+        self.power_share = [cp.multiply(down, self.power[0]), cp.multiply(up, self.power[1])]
+        self.constraints += [
+            cp.sum(self.power_share[0], axis=1) <= 1,
+            self.power_share[1] <= 1,
+            cp.multiply(self.parameter((count,), _frequency_share), self.frequency) <= 1,
+            self.latency <= self.parameter((), self._latency_limit),
+        ]
+
+    def parameter(self, shape: tuple[int, ...], value: Callable[[Point], Any]) -> Expression:
+        """A coefficient that isn't negative, and how to get it from the current point."""
+        self._parameters.append((cp.Parameter(shape, nonneg=True), value))
+        return self._parameters[-1][0]
+
+    def relative(self, shape: tuple[int, ...]) -> Expression:
+        """A variable over its current value."""
+        variable = cp.Variable(shape)
+        self.constraints += [variable >= 1 / REACH, variable <= REACH]
+        return variable
+
+    def cost(
+        self, shape: tuple[int, ...], joules: Callable[[Point], Any], term: Expression
+    ) -> Expression:
+        """A part of the energy, over the current energy. It hardly counts while hurrying."""
+        weight = self.parameter(
+            shape, lambda at: joules(at) / at.energy_j * (1e-6 if self.hurrying else 1)
+        )
+        return cp.sum(cp.multiply(weight, term))
+
+    def interference(self, link: int) -> Expression:
+        """Interference plus noise, relative to now, as [session, client]."""
+
+        def sources(at: Point) -> Any:
+            return at.power_w[link] * (radio.channel_estimates(at.problem)[1] if link else 1)
+
+        def exposure(at: Point) -> Any:
+            error = radio.channel_estimates(at.problem)[1]
+            leaked = sources(at).sum(axis=1)[:, None] * (np.ones_like(error) if link else error)
+            return leaked / (leaked + 1)
+
+        total, result = cp.Variable((self.shape[0], 1)), cp.Variable(self.shape)
+        shares = self.parameter(
+            self.shape, lambda at: sources(at) / sources(at).sum(axis=1)[:, None]
+        )
+        spread = total @ np.ones((1, self.shape[1]))
+        self.constraints += [
+            total == cp.sum(cp.multiply(shares, self.power[link]), axis=1, keepdims=True),
+            result == 1 + cp.multiply(self.parameter(self.shape, exposure), spread - 1),
+        ]
+        return result
+
+    def rate_from_below(self, link: int, interference: Expression) -> Expression:
+        """A relative rate that the powers achieve, by the paper's concave bound."""
+
+        def slope(at: Point) -> Any:
+            sinr = np.maximum(at.sinr[link], 1e-12)  # the limit for a client without power
+            return sinr / (1 + sinr) / np.log1p(sinr)
+
+        rate, loss = cp.Variable(self.shape), cp.inv_pos(self.power[link]) + interference - 2
+        self.constraints.append(rate + cp.multiply(self.parameter(self.shape, slope), loss) <= 1)
+        return rate
+
+    def finish(self, objective: Expression) -> None:
+        """Close the building."""
+        haste = self.parameter((), lambda at: self.hurrying * at.problem.deadline_s / at.shortest_s)
+        self._program = cp.Problem(cp.Minimize(objective + haste * self.latency), self.constraints)
+
+    def solve(self, at: Point) -> float:
+        """Solve around this point. Returns the objective, relative to the point's energy."""
+        self.hurrying = not at.in_time
+        for parameter, value in self._parameters:
+            parameter.value = np.maximum(value(at), 0)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the caller checks the point itself
+                self._program.solve(
+                    cp.CLARABEL, enforce_dpp=True, warm_start=False, accept_unknown=True
+                )
+        except cp.SolverError as error:
+            raise SolverError(f"Clarabel failed on a subproblem of sca: {error}") from None
+        if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise SolverError(f"Clarabel ended a subproblem of sca as {self._program.status}.")
+        return float(self._program.value)
+
+    def next_powers_w(self, at: Point) -> Any:
+        """The powers of the solution."""
+        return at.power_w * np.clip([power.value for power in self.power], 1 / REACH, REACH)
+
+    def step(self, at: Point, penalty: float) -> tuple[Point, dict[str, float]]:
+        """The next point, with the subproblem's objective in joules and the penalties V1 to V4."""
+        raise NotImplementedError
+
+    def _latency_limit(self, at: Point) -> float:
+        shortest = at.shortest_s / at.problem.deadline_s
+        return 1.01 * shortest if self.hurrying else max(1 - SAFETY, shortest)
+
+
+def _frequency_share(at: Point) -> Any:
+    clients = client_arrays(at.problem)
+    return clients.cycles / at.compute_s / clients.max_cpu_hz

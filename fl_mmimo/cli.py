@@ -1,0 +1,231 @@
+"""The fl-mmimo command."""
+
+import json
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fl_mmimo import InputError, Ledger, allocate, flags, load_run, read_clients
+from fl_mmimo.cosim import folder
+from fl_mmimo.cosim.rows import Row
+from fl_mmimo.cosim.scenario_file import parse_value
+from fl_mmimo.cosim.schemes import parse_schemes
+from fl_mmimo.cosim.single_round import problem_from_table
+from fl_mmimo.model.allocation import DESIGNS, bill_of
+from fl_mmimo.model.errors import unknown_name, warn
+from fl_mmimo.paper import drops as spreading
+from fl_mmimo.paper.figures import FIGURES, Request
+from fl_mmimo.paper.sweep import Sweep, refuse_to_overwrite, run_and_save
+from fl_mmimo.report import tables, terminal
+
+app = flags.new_app()
+Drops = Annotated[int, typer.Option(min=1, max=1_000_000, help="Random placements, shared by all.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Processes (default: one per core).")]
+Figures = Annotated[Path, typer.Option("--out", help="The folder for plots and tables.")]
+
+
+@app.callback(invoke_without_command=True)
+def overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """The energy of federated learning on a massive-MIMO cell. fl-mmimo-mnist trains a model."""
+    if version or not context.invoked_subcommand:
+        typer.echo(metadata.version("fl-mmimo") if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command("allocate")
+def allocate_table(
+    table: Annotated[
+        Path, typer.Argument(help="CSV or xlsx, with gain_db, path_loss_db or distance_m.")
+    ],
+    design: Annotated[str, typer.Option(help="sync, async or sb.")] = "sb",
+    method: flags.Method = "newton",
+    as_json: Annotated[bool, typer.Option("--json", help="Print the whole allocation.")] = False,
+    timeline: Annotated[Path | None, typer.Option(help="Draw the round into this image.")] = None,
+    round_: Annotated[int | None, typer.Option("--round", help="Which round of a trace.")] = None,
+    seed: flags.Seed = 0,
+    scenario: flags.ScenarioFile = None,
+    changes: flags.Changes = None,
+    deadline: flags.Deadline = None,
+    antennas: flags.Antennas = None,
+    devices: flags.Devices = None,
+    columns: flags.Columns = None,
+    encoding: flags.Encoding = None,
+) -> None:
+    """Allocate one round for the clients of a table. Other values default to the paper's."""
+    given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
+    cell = flags.scenario_from(scenario, changes, given)
+    clients = read_clients(table, flags.pairs("--column", columns), encoding)
+    problem, names, battery_j = problem_from_table(clients, cell, round_, seed)
+    allocation = allocate(problem, design, method, seed=seed)
+    for name, short in zip(names, bill_of(allocation).device_j > battery_j, strict=True):
+        if short:
+            warn(f"This round needs more than the battery of client {name!r} holds.")
+    if as_json:
+        print(json.dumps({**allocation.to_dict(), "clients": names}))
+    else:
+        tables.print_allocation(allocation, names)
+    if timeline:
+        from fl_mmimo.report import style  # matplotlib is slow to load
+        from fl_mmimo.report.timeline import draw_timeline
+
+        style.save(draw_timeline([allocation], names, table.name), timeline)
+
+
+@app.command()
+def plot(
+    runs: Annotated[list[Path], typer.Argument(help="One or more run folders.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="PNG, PDF or SVG (default: in the run's folder, or runs.png)."),
+    ] = None,
+    timeline: Annotated[
+        int | None,
+        typer.Option("--timeline", "--round", metavar="ROUND", help="Draw this round instead."),
+    ] = None,
+) -> None:
+    """Redraw a run, lay several over each other, or draw one round as a timeline."""
+    from fl_mmimo.report import run_plot, style
+
+    ledgers = [load_run(run) for run in runs]
+    for run, ledger in zip(runs, ledgers, strict=True):
+        if not ledger.rounds:
+            raise InputError(f"{run} has no finished round to draw. Let it run longer.")
+    if timeline is None:
+        out = out or (runs[0] / folder.PLOT if len(runs) == 1 else Path("runs.png"))
+        style.save(run_plot.draw_runs(ledgers), out)
+    elif len(runs) > 1:
+        raise InputError("--timeline draws a round of one run. Give one folder.")
+    else:
+        out = out or runs[0] / f"timeline-{timeline}.png"
+        _save_timeline(ledgers[0], timeline, out)
+    print(terminal.printable(out))
+
+
+def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
+    from fl_mmimo.report import style
+    from fl_mmimo.report.timeline import draw_timeline
+
+    lead = ledger.schemes[0]
+    found = [
+        each for at, each in ledger.allocations() if at == round_ and each.method == lead.method
+    ]
+    if not found:
+        last = ledger.rounds[-1]["round"]
+        raise InputError(f"Nobody trained in round {round_}. Choose another, from 1 to {last}.")
+    rows = [row for row in ledger.clients if (row["round"], row["phase"]) == (round_, "train")]
+    names = [
+        row["name"] for row in rows if (row["design"], row["method"]) == lead and row["energy_j"]
+    ]
+    found.sort(key=lambda allocation: DESIGNS.index(allocation.design))
+    style.save(draw_timeline(found, names, f"Round {round_}"), out)
+
+
+@app.command()
+def reproduce(
+    figure: Annotated[str, typer.Argument(help=f"{', '.join(FIGURES)} or all.")] = "all",
+    method: Annotated[str, typer.Option(help="newton, or sca (hours at 200 drops).")] = "newton",
+    drops: Drops = 200,
+    seed: flags.Seed = 0,
+    workers: Workers = None,
+    out: Figures = Path("figures"),
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Draw the results of Vu et al., as PNG and PDF with their numbers in CSV."""
+    if figure not in (*FIGURES, "all"):
+        raise unknown_name("figure", figure, (*FIGURES, "all"))
+    if method not in ("newton", "sca"):
+        raise unknown_name("method", method, ("newton", "sca"))
+    names = list(FIGURES) if figure == "all" else [figure]
+    for name in () if overwrite else names:
+        refuse_to_overwrite(out / name)
+    with spreading.workers(workers) as spread:
+        for name in names:
+            _print_summary(
+                FIGURES[name](Request(out / name, method, drops, seed, spread)), out / name
+            )
+
+
+# Values may be negative, as in: sweep noise_dbm -95 -90.
+@app.command(context_settings={"ignore_unknown_options": True})
+def sweep(
+    key: Annotated[str, typer.Argument(help="A key of the scenario, such as antennas.")],
+    values: Annotated[list[str], typer.Argument(help="Its values, apart or with commas.")],
+    design: Annotated[
+        list[str] | None,
+        typer.Option(help="May be repeated; all adds the heuristics (default: the three)."),
+    ] = None,
+    method: flags.Method = "newton",
+    drops: Drops = 200,
+    seed: flags.Seed = 0,
+    workers: Workers = None,
+    out: Figures = Path("figures"),
+    overwrite: flags.Overwrite = False,
+    scenario: flags.ScenarioFile = None,
+    changes: flags.Changes = None,
+    deadline: flags.Deadline = None,
+    antennas: flags.Antennas = None,
+    devices: flags.Devices = None,
+) -> None:
+    """Plot the energy of a round against any key of the scenario."""
+    given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
+    cell, key = flags.scenario_from(scenario, changes, given), key.replace("-", "_")
+    typed = [
+        each for text in values for each in ([text] if "[" in text else text.split(",")) if each
+    ]
+    for flag in (text for text in values if text.startswith("--")):
+        raise InputError(f"sweep has no option {flag}. See fl-mmimo sweep --help.")
+    if not typed:
+        raise InputError("A sweep needs values, as in: fl-mmimo sweep antennas 50 100.")
+    schemes = parse_schemes(design or DESIGNS, method)
+    plan, stem = (
+        Sweep(cell, key, tuple(map(parse_value, typed)), schemes, drops, seed),
+        out / f"sweep-{key}",
+    )
+    if not overwrite:
+        refuse_to_overwrite(stem)
+    circuits = any(
+        each.bs_preset or each.bs_circuit_w or each.ue_circuit_w for each in plan.scenarios()
+    )
+    quantities = (
+        "energy_j",
+        *(("device_j", "latency_s") if circuits else ("compute_j", "radio_j")),
+    )
+    with spreading.workers(workers) as spread:
+        _print_summary(run_and_save(plan, spread, stem, quantities), stem)
+
+
+def _print_summary(rows: Sequence[Row], stem: Path) -> None:
+    hidden = (
+        "drops",
+        "failed_",
+        "compute_",
+        "radio_",
+        "device_",
+        "lower_",
+        "latency_s_q",
+        "latency_s_mean",
+    )
+    keys = [key for index, key in enumerate(rows[0]) if not index or not key.startswith(hidden)]
+    cells = [[row[key] for key in keys] for row in rows]
+    terminal.print_table(
+        ["\n".join(key.rsplit("_", 1)) if len(key) > 10 else key for key in keys],
+        [
+            [
+                f"{each:.4g}" if type(each) is float else "-" if each is None else each
+                for each in row
+            ]
+            for row in cells
+        ],
+    )
+    print(f"Wrote {terminal.printable(stem)}.png, .pdf and .csv\n")
+
+
+def main() -> None:
+    """The entry point of fl-mmimo."""
+    terminal.run_command(app)

@@ -1,0 +1,53 @@
+"""One round's problem from a client table, with no training run behind it."""
+
+import numpy as np
+
+from fl_mmimo.cosim import client_table
+from fl_mmimo.cosim.channel import path_loss_db
+from fl_mmimo.cosim.client_table import ClientTable, device_column
+from fl_mmimo.cosim.population import top_frequencies_hz
+from fl_mmimo.cosim.scenario import Scenario, device_constants
+from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.path_loss import URBAN
+from fl_mmimo.model.problem import Floats, Problem, check_cohort_size
+
+
+def problem_from_table(
+    table: ClientTable, scenario: Scenario, round_: int | None, seed: int
+) -> tuple[Problem, list[str], Floats]:
+    """The problem, with the names and batteries of its clients."""
+    traced = client_table.traced_rounds(table)
+    if traced is None and round_ is not None:
+        raise InputError("--round needs a table with a round column. Leave it out.")
+    if traced is not None:
+        round_ = int(traced[0]) if round_ is None and traced.size == 1 else round_
+        if round_ not in traced.tolist():
+            raise InputError(
+                f"The table is a trace of rounds {traced[0]} to {traced[-1]}. Choose one that it "
+                "has with --round."
+            )
+    values, by_distance = client_table.channel_in_round(table, round_ or 1)
+    present, pool = np.flatnonzero(~np.isnan(values)), len(table.names)
+    check_cohort_size(present.size, scenario.antennas, scenario.coherence_samples)
+    if by_distance and scenario.channel in URBAN:
+        warn("A distance doesn't say who has a line of sight, so nobody is taken to have one.")
+    gain_db = -path_loss_db(scenario, values[present], False) if by_distance else values[present]
+
+    def column(name: str, default: float | Floats) -> Floats:
+        return device_column(table, name, np.full(pool, default, dtype=float))[present]
+
+    devices = device_constants(scenario)
+    per_sample = column("cycles_per_sample", devices.cycles_per_sample)
+    if scenario.devices is None and scenario.alpha is None and per_sample.max() > 1000:
+        warn(
+            "These cycle counts look like real training, for which the paper's CPU constant gives "
+            "absurd energies. Add --devices phone."
+        )
+    max_cpu_hz = column("max_cpu_hz", top_frequencies_hz(scenario, seed, pool))
+    problem = scenario.problem(
+        gain_db.tolist(),
+        cycles=devices.local_epochs * column("samples", devices.samples) * per_sample,
+        max_cpu_hz=max_cpu_hz if np.ptp(max_cpu_hz) else max_cpu_hz[0],
+    )
+    names = [table.names[client] for client in present]
+    return problem, names, column("battery_j", scenario.battery_j or np.inf)

@@ -1,0 +1,1 @@
+"""Sweeps over a scenario, and the figures of Vu et al. that are built on them."""

@@ -1,0 +1,69 @@
+"""Random placements of a cohort, and work on them spread over the cores."""
+
+import multiprocessing
+import os
+import signal
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from typing import Any
+
+from fl_mmimo.cosim.channel import Channel
+from fl_mmimo.cosim.population import top_frequencies_hz
+from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.problem import Problem
+from fl_mmimo.report.terminal import progress
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
+
+
+def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
+    """A drop's draws don't depend on the scenario, so sweeps compare like with like."""
+    own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
+    count = scenario.clients_per_round
+    gain_db = Channel(scenario, own_seed, count).gain_db().tolist()
+    if not scenario.cpu_classes_hz:
+        return scenario.problem(gain_db)
+    return scenario.problem(gain_db, max_cpu_hz=top_frequencies_hz(scenario, own_seed, count))
+
+
+def _quiet_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
+    warnings.simplefilter("ignore")  # the parent has built each scenario once, and warned
+
+
+@contextmanager
+def workers(count: int | None) -> Iterator[Spread]:
+    """Yields a `map` with a progress bar, whose results don't depend on the number of workers."""
+    count = (
+        count
+        or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
+        or 1
+    )
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _quiet_worker)
+
+    def spread(function: Callable[[Any], Any], tasks: Sequence[Any], what: str) -> list[Any]:
+        results = []
+        with progress(len(tasks), what) as show:
+            try:
+                for result in (pool.map if count > 1 else map)(function, tasks):
+                    results.append(result)
+                    show(len(results), "")
+            except BrokenProcessPool:
+                raise FlMmimoError(
+                    "A worker was killed, perhaps for memory. Use fewer --workers."
+                ) from None
+        return results
+
+    try:
+        yield spread
+    except BaseException:
+        for process in multiprocessing.active_children():
+            process.terminate()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)

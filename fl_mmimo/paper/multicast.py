@@ -1,0 +1,39 @@
+"""Downlink SINRs when one beam carries the model to all. docs/paper.md derives them."""
+
+import numpy as np
+
+from fl_mmimo.model import radio
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
+
+
+def unicast_sinr(problem: Problem) -> Floats:
+    """Zero-forcing with a pilot for each client, and equal powers."""
+    count = problem.num_clients
+    power_w = np.full((1, count), problem.bs_power_w / count)
+    sinr: Floats = radio.downlink_sinr(problem, power_w, np.array([float(count)]))[0]
+    return sinr
+
+
+def dedicated_pilot_sinr(problem: Problem) -> Floats:
+    """The beam is the sum of the clients' matched filters, with equal shares of the power."""
+    estimate, _ = radio.channel_estimates(problem)
+    power_w, gain = problem.bs_power_w, client_arrays(problem).gain_per_w
+    return problem.antennas * power_w / problem.num_clients * estimate / (power_w * gain + 1)
+
+
+def shared_pilot_sinr(problem: Problem) -> Floats:
+    """All send one pilot of one sample, and the beam is matched to the sum of their channels."""
+    power_w, gain = problem.bs_power_w, client_arrays(problem).gain_per_w
+    estimate = problem.pilot_power_w * gain**2 / (problem.pilot_power_w * gain.sum() + 1)
+    sinr: Floats = problem.antennas * power_w * estimate / (power_w * gain + 1)
+    return sinr
+
+
+def rates_bps(problem: Problem) -> dict[str, Floats]:
+    """Each client's rate under each scheme, net of the samples that its pilots take."""
+    shared_hz = problem.bandwidth_hz * (1 - 1 / problem.coherence_samples)
+    return {
+        "unicast, zero-forcing": radio.rate_bps(problem, unicast_sinr(problem)),
+        "multicast, dedicated pilots": radio.rate_bps(problem, dedicated_pilot_sinr(problem)),
+        "multicast, shared pilot": shared_hz * np.log1p(shared_pilot_sinr(problem)) / np.log(2),
+    }

@@ -1,0 +1,171 @@
+"""Energy over a list of values of one scenario key."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fl_mmimo.allocation.allocate import allocate, check_size, meets_deadline
+from fl_mmimo.cosim import folder
+from fl_mmimo.cosim.rows import Row
+from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cosim.schemes import Scheme
+from fl_mmimo.model.energy import DEVICE_PARTS
+from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError, warn
+from fl_mmimo.model.problem import check_cohort_size
+from fl_mmimo.paper.drops import Spread, drop_problem
+
+QUANTITIES = ("energy_j", "compute_j", "radio_j", "device_j", "latency_s", "lower_bound_j")
+MAX_ALLOCATIONS = 5_000_000
+# These act on a run of many rounds. A drop is a single one.
+_WITHOUT_EFFECT = (
+    *("shadowing_correlation", "speed_m_s", "round_interval_s", "decorrelation_m"),
+    *("battery_j", "availability", "dropout"),
+)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Creating one checks it whole."""
+
+    scenario: Scenario
+    key: str
+    values: tuple[Any, ...]
+    schemes: tuple[Scheme, ...]
+    drops: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.key in _WITHOUT_EFFECT:
+            raise InputError(
+                f"{self.key} has no effect on a single round. Vary it in training runs."
+            )
+        if len(self.values) * len(self.schemes) * self.drops > MAX_ALLOCATIONS:
+            raise InputError(
+                f"A sweep takes at most {MAX_ALLOCATIONS:,} allocations. Use fewer drops."
+            )
+        if len(set(map(repr, self.values))) < len(self.values):
+            raise InputError("A value is given twice. Give each once.")
+        for cell in self.scenarios():
+            check_cohort_size(cell.clients_per_round, cell.antennas, cell.coherence_samples)
+            for scheme in self.schemes:
+                check_size(cell.clients_per_round, *scheme)
+            drop_problem(cell, self.seed, 0)
+
+    def scenarios(self) -> list[Scenario]:
+        """One for each value."""
+        return [self.scenario.replace(**{self.key: value}) for value in self.values]
+
+    def run(self, spread: Spread) -> list[Row]:
+        """A row per value, drop and scheme."""
+        allocate(Scenario().problem([-100.0] * 2))  # compile here, once, and not in every worker
+        cells = list(zip(self.values, self.scenarios(), strict=True))
+        tasks = [(self, value, cell, drop) for value, cell in cells for drop in range(self.drops)]
+        rows = [row for rows in spread(_one_drop, tasks, self.key) for row in rows]
+        if failed := sum(row["outcome"] == "failed" for row in rows):
+            warn(f"The solver failed on {failed} allocations, which count as neither kind of drop.")
+        return rows
+
+    def summarise(self, rows: Sequence[Row]) -> list[Row]:
+        """Statistics per value and scheme, over the drops that every scheme serves throughout."""
+        unserved = {row["drop"] for row in rows if row["outcome"] != "solved"}
+        if len(unserved) > self.drops / 2:
+            warn(
+                f"Only {self.drops - len(unserved)} of {self.drops} drops are feasible for every "
+                "scheme at every value, and the statistics cover just those easy ones. Leave out "
+                "the hardest value."
+            )
+        groups: dict[tuple[str, str, str], list[Row]] = {}
+        for row in rows:
+            groups.setdefault((repr(row[self.key]), row["design"], row["method"]), []).append(row)
+        summary = []
+        for group in groups.values():
+            compared = [row for row in group if row["drop"] not in unserved]
+            line = {key: group[0][key] for key in (self.key, "design", "method")}
+            line |= {"drops": self.drops, "compared": len(compared)}
+            for outcome in ("infeasible", "failed"):
+                line[f"{outcome}_share"] = (
+                    sum(row["outcome"] == outcome for row in group) / self.drops
+                )
+            for quantity in QUANTITIES:
+                line |= statistics(quantity, [row[quantity] for row in compared])
+            summary.append(line)
+        return summary
+
+
+def statistics(name: str, values: Sequence[float]) -> Row:
+    """Quartiles, median and mean; None for no values."""
+    found = (
+        [*np.percentile(values, [25, 50, 75]).tolist(), float(np.mean(values))]
+        if values
+        else [None] * 4
+    )
+    return {
+        f"{name}_{of}": value
+        for of, value in zip(("q1", "median", "q3", "mean"), found, strict=True)
+    }
+
+
+def _one_drop(task: tuple[Sweep, Any, Scenario, int]) -> list[Row]:
+    sweep, value, cell, drop = task
+    problem, rows = drop_problem(cell, sweep.seed, drop), []
+    for scheme in sweep.schemes:
+        row = {sweep.key: value, "drop": drop, **scheme._asdict(), "outcome": "infeasible"}
+        row |= dict.fromkeys(QUANTITIES)
+        rows.append(row)
+        if not meets_deadline(problem, *scheme):
+            continue
+        try:
+            found = allocate(problem, *scheme, seed=drop)
+        except (SolverError, InfeasibleError):
+            row["outcome"] = "failed"
+            continue
+        parts = found.energy_parts_j
+        row |= {name: getattr(found, name) for name in ("energy_j", "latency_s", "lower_bound_j")}
+        row |= {"outcome": "solved", "compute_j": parts["compute_j"]}
+        row["radio_j"] = parts["downlink_j"] + parts["uplink_j"]
+        row["device_j"] = sum(parts[part] for part in DEVICE_PARTS)
+    return rows
+
+
+def run_and_save(sweep: Sweep, spread: Spread, stem: Path, quantities: Sequence[str]) -> list[Row]:
+    """Write the plot, the statistics behind it and every drop's numbers. Returns the statistics."""
+    from fl_mmimo.report.sweep_plot import draw_sweep  # matplotlib is slow to load
+
+    rows = sweep.run(spread)
+    summary, cell = sweep.summarise(rows), sweep.scenario
+    folder.write_table(stem.with_name(f"{stem.name}-drops.csv"), rows)
+    fixed = {
+        "antennas": f"M = {cell.antennas}",
+        "clients_per_round": f"K = {cell.clients_per_round}",
+        "deadline_s": f"{cell.deadline_s:g} s",
+    }
+    setting = ", ".join(text for key, text in fixed.items() if key != sweep.key)
+    compared = f"{summary[0]['compared']} of {sweep.drops} drops"
+    title = f"{setting}; the {compared} that all schemes serve throughout"
+    save_figure(draw_sweep(summary, sweep.key, quantities, title), summary, stem, cell, sweep.seed)
+    return summary
+
+
+def save_figure(
+    figure: Any, rows: Sequence[Row], stem: Path, scenario: Scenario, seed: int
+) -> None:
+    """A PNG, a PDF, the CSV of their numbers, and the settings that gave them."""
+    from fl_mmimo.report import style
+
+    folder.write_table(stem.with_suffix(".csv"), rows)
+    settings = json.dumps({"seed": seed, "scenario": scenario.to_dict()}, indent=2)
+    folder.replace_file(stem.with_suffix(".json"), settings.encode())
+    for ending in (".png", ".pdf"):
+        style.save(figure, stem.with_suffix(ending))
+
+
+def refuse_to_overwrite(stem: Path) -> None:
+    """Hours of work may be behind a figure."""
+    if stem.with_suffix(".csv").exists():
+        raise InputError(
+            f"{stem.with_suffix('.csv')} exists. Choose another --out, or add --overwrite."
+        )

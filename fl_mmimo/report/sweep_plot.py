@@ -1,0 +1,75 @@
+"""Panels of a sweep: medians with quartiles, means, and the share that is infeasible."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fl_mmimo.cosim.rows import Row
+from fl_mmimo.report import style
+
+LABELS = {
+    "energy_j": "Energy per round (J)",
+    "compute_j": "Computing energy (J)",
+    "radio_j": "Radio energy (J)",
+    "device_j": "Devices' energy (J)",
+    "latency_s": "Latency (s)",
+    "deadline_s": "Deadline (s)",
+    "antennas": "Antennas",
+    "clients_per_round": "Clients per round",
+}
+
+
+def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: str) -> Figure:
+    """A panel per quantity, and one for the infeasible drops."""
+    figure, panels = style.new_figure(3.6 * len(quantities) + 3.4, 4.4, columns=len(quantities) + 1)
+    values = list(dict.fromkeys(row[key] for row in rows))
+    numeric = len(values) > 2 and all(type(value) in (int, float) for value in values)
+    schemes = list(dict.fromkeys((row["design"], row["method"]) for row in rows))
+    for index, scheme in enumerate(schemes):
+        own = [row for row in rows if (row["design"], row["method"]) == scheme]
+        own = sorted(own, key=lambda row: row[key]) if numeric else own
+        shift = 0.5 * (index + 0.5) / len(schemes) - 0.25
+        at = [row[key] if numeric else values.index(row[key]) + shift for row in own]
+        look = style.scheme_line(*scheme) | {"marker": "s" if scheme[1] == "heuristic" else "o"}
+        look |= {"markersize": 4} | ({} if numeric else {"linestyle": "none"})
+        for axes, quantity in zip(panels, quantities, strict=False):
+            q1, median, q3, mean = (
+                np.array([row[f"{quantity}_{of}"] for row in own], dtype=float)
+                for of in ("q1", "median", "q3", "mean")
+            )
+            axes.plot(at, median, **look)
+            axes.plot(at, mean, "+", color=look["color"])
+            if numeric:
+                axes.fill_between(at, q1, q3, color=look["color"], alpha=0.12, linewidth=0)
+            else:
+                axes.vlines(at, q1, q3, color=look["color"])
+        share = [100 * row["infeasible_share"] for row in own]
+        panels[-1].plot(at, share, label=f"{scheme[0]} ({scheme[1]})", **look)
+    for axes, quantity in zip(panels, quantities, strict=False):
+        axes.set_ylabel(LABELS[quantity])
+        if any(row["compared"] for row in rows):
+            style.log_scale(axes, "y")
+    panels[-1].set_ylabel("Infeasible drops (%)")
+    panels[-1].set_ylim(0, max(1.1 * panels[-1].get_ylim()[1], 1))
+    for axes in panels:
+        _label_values(axes, key, values, numeric)
+    figure.suptitle(style.plain(title, 130), fontsize=10)
+    figure.legend(
+        loc="outside lower center",
+        ncols=6,
+        frameon=False,
+        fontsize=9,
+        title="Dots: medians. Bands and bars: quartiles. Crosses: means.",
+        title_fontsize=9,
+    )
+    return figure
+
+
+def _label_values(axes: Axes, key: str, values: Sequence[object], numeric: bool) -> None:
+    axes.set_xlabel(LABELS.get(key, key))
+    if not numeric:
+        axes.set_xticks(range(len(values)), [style.plain(value, 15) for value in values])
+    elif (low := axes.dataLim.x0) > 0 and axes.dataLim.x1 >= 20 * low:
+        style.log_scale(axes, "x")

@@ -1,0 +1,17 @@
+import logging
+import os
+
+import pytest
+from hypothesis import settings
+
+from fl_mmimo_flower.offline import LOOPBACK, SWITCHES
+
+os.environ.update(SWITCHES | {LOOPBACK: "0"})  # before any test loads Flower or Ray
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _quick_and_quiet(monkeypatch):
+    monkeypatch.setattr("fl_mmimo_flower.nodes.SETTLED_S", 0.001)
+    logging.getLogger("flwr").setLevel(logging.CRITICAL)

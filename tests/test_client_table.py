@@ -1,0 +1,124 @@
+import openpyxl
+import pytest
+
+from fl_mmimo import FlMmimoWarning, InputError, Scenario, read_clients
+from fl_mmimo.cosim import table_cells
+from fl_mmimo.cosim.single_round import problem_from_table
+
+CLEAN = "client,gain_db,samples\nZoë,-101.5,1200\nb,-110,800\n"
+WANTED = (Scenario().problem([-101.5, -110], cycles=[120_000, 80_000]), ["Zoë", "b"])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, round_=None, **options):
+        path = tmp_path / "clients.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return problem_from_table(read_clients(path, **options), Scenario(), round_, 0)[:2]
+
+    return read
+
+
+@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+        CLEAN.replace("1200", '"1,200"'),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",,\n,,\n\n"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("-", "\N{MINUS SIGN}"),
+        CLEAN.replace("gain_db", "Path Loss (dB)").replace("-", "").replace("client", "Client"),
+        "Drive test, 3 May; north\n\n" + CLEAN,
+        "sep=,\n" + CLEAN,
+    ],
+    ids=range(18),
+)
+def test_however_it_was_saved(read, content):
+    assert read(content) == WANTED
+
+
+def test_a_workbook(tmp_path, read):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("data")
+    for row in (
+        ["Title"],
+        [],
+        ["client", "Gain [dB]", "samples"],
+        ["Zoë", -101.5, 1200],
+        ["b", "-110", 800],
+    ):
+        sheet.append(row)
+    book.save(tmp_path / "book.xlsx")
+    assert read((tmp_path / "book.xlsx").read_bytes()) == WANTED
+    with pytest.raises(InputError, match="readable xlsx"):
+        read((tmp_path / "book.xlsx").read_bytes()[:900])
+
+
+def test_one_column_with_decimal_commas(read):
+    assert read("gain_db\n-101,5\n-110\n")[0].gain_db == (-101.5, -110)
+
+
+def test_a_distance_gives_the_path_loss_without_shadowing(read):
+    assert read("distance_m\n100\n1000\n")[0].gain_db == pytest.approx((-110.5, -148.1))
+
+
+def test_a_mapped_column_and_an_ignored_one(read):
+    text = "client,RSRP,samples,colour\nZoë,-101.5,1200,red\nb,-110,800,blue\n"
+    with pytest.warns(FlMmimoWarning, match="ignoring the columns 'colour'"):
+        assert read(text, columns={"gain_db": "rsrp"}) == WANTED
+
+
+def test_a_trace(read):
+    trace = "round,client,gain_db\n1,a,-100\n1,b,-105\n2,b,-107\n"
+    assert read(trace, 2) == (Scenario().problem([-107]), ["b"])
+    with pytest.raises(InputError, match="--round"):
+        read(trace)
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("client,gain_db\na,-100\nb,\n", "row 3, column 'gain_db': the cell is empty"),
+        ("Title\n\ngain_db\n100\n", "row 4, column 'gain_db': 100 must be negative"),
+        ("Path Loss (dB)\n-100\n", r"row 2, column 'Path Loss \(dB\)'.*must be positive"),
+        (
+            "client,gain_db\na,-100\n\na,-101\n",
+            "row 4, column 'client': 'a' already stands in row 2",
+        ),
+        ("client,gain_db\n,-100\n", "row 2, column 'client'"),
+        ("client,gain_db\na,nan\n", "row 2.*isn't a number"),
+        ("client,gain_db\na,-100,5\n", "row 2, column 3"),
+        ("client;distance_m\na;1.200\n", "row 2.*decimal or a thousands"),
+        ("gain_db,samples\n-100,0.5\n", "row 2, column 'samples'"),
+        ("round,client,gain_db,samples\n1,a,-99,5\n2,a,-99,6\n", "row 3, column 'samples'"),
+        ("gain_db,distance_m\n-100,50\n", "both gain_db and distance_m"),
+        ("gain_db,Gain (dB)\n-100,-101\n", "two columns"),
+        ("Distance (km)\n0.1\n", "no column named"),
+        ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
+        ("gain_db\n", "no clients"),
+        ("", "no column named"),
+        (b"\x89PNG\r\n\x00\x01\x02abcdefghijklmnop", "text file"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+def test_what_is_wrong_is_located(read, content, said):
+    with pytest.raises(InputError, match=said):
+        read(content)
+
+
+def test_limits(read, tmp_path, monkeypatch):
+    with (huge := tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(table_cells.MAX_BYTES + 1)
+    with pytest.raises(InputError, match="limit of 500 MB"):
+        read_clients(huge)
+    monkeypatch.setattr(table_cells, "MAX_ROWS", 10)
+    with pytest.raises(InputError, match="limit of 10 rows"):
+        read("gain_db\n" + "-100\n" * 200)

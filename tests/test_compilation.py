@@ -1,0 +1,55 @@
+"""The kernels' cache, on the audit's kernel, which is the quickest to compile."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import fl_mmimo
+
+PROGRAM = """
+from fl_mmimo import Scenario, allocate
+print(allocate(Scenario().problem([-100, -110]), "sync", "heuristic").energy_j)
+"""
+
+
+@pytest.fixture
+def install(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(fl_mmimo.__file__).parent, tmp_path / "fl_mmimo", ignore=ignored)
+    return tmp_path
+
+
+def start(install, **changes):
+    env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"} | changes
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", PROGRAM], cwd=install, env=env, **pipes)
+
+
+def finish(process):
+    out, err = process.communicate(timeout=200)
+    assert process.returncode == 0, err
+    return float(out), err
+
+
+def test_two_processes_compile_at_once_and_a_changed_kernel_is_noticed(install):
+    first, second = map(finish, [start(install), start(install)])
+    assert first[0] == second[0]
+    assert max(first[1].count("compiling"), second[1].count("compiling")) == 1
+    assert finish(start(install)) == (first[0], "")
+    with (install / "fl_mmimo" / "model" / "jit.py").open("a") as source:
+        source.write("\n# changed\n")
+    assert "compiling" in finish(start(install))[1]
+
+
+def test_with_nowhere_to_write(install):
+    # A file in each folder's place stops root too, as permissions wouldn't.
+    for blocked in (install / "fl_mmimo" / "model" / "__pycache__", install / "home"):
+        blocked.touch()
+    home = str(install / "home")
+    energy_j, err = finish(start(install, HOME=home, XDG_CACHE_HOME=home))
+    assert energy_j > 0
+    assert "NUMBA_CACHE_DIR" in err

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo import Scenario
+from fl_mmimo_flower import EnergyAware
+from toy_flower import Toy, clients_with
+
+
+def run(rounds, selection="random", toy=None, **scenario):
+    inner = FedAvg(fraction_train=0.5, fraction_evaluate=0.0)
+    strategy = EnergyAware(inner, "async", selection=selection, scenario=Scenario(**scenario))
+    return (toy or Toy()).run(strategy, rounds), strategy.ledger
+
+
+@pytest.mark.filterwarnings("ignore:Nobody trained")
+@pytest.mark.parametrize("selection", ["random", "power-of-choice", None])
+def test_batteries_drain_by_the_devices_share_and_stay_above_zero(selection):
+    _, ledger = run(
+        200, selection, battery_j=0.002, ue_circuit_w=0.1, bs_circuit_w=1, charge_pilots=True
+    )
+    for client in range(12):
+        rows = [row for row in ledger.clients if row["client"] == client]
+        parts = ("compute_j", "uplink_j", "ue_circuit_j", "pilot_j")
+        spent_j = sum(row[part] for row in rows for part in parts)
+        assert spent_j <= 0.002
+        assert rows[-1]["battery_j"] == pytest.approx(0.002 - spent_j)
+    alive = [row["alive"] for row in ledger.rounds]
+    assert alive == sorted(alive, reverse=True)
+    assert (alive[-1], ledger.settings["status"]) == (0, "every battery is flat")
+
+
+def test_availability_is_seeded_and_the_same_for_every_policy():
+    seen = [], []
+    for log, pick in zip(seen, (slice(1), slice(-1, None)), strict=True):
+        run(
+            30,
+            lambda v, log=log, pick=pick: log.append(v.available) or v.candidates[pick],
+            availability=0.7,
+        )
+    assert np.array_equal(*seen)
+    assert np.mean(seen[0]) == pytest.approx(0.7, abs=0.07)
+
+
+def test_a_dropout_is_charged_but_not_aggregated():
+    toy = Toy(update=lambda client, model, _: [np.eye(1, model[0].size, client)[0]])
+    result, ledger = run(1, toy=toy, dropout=0.5)
+    assert clients_with(ledger, "dropout")
+    assert all(row["energy_j"] > 0 for row in ledger.clients)
+    assert np.flatnonzero(result.arrays.to_numpy_ndarrays()[0]).tolist() == clients_with(
+        ledger, "trained"
+    )
+
+
+def test_cpu_classes_limit_the_frequencies():
+    _, ledger = run(4, cpu_classes_hz=[1e7, 3e7], bs_circuit_w=100)
+    fastest = {row["client"]: row["cpu_hz"] for row in ledger.clients}
+    assert max(fastest.values()) <= 3e7
+    assert any(hz == pytest.approx(1e7) for hz in fastest.values())
+    assert max(fastest.values()) > 1e7 * 1.01

@@ -1,0 +1,158 @@
+import itertools
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fl_mmimo import InfeasibleError, InputError, Problem, allocate
+from ipopt import Ipopt
+from oracle import recompute
+from random_rounds import check_round, check_shortest_deadline
+from rounds import paper_round, random_round, shortest_s
+from speed import CIRCUITS
+
+DESIGNS = ["sync", "async", "sb"]
+TOLERANCE = {"sync": 1e-7, "async": 1e-7, "sb": 1e-3}  # the duality gap; the order search
+small_rounds = st.integers(0, 10**6).map(lambda seed: random_round(seed, most_clients=6))
+ipopt = cache(Ipopt)
+
+
+def ipopt_j(problem, design, orders=None):
+    """IPOPT's energy from a start that owes nothing to our solver, or None if it fails."""
+    rival, scale_j = ipopt(design, problem.num_clients, 1e-10), 0.1
+    link_s = np.full((2, problem.num_clients), 0.45 * problem.deadline_s)
+    scaled = rival.solve(rival.arguments(problem.to_dict(), link_s, scale_j, orders))
+    return scaled and scaled * scale_j
+
+
+def all_orders(count):
+    return itertools.product(itertools.permutations(range(count)), repeat=2)
+
+
+# The last five once jammed against a power limit, or lost their certificate to rounding.
+@pytest.mark.parametrize("seed", [*range(50_000, 50_030), 15, 136, 3537, 5863, 10678])
+def test_random_rounds_keep_every_promise(seed):
+    check_round(random_round(seed))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("seed", range(8))
+def test_the_shortest_deadline_is_tight(seed, design):
+    check_shortest_deadline(random_round(seed, most_clients=7), design)
+
+
+def test_sb_serves_a_round_that_only_it_can():
+    problem = paper_round(3, 6, antennas=10)
+    between_s = (shortest_s(problem, "sb") + shortest_s(problem, "async")) / 2
+    problem = replace(problem, deadline_s=between_s)
+    with pytest.raises(InfeasibleError):
+        allocate(problem, "async")
+    assert recompute(problem.to_dict(), allocate(problem, "sb").to_dict())[2] <= 1 + 1e-6
+
+
+@pytest.mark.parametrize("design", ["sync", "async"])
+@pytest.mark.parametrize("overheads", [{}, CIRCUITS, {"ue_circuit_w": 0.3}, {"bs_circuit_w": 20.0}])
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_fixed_rates_match_ipopt(seed, overheads, design):
+    own = {"uplink_bits": [8e6, 1e6, 3e5, 5e6, 2e6], "max_cpu_hz": [5e9, 3e6, 1e9, 4e6, 5e9]}
+    problem = paper_round(seed, 5, deadline_s=1.5, **own, **overheads)
+    allocation, wanted_j = allocate(problem, design), ipopt_j(problem, design)
+    assert allocation.energy_j == pytest.approx(wanted_j, rel=1e-6)
+    assert allocation.lower_bound_j <= wanted_j * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("overheads", [{}, CIRCUITS])
+@pytest.mark.parametrize(("seed", "count"), [(0, 2), (1, 3), (2, 3), (3, 4)])
+def test_sb_matches_ipopt_over_all_orders(seed, count, overheads):
+    cycles = [1e6, 3e6, 4e5, 2e6][:count]
+    problem = paper_round(seed, count, antennas=20, deadline_s=3.0, cycles=cycles, **overheads)
+    best_j = min(filter(None, (ipopt_j(problem, "sb", orders) for orders in all_orders(count))))
+    allocation = allocate(problem, "sb")
+    assert allocation.energy_j == pytest.approx(best_j, rel=1e-3)
+    assert allocation.lower_bound_j <= best_j
+
+
+# In the last four, a very weak client makes orders far from the asynchronous ones the best.
+@pytest.mark.parametrize("seed", [*range(7000, 7016), 93, 102, 686, 1137])
+def test_the_search_matches_all_pairs_of_orders(seed):
+    problem, energies_j = random_round(seed, most_clients=4), []
+    for orders in all_orders(problem.num_clients):
+        with suppress(InfeasibleError):
+            energies_j.append(allocate(problem, "sb", orders=orders).energy_j)
+    allocation = allocate(problem, "sb")
+    assert allocation.lower_bound_j <= min(energies_j)
+    assert allocation.energy_j <= min(energies_j) * 1.001
+
+
+def test_given_orders_are_followed():
+    allocation = allocate(paper_round(2, 3), "sb", orders=([2, 0, 1], [1, 2, 0]))
+    assert allocation.downlink.active.sum(axis=0).tolist() == [2, 3, 1]
+    assert allocation.uplink.active.sum(axis=0).tolist() == [1, 3, 2]
+    with pytest.raises(InputError, match="every client"):
+        allocate(paper_round(2, 3), "sb", orders=([0, 0, 1], [0, 1, 2]))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        paper_round(0, 1),
+        paper_round(0, 1, antennas=2, deadline_s=20.0),
+        paper_round(2, 8, antennas=9, deadline_s=60.0),
+        paper_round(0, 7, gain_db=[-110.0] * 7),
+    ],
+    ids=["one client", "two antennas", "one spare antenna", "identical clients"],
+)
+def test_degenerate_rounds(problem):
+    check_round(problem)
+
+
+@pytest.mark.parametrize("design", ["sync", "async"])
+def test_a_thousand_clients(design):
+    problem = paper_round(0, 1000, antennas=2048, coherence_samples=4000, deadline_s=100.0)
+    allocation = allocate(problem, design)
+    assert allocation.energy_j <= allocation.lower_bound_j * (1 + 1e-5)
+
+
+@given(small_rounds, st.sampled_from(DESIGNS), st.randoms(use_true_random=False))
+def test_reordering_the_clients_reorders_the_answer(problem, design, random):
+    order = random.sample(range(problem.num_clients), problem.num_clients)
+    data = problem.to_dict()
+    data |= {key: [value[k] for k in order] for key, value in data.items() if type(value) is list}
+    first, second = allocate(problem, design), allocate(Problem.from_dict(data), design)
+    assert second.energy_j == first.energy_j
+    assert np.array_equal(second.cpu_hz, first.cpu_hz[order])
+    assert np.array_equal(second.uplink.power_w, first.uplink.power_w[:, order])
+
+
+@given(small_rounds, st.sampled_from(DESIGNS), st.floats(1, 3), st.integers(1, 50))
+def test_more_time_or_antennas_never_cost_more(problem, design, stretch, added):
+    limit_j = allocate(problem, design).energy_j * (1 + TOLERANCE[design])
+    for change in (
+        {"deadline_s": stretch * problem.deadline_s},
+        {"antennas": problem.antennas + added},
+    ):
+        assert allocate(replace(problem, **change), design).energy_j <= limit_j
+
+
+@given(st.integers(0, 10**6), st.sampled_from(DESIGNS), st.floats(0.001, 1))
+def test_ignoring_the_overheads_never_wins(seed, design, share):
+    problem = random_round(seed, most_clients=6, overheads=True)
+    least_s = shortest_s(problem, design)
+    blind = {key: value for key, value in problem.to_dict().items() if key not in CIRCUITS}
+    blind["deadline_s"] = least_s + share * (problem.deadline_s - least_s)
+    rival = allocate(Problem.from_dict(blind), design).to_dict()
+    rival_j = recompute(problem.to_dict(), rival)[0]
+    assert allocate(problem, design).energy_j <= rival_j * (1 + TOLERANCE[design])
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_circuits_end_the_round_early_and_burden_the_heuristic_too(design):
+    problem = paper_round(2, deadline_s=4.0, **CIRCUITS | {"bs_circuit_w": 20.0})
+    best, heuristic = allocate(problem, design), allocate(problem, design, "heuristic")
+    assert best.latency_s < 1
+    assert heuristic.energy_j == pytest.approx(recompute(problem.to_dict(), heuristic.to_dict())[0])
+    assert heuristic.energy_j > 80 > best.energy_j

@@ -1,0 +1,248 @@
+"""Each baseline on a case small enough to work out on paper."""
+
+import dataclasses
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo import InputError, Scenario, SelectionView, allocate
+from fl_mmimo.cosim.workload import Workload
+from fl_mmimo.selection.loss_based import oort_utility
+from fl_mmimo.selection.registry import POLICIES, load_policy
+from fl_mmimo_flower import EnergyAware
+from toy_flower import Toy, clients_with
+
+NAN = math.nan
+
+
+def make_view(
+    count=4, size=2, round_=1, seed=0, scenario=None, given=None, state=None, probe=None, **arrays
+):
+    """`given` replaces estimates that a worked case wants in round numbers."""
+    values = {"gain_db": -105, "samples": 600, "loss": NAN, "loss_rms": NAN, "wait": round_}
+    values |= {"times_trained": 0, "spent_j": 0.0, "battery_j": math.inf, "battery_share": 1.0}
+    values = {
+        key: np.full(count, value) for key, value in (values | {"available": True} | arrays).items()
+    }
+    scenario, samples = scenario or Scenario(devices="phone"), 1.0 * values["samples"]
+    workload = Workload(
+        scenario,
+        size,
+        1.0 * values["gain_db"],
+        samples,
+        6e5 * samples,
+        np.full(count, 2e9),
+        6e6,
+        np.full(count, 6e6),
+    )
+    vars(workload).update(
+        {key: np.array(value, dtype=float) for key, value in (given or {}).items()}
+    )
+    return SelectionView(
+        round=round_,
+        cohort_size=size,
+        deadline_s=scenario.deadline_s,
+        design="sb",
+        rng=np.random.default_rng(seed),
+        state={} if state is None else state,
+        _workload=workload,
+        _method="newton",
+        _probe=probe,
+        **values,
+    )
+
+
+def choose(name, **view):
+    return sorted(load_policy(name)[1](make_view(**view)))
+
+
+def test_random_is_uniform_over_the_available():
+    counts = Counter(
+        c
+        for seed in range(600)
+        for c in choose("random", seed=seed, available=[True, False, True, True])
+    )
+    assert counts.keys() == {0, 2, 3}
+    assert all(abs(count - 400) < 40 for count in counts.values())
+
+
+def test_round_robin():
+    state = {}
+    assert [choose("round-robin", count=5, state=state) for _ in range(4)] == [
+        [0, 1],
+        [2, 3],
+        [0, 4],
+        [1, 2],
+    ]
+
+
+def test_best_channel_and_age():
+    assert choose("best-channel", gain_db=[-110, -90, -120, -100]) == [1, 3]
+    assert choose("age", round_=9, wait=[7, 1, 9, 3]) == [0, 2]
+
+
+def test_proportional_fair():
+    rate = make_view(count=2, size=1, gain_db=[-90, -120]).rate_bps
+    state = {"mean_bps": [rate[0] / 2, rate[1] / 3]}  # ratios of 2 and 3
+    assert choose("proportional-fair", count=2, size=1, gain_db=[-90, -120], state=state) == [1]
+    assert state["mean_bps"] == pytest.approx([0.49 * rate[0], (0.98 / 3 + 0.02) * rate[1]])
+
+
+def test_fedcs_adds_the_quickest_while_the_deadline_holds():
+    # Computing takes 0.3 ms a sample: 0.6, 0.06, 1.2 and 0.3 s. The radio adds about 0.1 s.
+    case = {"samples": [2000, 200, 4000, 1000], "gain_db": -95}
+    assert choose("fedcs:share=1", size=2, **case) == [1, 3]
+    assert choose("fedcs:share=1", size=4, **case) == [0, 1, 3]
+    assert (
+        len(
+            {
+                choose("fedcs", count=10, size=1, samples=np.arange(1, 11) * 99, seed=s)[0]
+                for s in range(30)
+            }
+        )
+        > 2
+    )
+
+
+def test_power_of_choice():
+    losses = np.array([0.1, 0.9, 0.5, 0.7])
+    assert choose("power-of-choice", probe=lambda clients: losses[clients]) == [1, 3]
+    assert choose("power-of-choice:fresh=false", loss=[0.1, 0.9, NAN, 0.7]) == [1, 2]
+    drawn = Counter(
+        choose("power-of-choice:pool=1,fresh=false", count=2, size=1, samples=[900, 100], seed=s)[0]
+        for s in range(500)
+    )
+    assert drawn[0] == pytest.approx(450, abs=25)
+
+
+OORT = {
+    "round_": 100,
+    "wait": [99, 96, 75, 1],  # last seen in rounds 1, 4, 25 and 99
+    "samples": 100,
+    "loss": 1.0,
+    "loss_rms": [1.0, 2.0, 3.0, 13.0],
+    "given": {"fastest_s": [1, 1, 1, 2]},
+}
+
+
+def test_oort():
+    # Rewards 100, 200, 300 and 1300 are clipped at 1000, and scale to 0, 1/9, 2/9 and 1.
+    bonus = np.sqrt(0.1 * math.log(100) / np.array([1, 4, 25, 99]))
+    wanted = (np.array([0, 1 / 9, 2 / 9, 1]) + bonus) * [1, 1, 1, 1 / 4]  # 0.68, 0.45, 0.36, 0.27
+    assert oort_utility(make_view(**OORT)) == pytest.approx(wanted)
+    assert choose("oort", **OORT) == [0, 1]
+
+
+@pytest.mark.parametrize(("round_", "unseen"), [(2, 9), (30, 5), (200, 3)])
+def test_oort_explores_less_and_less(round_, unseen):
+    seen = np.arange(40) < 20
+    case = {
+        "wait": np.where(seen, 1, round_),
+        "loss": np.where(seen, 1, NAN),
+        "loss_rms": np.where(seen, 1, NAN),
+    }
+    assert sum(c >= 20 for c in choose("oort", count=40, size=10, round_=round_, **case)) == unseen
+
+
+def test_eafl():
+    # Three quarters of Oort's utilities, plus a quarter of these: 0.51, 0.36, 0.52 and 0.45.
+    assert choose("eafl", battery_share=[0, 0.1, 1, 1], **OORT) == [0, 2]
+
+
+def test_lyapunov():
+    # In units of 2 J, spending of 0, 1, 2 and 0 meets a budget of 1/2, so the queues become
+    # 0, 1/2, 3/2 and 5/2. With costs of 1, 1, 1 and 1/2 the scores are 1, 1/2, -1/2 and -1/4.
+    state = {"queue": [0, 0, 0, 3]}
+    case = {"given": {"own_energy_j": [2, 2, 2, 1]}, "spent_j": [0, 2, 4, 0]}
+    assert choose("lyapunov:budget=1", state=state, **case) == [0, 1]
+    assert state["queue"] == [0, 0.5, 1.5, 2.5]
+    assert choose("lyapunov:budget=1", state={"queue": [0, 9, 9, 9]}, **case) == [0]
+
+
+def test_energy_aware_weighs_lesson_energy_and_wait():
+    assert choose("energy-aware", gain_db=[-125, -100, -125, -125]) == [1]
+    assert choose("energy-aware", samples=[50, 50, 500, 3000]) == [2]
+    patient = {"round_": 3, "gain_db": [-100, -118, -100, -100], "wait": [1, 3, 1, 1], "size": 1}
+    assert (
+        choose("energy-aware:fairness=1", **patient)
+        == [1]
+        != choose("energy-aware:fairness=0", **patient)
+    )
+
+
+def test_energy_aware_widens_the_cohort_later_and_when_circuits_count():
+    def size(round_, **scenario):
+        cell = Scenario(devices="phone", **scenario)
+        return len(choose("energy-aware", count=20, size=10, round_=round_, scenario=cell))
+
+    assert 1 == size(1) < size(60) < size(60, bs_circuit_w=2)
+
+
+def test_the_view_is_frozen_and_prices_with_the_allocator():
+    view = make_view(gain_db=[-100, -110, -170, -105])
+    problem = Scenario(devices="phone").problem(
+        [-100, -110], cycles=[3.6e8] * 2, downlink_bits=6e6, uplink_bits=6e6
+    )
+    assert view.price([1, 0]) == allocate(problem, "sb").energy_j
+    assert view.price([0, 2]) == view.own_energy_j[2] == math.inf
+    assert view.own_energy_j[:2].sum() == pytest.approx(view.price([0, 1]), rel=0.15)
+    with pytest.raises(ValueError, match="read-only"):
+        view.gain_db[0] = 0
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        view.cohort_size = 3
+
+
+def wrapped(selection, **options):
+    return EnergyAware(
+        FedAvg(fraction_train=0.34, fraction_evaluate=0.0), selection=selection, **options
+    )
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_exactly_the_chosen_train_and_only_asking_costs_extra(name):
+    chosen = []
+
+    def watched(view):
+        chosen.append(sorted(POLICIES[name](view)))
+        return chosen[-1]
+
+    (toy := Toy()).run(strategy := wrapped(watched, scenario=Scenario(availability=0.8)), rounds=4)
+    assert chosen == [clients_with(strategy.ledger, "trained", r) for r in (1, 2, 3, 4)]
+    assert sorted(c for c, _ in toy.configs) == sorted(c for cohort in chosen for c in cohort)
+    assert all(
+        (row["extra_j"] > 0) == (name == "power-of-choice") for row in strategy.ledger.rounds
+    )
+
+
+@pytest.mark.parametrize(
+    "choice", [[], [0, 0], [99], [-1], [0, 1, 2, 3, 4], [0.5], None, [True], "01"]
+)
+def test_an_invalid_choice_names_the_policy(choice):
+    def careless(view):
+        return choice
+
+    with pytest.raises(InputError, match="policy 'careless'"):
+        Toy().run(wrapped(careless))
+
+
+def test_state_must_be_json():
+    with pytest.raises(InputError, match="tolist"):
+        Toy().run(wrapped(lambda view: view.state.update(a=view.gain_db) or [0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("ort", "Did you mean 'oort'"),
+        ("energy-aware:fair=1", "'fairness'"),
+        ("energy-aware:fairness=7", "from 0 to 1"),
+        ("nowhere:f", "Can't load"),
+        ("math:pi", "isn't a function"),
+    ],
+)
+def test_a_wrong_name_is_explained(name, said):
+    with pytest.raises(InputError, match=said):
+        load_policy(name)

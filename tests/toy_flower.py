@@ -1,0 +1,112 @@
+"""A small federation on real Flower, with numpy clients, for both APIs."""
+
+import random
+from dataclasses import dataclass, field
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.server import ServerAppComponents, ServerConfig
+from flwr.serverapp import ServerApp
+
+from fl_mmimo_flower import simulate
+
+SIZE = 1000
+BITS = 32 * SIZE
+
+
+def first_model():
+    return [np.ones(SIZE, dtype=np.float32)]
+
+
+def samples_of(client):
+    return 50 + 10 * client
+
+
+@dataclass
+class Toy:
+    """`update` may change a client's answer, or raise."""
+
+    clients: int = 12
+    weight_key: str = "num-examples"
+    update: object = None
+    mods: list = field(default_factory=list)
+    configs: list = field(default_factory=list)  # (client, config) of each training
+
+    def fit(self, client, model, config):
+        self.configs.append((client, dict(config)))
+        rng = np.random.default_rng(client)
+        model = [each + rng.normal(size=each.shape).astype(each.dtype) for each in model]
+        return self.update(client, model, config) if self.update else model
+
+    def client_app(self):
+        app = ClientApp(mods=self.mods)
+
+        @app.train()
+        def train(message, context):
+            client = context.node_config["partition-id"]
+            model = self.fit(
+                client, message.content["arrays"].to_numpy_ndarrays(), message.content["config"]
+            )
+            metrics = MetricRecord(
+                {self.weight_key: samples_of(client), "train_loss": 1.0 + client}
+            )
+            content = {} if model is None else {"arrays": ArrayRecord(model), "metrics": metrics}
+            return Message(RecordDict(content), reply_to=message)
+
+        @app.evaluate()
+        def evaluate(message, context):
+            client = context.node_config["partition-id"]
+            metrics = {self.weight_key: 10, "loss": float(client), "score": client / 100}
+            return Message(RecordDict({"metrics": MetricRecord(metrics)}), reply_to=message)
+
+        return app
+
+    def run(self, strategy, rounds=3, model=None, engine="local", **options):
+        """The Message API's result."""
+        server, results = ServerApp(), []
+
+        @server.main()
+        def main(grid, context):
+            arrays, config = ArrayRecord(model or first_model()), ConfigRecord({"local-epochs": 2})
+            results.append(strategy.start(grid, arrays, rounds, train_config=config, **options))
+
+        _seed()
+        simulate(server, self.client_app(), self.clients, engine=engine)
+        return results[0]
+
+    def run_legacy(self, strategy, rounds=3, client_type=None, engine="local"):
+        toy = self
+
+        class Client(NumPyClient):
+            def __init__(self, client):
+                self.client = client
+
+            def get_parameters(self, config):
+                return first_model()
+
+            def fit(self, parameters, config):
+                model = toy.fit(self.client, parameters, config) or []
+                return model, samples_of(self.client), {"train_loss": 1.0 + self.client}
+
+            def evaluate(self, parameters, config):
+                return float(self.client), 10, {"score": self.client / 100}
+
+        def client_fn(context):
+            return (client_type or Client)(context.node_config["partition-id"]).to_client()
+
+        parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=rounds))
+        _seed()
+        client_app = ClientApp(client_fn, mods=self.mods)
+        simulate(ServerApp(server_fn=lambda _: parts), client_app, self.clients, engine=engine)
+
+
+def _seed():
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002 - Flower's DP noise comes from here
+
+
+def clients_with(ledger, outcome, round_=None):
+    rows = [row for row in ledger.clients if round_ in (None, row["round"])]
+    return [row["client"] for row in rows if row["outcome"] == outcome]
