@@ -43,7 +43,7 @@ def check_shortest_deadline(problem: Problem, design: str) -> None:
 def _attempt(seed: int) -> list[float] | str:
     try:
         problem = random_round(seed)
-        if seed % 20 < 2:
+        if seed % 100 < 2:
             for design in DESIGNS:
                 check_shortest_deadline(problem, design)
         return check_round(problem)

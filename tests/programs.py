@@ -12,7 +12,7 @@ MNIST = [sys.executable, EXAMPLES / "mnist_fedavg.py"]
 
 def run(*command, fails=False, **options):
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=400, **options
+        list(map(str, command)), capture_output=True, text=True, timeout=240, **options
     )
     assert bool(done.returncode) == fails, done.stdout + done.stderr
     assert "Traceback" not in done.stderr

@@ -3,12 +3,15 @@ import os
 import resource
 import signal
 import subprocess
+import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 from fl_mmimo import load_run
+from fl_mmimo_flower.offline import LOOPBACK
 from oracle import recompute
 from programs import BIN, EXAMPLES, MNIST, free_port, run, session_members
 
@@ -78,26 +81,26 @@ def test_a_local_run_is_identical(on_ray, tmp_path):
     assert "already holds a run" in run(*MNIST, *JOB, "--out", tmp_path, fails=True).stderr
 
 
+@contextmanager
+def ray_node(home, *arguments, **variables):
+    env = os.environ | {"HOME": home, "RAY_TMPDIR": home, "PYTHONUNBUFFERED": "1", **variables}
+    command = [BIN / "ray", "start", "--block", "--disable-usage-stats", *arguments]
+    with started(*command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as node:
+        assert any("Ray runtime started" in line for line in node.stdout)
+        yield
+
+
 def test_a_run_on_a_cluster_is_identical(on_ray, tmp_path):
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    address, quiet = (
-        f"127.0.0.1:{free_port()}",
-        {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT},
-    )
-    env = os.environ | {"HOME": str(tmp_path), "PYTHONUNBUFFERED": "1"}
-    node = [BIN / "ray", "start", "--block", "--disable-usage-stats", "--node-ip-address=127.0.0.1"]
-    head = [
-        "--head",
-        f"--port={address.split(':')[1]}",
-        "--include-dashboard=false",
-        "--num-cpus=0",
-    ]
-    with started(*node, *head, env=env, **quiet) as first:
-        assert any("Ray runtime started" in line for line in first.stdout)
-        with started(*node, f"--address={address}", "--num-cpus=2", env=env, **quiet) as second:
-            assert any("Ray runtime started" in line for line in second.stdout)
-            run(*MNIST, *JOB, "--ray-address", address, "--out", tmp_path / "run")
-    assert logs(tmp_path / "run") == logs(on_ray[0])
+    port = free_port()
+    address = f"127.0.0.1:{port}"
+    head = ["--head", f"--port={port}", "--include-dashboard=false", "--num-cpus=0"]
+    # A worker needs Ray's cluster mode, in which 127.0.0.1 would turn into the outward address.
+    worker = [f"--address={address}", "--num-cpus=2", "--node-ip-address=127.0.0.2"]
+    with tempfile.TemporaryDirectory() as home:  # short enough for the path of a socket
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        with ray_node(home, *head), ray_node(home, *worker, **{LOOPBACK: "1"}):
+            run(*MNIST, *JOB, "--ray-address", address, "--out", tmp_path)
+    assert logs(tmp_path) == logs(on_ray[0])
 
 
 def test_ctrl_c_leaves_no_process_and_the_run_resumes(on_ray, tmp_path):

@@ -26,6 +26,7 @@ def test_flwr_run(tmp_path):
         "FLWR_LOCAL_CONTROL_API_PORT": str(free_port()),
     }
     env["FLWR_LOCAL_SUPERLINK_HTTP_API_PORT"] = str(free_port())
+    env["RAY_ADDRESS"] = "local"  # not a cluster that Ray happens to find
     config = f"out={json.dumps(str(tmp_path / 'run'))} rounds=2"
     try:
         done = run(

@@ -13,7 +13,7 @@ def test_the_defaults_and_the_shipped_file_are_the_papers():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_file_with_flags_on_top(tmp_path, encoding):
-    text = 'deadline_s = 2\r\n[radio]\r\nantennas = 64 # é\r\nnoise_dbm = \u221290\r\n'
+    text = "deadline_s = 2\r\n[radio]\r\nantennas = 64 # é\r\nnoise_dbm = \u221290\r\n"
     text += '[devices]\r\ndevices = "phone"'
     (path := tmp_path / "cell.toml").write_bytes(text.encode(encoding))
     scenario = scenario_from(str(path), ["channel=uma"], {"antennas": 32, "deadline_s": None})

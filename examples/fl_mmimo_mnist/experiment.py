@@ -28,7 +28,9 @@ class Experiment:
     def __init__(self, job: Job) -> None:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
         self._digits = digits = data.load(job.data_dir)
-        table = job.client_table and read_clients(job.client_table, job.columns, job.encoding)
+        table = (
+            read_clients(job.client_table, job.columns, job.encoding) if job.client_table else None
+        )
         training = replace(job.training, clients=len(table.names)) if table else job.training
         self._job, self._model = job, network.build(training.model, job.seed)
         self._epochs = checks.whole("local_epochs", job.scenario.local_epochs or EPOCHS)

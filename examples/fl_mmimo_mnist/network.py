@@ -33,7 +33,7 @@ def counted_cycles_per_sample(network: nn.Module) -> float:
     """A convolution uses each weight many times, so its parameters say little of its work."""
     with FlopCounterMode(display=False) as counter:
         network(torch.zeros(1, 1, 28, 28))
-    return 3 * counter.get_total_flops() / FLOPS_PER_CYCLE  # backward is two forward passes
+    return 3 * int(counter.get_total_flops()) / FLOPS_PER_CYCLE  # backward is two forward passes
 
 
 def tensors(images: Bytes, labels: Bytes) -> tuple[Tensor, Tensor]:

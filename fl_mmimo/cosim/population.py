@@ -32,7 +32,7 @@ def top_frequencies_hz(scenario: Scenario, seed: int, count: int) -> Floats:
     """Each client's top frequency, from a class drawn for it if the scenario has classes."""
     classes_hz = np.array(scenario.cpu_classes_hz or [device_constants(scenario).max_cpu_hz])
     draws = generator(seed, Stream.CPU).random(count)
-    return classes_hz[(draws * classes_hz.size).astype(int)]
+    return classes_hz.take((draws * classes_hz.size).astype(int))
 
 
 class Population:
@@ -112,7 +112,7 @@ class Population:
         if count > MAX_CLIENTS:
             raise InputError(f"A run takes at most {MAX_CLIENTS:,} clients, not {count:,}.")
         for what, listed in (
-            ("The client table", self._table and self._table.names),
+            ("The client table", self._table.names if self._table else None),
             ("samples", self._declared),
         ):
             if listed is not None and len(listed) < count:

@@ -1,5 +1,6 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,7 +50,7 @@ class Workload:
     def top_rate_bps(self, power_w: float) -> Floats:
         """Each client's rate at this power, if only its own signal interferes."""
         per_w, error, bandwidth_hz = self._radio
-        return bandwidth_hz * np.log1p(per_w * power_w / (error * power_w + 1)) / np.log(2)
+        return bandwidth_hz / math.log(2) * np.log1p(per_w * power_w / (error * power_w + 1))
 
     @cached_property
     def fastest_s(self) -> Floats:
@@ -66,7 +67,7 @@ class Workload:
         cell, (per_w, _, bandwidth_hz) = self.problem(known[:1].tolist()), self._radio
         served_w = cell.ue_circuit_w + pilot_draw_w(cell) * self.cohort_size
         spare_s = np.maximum(cell.deadline_s - self.fastest_s, 0)
-        links = [
+        links: list[tuple[Floats | float, float, float]] = [
             (self.downlink_bits, cell.bs_power_w, cell.bs_efficiency),
             (self.uplink_bits, cell.ue_power_w, cell.ue_efficiency),
         ]

@@ -15,17 +15,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. NaN and infinity keep their meaning: they mark a bad trial point.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_njit: Any = numba.njit  # its stubs lack the options that leave wrappers out
 
 
 def kernel(function: Function) -> Function:
     """A step that only other kernels call; a wrapper for Python would slow the compilation."""
-    compile_ = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    compile_ = _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
     return cast(Function, compile_(function))
 
 
 def inlined(function: Function) -> Function:
     """A step with one caller. numba optimises a kernel again at each level of calls above it."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return cast(Function, _njit(inline="always", **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
@@ -34,12 +35,12 @@ def entry(function: Function) -> Function:
     # It names the cache after the function, so a digest in that name keeps stale code out.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(Function, _njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
         _NOTICE.sequel = (
             "It has nowhere to keep the result: set NUMBA_CACHE_DIR to a writable folder."
         )
-        return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return cast(Function, _njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 @cache

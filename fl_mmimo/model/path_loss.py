@@ -73,7 +73,8 @@ def line_of_sight_probability(distance_m: ArrayLike, model: str) -> Floats:
         raise unknown_name("model", model, URBAN)
     ground_m = _distances(distance_m)
     close = np.minimum(18 / ground_m, 1)
-    return close + np.exp(-ground_m / URBAN[model].sight_range_m) * (1 - close)
+    chance: Floats = close + np.exp(-ground_m / URBAN[model].sight_range_m) * (1 - close)
+    return chance
 
 
 def _distances(distance_m: ArrayLike) -> Floats:

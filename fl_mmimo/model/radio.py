@@ -26,7 +26,8 @@ def downlink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
     """All beams leak to a client through the error of its own estimate."""
     estimate, error = channel_estimates(problem)
     leakage = error * power_w.sum(axis=1)[:, None]
-    return (problem.antennas - served)[:, None] * estimate * power_w / (leakage + 1)
+    sinr: Floats = (problem.antennas - served)[:, None] * estimate * power_w / (leakage + 1)
+    return sinr
 
 
 def uplink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:

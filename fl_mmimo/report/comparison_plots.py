@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -71,7 +72,7 @@ def fairness(runs: Runs, target: float) -> Figure:
             row["jain_median"],
             row["energy_j_median"],
         )
-        look = {"color": colours[row["policy"]], "linewidth": 1}
+        look: dict[str, Any] = {"color": colours[row["policy"]], "linewidth": 1}
         if energy_j == math.inf:
             axes.plot([], [], "x", color=look["color"], label=f"{label} (never)")
             continue

@@ -68,7 +68,7 @@ def _progress(axes: Axes, curves: Sequence[_Curve]) -> None:
         rows = [row for row in curve.rows if not scores or row["accuracy"] is not None]
         energy_j = [row["cumulative_energy_j"] for row in rows]
         height = [scale * row["accuracy"] if scores else row["round"] for row in rows]
-        dots = {"marker": "o", "markersize": 4} if len(rows) < 8 else {}
+        dots: dict[str, Any] = {"marker": "o", "markersize": 4} if len(rows) < 8 else {}
         on.plot(energy_j, height, label=curve.label, **(dots | curve.line))
         return energy_j, height
 
@@ -79,8 +79,7 @@ def _progress(axes: Axes, curves: Sequence[_Curve]) -> None:
     axes.set_ylabel(("Accuracy (%)" if scale == 100 else "Accuracy") if scores else "Round")
     optimal = [curve for curve in curves if curve.optimal]
     zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10
-    axes.legend(fontsize=8, frameon=False, loc="lower left" if zoom else "lower right",
-                bbox_to_anchor=(0.2, 0) if zoom else None)  # fmt: skip
+    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     if zoom:  # the heuristics stretch the axis so far that the optima would nearly coincide
         inset = axes.inset_axes((0.56, 0.1, 0.42, 0.45))
         for curve in optimal:
@@ -98,7 +97,7 @@ def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
             axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)
         start_j = start_j + part_j
         device_j += part_j * (part in DEVICE_PARTS)
-    for place, total_j, share in zip(places, start_j, device_j / start_j, strict=True):
+    for place, total_j, share in zip(places.tolist(), start_j, device_j / start_j, strict=True):
         text = f" {total_j:.4g} J\n devices {share:.0%}"
         axes.text(total_j, place, text, va="center", fontsize=8)
     axes.set_yticks(places, [curve.label for curve in curves], fontsize=9)

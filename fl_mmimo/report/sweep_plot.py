@@ -1,6 +1,7 @@
 """Panels of a sweep: medians with quartiles, means, and the share that is infeasible."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -32,7 +33,9 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
         own = sorted(own, key=lambda row: row[key]) if numeric else own
         shift = 0.5 * (index + 0.5) / len(schemes) - 0.25
         at = [row[key] if numeric else values.index(row[key]) + shift for row in own]
-        look = style.scheme_line(*scheme) | {"marker": "s" if scheme[1] == "heuristic" else "o"}
+        look: dict[str, Any] = style.scheme_line(*scheme) | {
+            "marker": "s" if scheme[1] == "heuristic" else "o"
+        }
         look |= {"markersize": 4} | ({} if numeric else {"linestyle": "none"})
         for axes, quantity in zip(panels, quantities, strict=False):
             q1, median, q3, mean = (

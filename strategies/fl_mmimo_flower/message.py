@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -40,10 +41,7 @@ class EnergyAware(Wrapper, Strategy):
         """Run the wrapped strategy's own `start`, with the same arguments."""
         strategy, run = self._strategy, self._run
         call = inspect.signature(strategy.start).bind(grid, *args, **kwargs)
-        given = call.arguments
-        forwarded = next(
-            (v for k, v in given.items() if k in ("kwargs", "kw") and type(v) is dict), given
-        )
+        forwarded = _by_name(call)
         if evaluate_fn := forwarded.get("evaluate_fn"):
             forwarded["evaluate_fn"] = self._watched(evaluate_fn)
         self._timeout_s = forwarded.get("timeout", self._timeout_s)
@@ -258,6 +256,14 @@ class EnergyAware(Wrapper, Strategy):
         return Reply(
             payload.measure_content(reply.content).bits, find_number(metrics, keys), metrics
         )
+
+
+def _by_name(call: inspect.BoundArguments) -> ChainMap[str, Any]:
+    """A call's arguments, with those that a subclass's `start` takes as **kwargs."""
+    kinds = call.signature.parameters
+    rest = [v for name, v in call.arguments.items() if kinds[name].kind is kinds[name].VAR_KEYWORD]
+    holds_ours = [each for each in rest if "evaluate_fn" in each]  # a ChainMap writes to its first
+    return ChainMap(*holds_ours, call.arguments, *rest)
 
 
 @contextmanager

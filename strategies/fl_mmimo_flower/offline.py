@@ -1,5 +1,6 @@
 """Keep Flower and Ray from reaching for the network. Only launchers use this."""
 
+import logging
 import os
 import socket
 import sys
@@ -69,7 +70,7 @@ def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
                         address=address or "local",
                         include_dashboard=False,
                         log_to_driver=verbose,
-                        logging_level="INFO" if verbose else "ERROR",
+                        logging_level=logging.INFO if verbose else logging.ERROR,
                         runtime_env={"env_vars": SWITCHES | (found if local else {})},
                     )
             except Exception as error:

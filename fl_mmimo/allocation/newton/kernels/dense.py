@@ -11,6 +11,9 @@ import numpy as np
 from fl_mmimo.model.jit import kernel
 from fl_mmimo.model.problem import Floats
 
+# A constant is passed as np.int64: numba compiles a kernel anew for each plain literal.
+Index = int | np.int64
+
 
 @kernel
 def dot(left: Floats, right: Floats, count: int) -> float:
@@ -37,7 +40,7 @@ def cholesky(matrix: Floats) -> None:
 
 
 @kernel
-def forward(factor: Floats, vector: Floats, first: int) -> None:
+def forward(factor: Floats, vector: Floats, first: Index) -> None:
     """Solve with the lower factor, for a vector that is zero before `first`."""
     for i in range(first, factor.shape[0]):
         rest = vector[i]

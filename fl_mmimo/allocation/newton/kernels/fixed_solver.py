@@ -115,7 +115,7 @@ def minimise(r: Round, point: Floats, goal: Goal) -> tuple[float, float, int]:
         headroom = 1.0
         for i in range(2 * count, 4 * count):
             headroom = min(headroom, slack[i])
-        newton_step(r.mode, curvature, descent, np.int64(3 if headroom < 1e-6 else 1), step)
+        newton_step(r.mode, curvature, descent, 3 if headroom < 1e-6 else 1, step)
         slack_change(r, sinr_slope, step, change)
         gain = dot(descent, step, size)
         longest = longest_step(slack, change)
