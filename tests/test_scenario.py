@@ -30,12 +30,13 @@ def test_a_file_with_flags_on_top(tmp_path, encoding):
         ("antennas = 4\n[radio]\nantennas = 5", "twice"),
         ("antennas = '64'", "antennas must be a number"),
         ("deadline_s = 1,5", "line 1"),
+        ("", "is empty"),
         ("format = 2", "Upgrade"),
         ("min_distance_m = 200", "no room"),
         ("bs_preset = 'mmimo-book-1'\nbs_circuit_w = 3", "Give only one"),
         ("# padding\n" * 120_000, "limit"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_wrong_file_is_explained(tmp_path, text, said):
     (path := tmp_path / "cell.toml").write_text(text)

@@ -60,7 +60,7 @@ class Run:
         available = pool.reachable & pool.alive
         if allowed is not None:
             available &= np.isin(np.arange(pool.count), allowed)
-        if not available.any():
+        if not (cohort_size and available.any()):
             return []
         workload, has_battery = self.estimates.training(cohort_size), np.isfinite(pool.capacity_j)
         lead = options.schemes[0]

@@ -26,11 +26,13 @@ def read(source: str | PathLike[str]) -> dict[str, Any]:
         document = tomllib.loads(text.replace("\N{MINUS SIGN}", "-").replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f'{path} isn\'t valid TOML: {error}. Write lines like antennas = 64, channel = "uma".'
+            f"{path} isn't valid TOML: {error}. Write key = value, with text in quotes."
         ) from None
+    if not document:
+        raise InputError(f"{path} is empty. For the defaults, leave the scenario out.")
     if (version := document.pop("format", FORMAT)) != FORMAT:
         raise InputError(
-            f"{path} has format {version!r}; this fl-mmimo reads {FORMAT}. Upgrade it."
+            f"{path} has format {version!r}; this fl-mmimo reads format = {FORMAT}. Upgrade it."
         )
     values: dict[str, Any] = {}
     for name, entry in document.items():

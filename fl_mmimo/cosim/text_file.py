@@ -46,7 +46,9 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
             text = data.decode("cp1252")
             warn(f"{path} was read as cp1252. If names look wrong, save it as UTF-8.")
     except (UnicodeDecodeError, LookupError) as error:
-        raise InputError(f"Can't decode {path} ({error}). Save it as UTF-8.") from None
+        raise InputError(
+            f"Can't decode {path} ({error}). Save it as UTF-8, or name a table's --encoding."
+        ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{path} isn't a text file. Save it as UTF-8 text.")

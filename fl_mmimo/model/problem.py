@@ -117,6 +117,10 @@ class Problem:
         """K, which is also the length of the pilots."""
         return len(self.gain_db)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copied table would be writable, which numba takes for a new type to compile for.
+        return {key: value for key, value in vars(self).items() if key != "_table"}
+
     @cached_property
     def _table(self) -> Floats:
         table = np.empty((4, self.num_clients))

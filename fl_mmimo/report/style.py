@@ -48,7 +48,10 @@ def scheme_line(design: str, method: str) -> dict[str, Any]:
 
 
 def log_scale(axes: Axes, which: str) -> None:
-    """A logarithmic axis with plain numbers, as dense as its range allows. Call it last."""
+    """A logarithmic axis with plain numbers, unless the range is narrow. Call it last."""
+    low, high = getattr(axes.dataLim, f"interval{which}")
+    if 0 < high < 3 * low:
+        return
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()

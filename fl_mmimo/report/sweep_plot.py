@@ -24,7 +24,7 @@ LABELS = {
 
 def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: str) -> Figure:
     """A panel per quantity, and one for the infeasible drops."""
-    figure, panels = style.new_figure(3.6 * len(quantities) + 3.4, 4.4, columns=len(quantities) + 1)
+    figure, panels = style.new_figure(3.6 * len(quantities) + 3.4, 4.6, columns=len(quantities) + 1)
     values = list(dict.fromkeys(row[key] for row in rows))
     numeric = len(values) > 2 and all(type(value) in (int, float) for value in values)
     schemes = list(dict.fromkeys((row["design"], row["method"]) for row in rows))
@@ -49,6 +49,7 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
             else:
                 axes.vlines(at, q1, q3, color=look["color"])
         share = [100 * row["infeasible_share"] for row in own]
+        look["markersize"] = 8 - 2 * (index % 3) if numeric else 5  # equal shares stay visible
         panels[-1].plot(at, share, label=f"{scheme[0]} ({scheme[1]})", **look)
     for axes, quantity in zip(panels, quantities, strict=False):
         axes.set_ylabel(LABELS[quantity])
@@ -61,7 +62,7 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
     figure.suptitle(style.plain(title, 130), fontsize=10)
     figure.legend(
         loc="outside lower center",
-        ncols=6,
+        ncols=3,
         frameon=False,
         fontsize=9,
         title="Dots: medians. Bands and bars: quartiles. Crosses: means.",
