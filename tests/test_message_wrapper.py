@@ -2,7 +2,7 @@ import time
 
 import numpy as np
 import pytest
-from flwr.app import ConfigRecord, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedMedian
 
 from fl_mmimo import (
@@ -15,7 +15,8 @@ from fl_mmimo import (
     load_run,
 )
 from fl_mmimo_flower import EnergyAware
-from toy_flower import BITS, SIZE, Toy, clients_with, samples_of
+from fl_mmimo_flower.local_grid import LocalGrid
+from toy_flower import BITS, SIZE, Toy, clients_with, first_model, samples_of
 
 
 def wrap(kind=FedAvg, fraction=1.0, evaluate=0.0, **options):
@@ -191,6 +192,13 @@ def test_a_run_without_accuracy_gets_its_folder_and_is_never_overwritten_unasked
     assert (len(load_run(tmp_path).rounds), (tmp_path / "notes.txt").read_text()) == (1, "mine")
     with pytest.raises(InputError, match="already run"):
         Toy().run(strategy)
+
+
+def test_a_loop_of_the_users_own():
+    strategy, grid = wrap(scenario=Scenario(local_epochs=1)), LocalGrid(Toy().client_app(), 3)
+    messages = strategy.configure_train(1, ArrayRecord(first_model()), ConfigRecord(), grid)
+    _, metrics = strategy.aggregate_train(1, grid.send_and_receive(messages))
+    assert strategy.ledger.energy_j == metrics["energy_j"] > 0
 
 
 def test_a_target_or_a_budget_ends_the_run():

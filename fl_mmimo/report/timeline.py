@@ -54,7 +54,9 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
     for axes, allocation, panel in zip(panels, allocations, drawn, strict=True):
         client, start_s, length_s, power_w, height = np.transpose(panel)
         colour = colours.to_rgba(np.maximum(power_w, 1e-30))
-        axes.barh(lane[client.astype(int)], length_s, height, start_s, color=colour, ec="white", lw=0.5)
+        axes.barh(
+            lane[client.astype(int)], length_s, height, start_s, color=colour, ec="white", lw=0.5
+        )
         heading = f"{_TITLES[allocation.design]} ({allocation.method})"
         axes.set_title(f"{heading}: {allocation.energy_j:.3g} J", fontsize=10)
         axes.set(xlabel="Time (s)", xlim=(0, allocation.problem.deadline_s))
@@ -65,5 +67,8 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
     panels[0].set(ylabel="Client (gain)", ylim=(gain_db.size - 0.4, -0.6))
     figure.colorbar(colours, ax=panels, label="Power (W)")
     figure.suptitle(style.plain(title), fontsize=11)
-    figure.supxlabel("Each lane: download (thick), computing (thin), upload (thick). White lines part sessions.", fontsize=9)
+    figure.supxlabel(
+        "Each lane: download (thick), computing (thin), upload (thick). White lines part sessions.",
+        fontsize=9,
+    )
     return figure

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -13,9 +12,10 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fl_mmimo.cosim.reports import Reply, find_number
-from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo_flower import payload
 from fl_mmimo_flower.grids import CohortGrid, Stopped
+from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
 from fl_mmimo_flower.wrapper import Wrapper
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
@@ -40,8 +40,10 @@ class EnergyAware(Wrapper, Strategy):
     def start(self, grid: Grid, *args: Any, **kwargs: Any) -> Result:
         """Run the wrapped strategy's own `start`, with the same arguments."""
         strategy, run = self._strategy, self._run
+        if self._result is not None:
+            raise InputError("This wrapper has already run. Create a new one for each run.")
         call = inspect.signature(strategy.start).bind(grid, *args, **kwargs)
-        forwarded = _by_name(call)
+        forwarded = arguments_by_name(call)
         if evaluate_fn := forwarded.get("evaluate_fn"):
             forwarded["evaluate_fn"] = self._watched(evaluate_fn)
         self._timeout_s = forwarded.get("timeout", self._timeout_s)
@@ -50,7 +52,7 @@ class EnergyAware(Wrapper, Strategy):
         try:
             with self._hooked():
                 result: Result = strategy.start(*call.args, **call.kwargs)
-            self._end_round()
+            self._run.end()
             status = run.recorder.reason_to_stop() or "finished"
         except _Finished as reason:
             result, status = self._result, str(reason)
@@ -75,7 +77,7 @@ class EnergyAware(Wrapper, Strategy):
     ) -> Iterable[Message]:
         """Let the strategy write its messages, and add each client's share of the plan."""
         run, nodes = self._run, self._nodes
-        self._end_round()
+        self._run.end()
         if self._result is not None and (reason := run.recorder.reason_to_stop()):
             raise _Finished(reason)
         nodes.wait(lambda: len(list(grid.get_node_ids())))
@@ -131,6 +133,10 @@ class EnergyAware(Wrapper, Strategy):
         if self._result is not None:
             self._result.arrays = self._result.arrays if arrays is None else arrays
             self._result.train_metrics_clientapp[server_round] = metrics
+        elif (
+            self._setting("fraction_evaluate", 1) == 0
+        ):  # the user's own loop, with nothing to come
+            self._run.end()
         return arrays, metrics
 
     def configure_evaluate(
@@ -161,15 +167,12 @@ class EnergyAware(Wrapper, Strategy):
         if self._result is not None and metrics is not None:
             self._result.evaluate_metrics_clientapp[server_round] = metrics
         if self._result is None:  # the user runs the loop, and we see no more of this round
-            self._end_round()
+            self._run.end()
         return metrics
 
     def summary(self) -> None:
         """The strategy's own."""
         self._strategy.summary()
-
-    def _end_round(self) -> None:
-        self._run.end()
 
     def _call(self, hook: str, *args: Any) -> Any:
         return (self._original[hook] if self._original else getattr(self._strategy, hook))(*args)
@@ -179,7 +182,9 @@ class EnergyAware(Wrapper, Strategy):
         """Route the strategy's own loop through us, so that a subclass's `start` still runs."""
         self._original = {hook: getattr(self._strategy, hook) for hook in _HOOKS}
         try:
-            with _attributes(self._strategy, {hook: getattr(self, hook) for hook in _HOOKS}):
+            with temporary_attributes(
+                self._strategy, {hook: getattr(self, hook) for hook in _HOOKS}
+            ):
                 yield
         finally:
             self._original = None
@@ -215,7 +220,7 @@ class EnergyAware(Wrapper, Strategy):
         with ExitStack() as stack:
             for layer in self._layers():
                 own = {name: value for name, value in everyone.items() if name in vars(layer)}
-                stack.enter_context(_attributes(layer, own))
+                stack.enter_context(temporary_attributes(layer, own))
             shown = CohortGrid(grid, node_ids)
             messages = list(self._call("configure_train", server_round, arrays, config, shown))
         self._check_addressed([message.metadata.dst_node_id for message in messages], node_ids)
@@ -256,25 +261,3 @@ class EnergyAware(Wrapper, Strategy):
         return Reply(
             payload.measure_content(reply.content).bits, find_number(metrics, keys), metrics
         )
-
-
-def _by_name(call: inspect.BoundArguments) -> ChainMap[str, Any]:
-    """A call's arguments, with those that a subclass's `start` takes as **kwargs."""
-    kinds = call.signature.parameters
-    rest = [v for name, v in call.arguments.items() if kinds[name].kind is kinds[name].VAR_KEYWORD]
-    holds_ours = [each for each in rest if "evaluate_fn" in each]  # a ChainMap writes to its first
-    return ChainMap(*holds_ours, call.arguments, *rest)
-
-
-@contextmanager
-def _attributes(target: object, values: Mapping[str, Any]) -> Iterator[None]:
-    """Give an object these attributes for a while."""
-    own = vars(target)
-    before = {name: own[name] for name in values if name in own}
-    own.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del own[name]
-        own.update(before)
