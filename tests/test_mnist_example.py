@@ -3,6 +3,7 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import contextmanager
@@ -11,9 +12,8 @@ from pathlib import Path
 import pytest
 
 from fl_mmimo import load_run
-from fl_mmimo_flower.offline import LOOPBACK
 from oracle import recompute
-from programs import BIN, EXAMPLES, MNIST, free_port, run, session_members
+from programs import BIN, EXAMPLES, MNIST, run, session_members
 
 ROUNDS = 6
 JOB = ["--offline", "--clients", 12, "--clients-per-round", 4, "--rounds", ROUNDS, "--seed", 3]
@@ -81,24 +81,25 @@ def test_a_local_run_is_identical(on_ray, tmp_path):
     assert "already holds a run" in run(*MNIST, *JOB, "--out", tmp_path, fails=True).stderr
 
 
-@contextmanager
-def ray_node(home, *arguments, **variables):
-    env = os.environ | {"HOME": home, "RAY_TMPDIR": home, "PYTHONUNBUFFERED": "1", **variables}
-    command = [BIN / "ray", "start", "--block", "--disable-usage-stats", *arguments]
-    with started(*command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as node:
-        assert any("Ray runtime started" in line for line in node.stdout)
-        yield
+# `ray start` adds workers only in a mode that leaves loopback, so Ray's test cluster does it.
+CLUSTER = """
+import signal
+from ray.cluster_utils import Cluster
+signal.alarm(300)
+cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False})
+cluster.add_node(num_cpus=2)
+print(cluster.address, flush=True)
+signal.pause()
+"""
 
 
 def test_a_run_on_a_cluster_is_identical(on_ray, tmp_path):
-    port = free_port()
-    address = f"127.0.0.1:{port}"
-    head = ["--head", f"--port={port}", "--include-dashboard=false", "--num-cpus=0"]
-    # A worker needs Ray's cluster mode, in which 127.0.0.1 would turn into the outward address.
-    worker = [f"--address={address}", "--num-cpus=2", "--node-ip-address=127.0.0.2"]
     with tempfile.TemporaryDirectory() as home:  # short enough for the path of a socket
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        with ray_node(home, *head), ray_node(home, *worker, **{LOOPBACK: "1"}):
+        env = os.environ | {"HOME": home, "RAY_TMPDIR": home}
+        with started(sys.executable, "-c", CLUSTER, env=env, stdout=subprocess.PIPE) as cluster:
+            address = cluster.stdout.readline().strip()
+            assert address.startswith("127.0.0.1:")
             run(*MNIST, *JOB, "--ray-address", address, "--out", tmp_path)
     assert logs(tmp_path) == logs(on_ray[0])
 

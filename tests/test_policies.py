@@ -10,6 +10,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario, SelectionView, allocate
 from fl_mmimo.cosim.workload import Workload
+from fl_mmimo.report.comparison import jain_index
 from fl_mmimo.selection.loss_based import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import EnergyAware
@@ -165,12 +166,19 @@ def test_lyapunov():
 def test_energy_aware_weighs_lesson_energy_and_wait():
     assert choose("energy-aware", gain_db=[-125, -100, -125, -125]) == [1]
     assert choose("energy-aware", samples=[50, 50, 500, 3000]) == [2]
-    patient = {"round_": 3, "gain_db": [-100, -118, -100, -100], "wait": [1, 3, 1, 1], "size": 1}
-    assert (
-        choose("energy-aware:fairness=1", **patient)
-        == [1]
-        != choose("energy-aware:fairness=0", **patient)
-    )
+    assert choose("energy-aware", round_=3, size=1, wait=[1, 3, 1, 1]) == [1]
+    unfair = {"gain_db": [-100, -120, -100, -100], "times_trained": [1, 0, 1, 1], "size": 1}
+    assert choose("energy-aware:fairness=1", **unfair) == [1]
+    assert choose("energy-aware:fairness=0", **unfair) != [1]
+
+
+def test_fairness_evens_out_participation_at_a_price():
+    ledgers = []
+    for fairness in (0, 1):
+        Toy().run(strategy := wrapped(f"energy-aware:fairness={fairness}"), rounds=48)
+        ledgers.append(strategy.ledger)
+    assert jain_index(ledgers[0].participation()) < 0.8 < jain_index(ledgers[1].participation())
+    assert ledgers[0].energy_j < ledgers[1].energy_j
 
 
 def test_energy_aware_widens_the_cohort_later_and_when_circuits_count():

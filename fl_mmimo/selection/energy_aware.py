@@ -9,10 +9,11 @@ from fl_mmimo.model.problem import Floats
 
 TIME_PRICE = 0.7  # a round's time is worth the energy of this many median clients
 NOISE_ROUNDS = 30.0  # the round in which one client's noise halves what it teaches
+FULL_FAIRNESS = 6.0  # at fairness 1, a first turn is worth 2^6 second ones
 SHORTLIST = 3  # candidates priced by the allocator for each place
 
 
-def energy_aware(view: SelectionView, fairness: float = 0.25) -> list[int]:
+def energy_aware(view: SelectionView, fairness: float = 0.1) -> list[int]:
     """Grow a cohort for as long as that raises its lesson over its energy and its time's price."""
     own_j = view.own_energy_j
     pool = np.flatnonzero(view.available & (own_j < view.battery_j))
@@ -20,7 +21,9 @@ def energy_aware(view: SelectionView, fairness: float = 0.25) -> list[int]:
         return view.best(-view.fastest_s, 1)
     pool = view.rng.permutation(pool)  # ties go by lot
     samples, own_j = np.maximum(view.samples[pool], 1e-9), own_j[pool]
-    lesson = samples * view.wait[pool] ** (2.0 * fairness)
+    appeal = np.log(view.wait[pool]) / 2 - FULL_FAIRNESS * fairness * np.log1p(
+        view.times_trained[pool]
+    )
     noise = (view.round / NOISE_ROUNDS) ** 2
     time_j = TIME_PRICE * float(np.median(own_j))
     # async costs a few per cent more than sb, ranks cohorts alike, and is priced far sooner.
@@ -29,7 +32,9 @@ def energy_aware(view: SelectionView, fairness: float = 0.25) -> list[int]:
     chosen: list[int] = []
     energy_j, merit = 0.0, 0.0
     while len(chosen) < min(view.cohort_size, pool.size):
-        taught = cohort_lesson(chosen, samples, lesson, noise)
+        taught = cohort_lesson(chosen, samples, noise)
+        # Unweighted, or a client with few samples could be a cheap filler in every round.
+        taught *= np.exp((appeal[chosen].sum() + appeal) / (len(chosen) + 1))
         hoped = taught / (energy_j + own_j + time_j)
         hoped[chosen] = -1
         shortlist = (-hoped).argsort(kind="stable")[: min(SHORTLIST, pool.size - len(chosen))]
@@ -45,14 +50,14 @@ def energy_aware(view: SelectionView, fairness: float = 0.25) -> list[int]:
     return cohort
 
 
-def cohort_lesson(chosen: list[int], samples: Floats, lesson: Floats, noise: float) -> Floats:
+def cohort_lesson(chosen: list[int], samples: Floats, noise: float) -> Floats:
     """What the cohort would teach with each further client in it.
 
     FedAvg moves the model by the weighted mean of the clients' steps, so more clients teach no
     faster. They average out each other's noise, which matters more as training goes on.
     """
     total = samples[chosen].sum() + samples
-    mean_lesson = (samples[chosen] @ lesson[chosen] + samples * lesson) / total
-    effective_size = total**2 / (samples[chosen] @ samples[chosen] + samples**2)
-    taught: Floats = mean_lesson * effective_size / (effective_size + noise)
+    squares = samples[chosen] @ samples[chosen] + samples**2
+    mean_step, effective_size = squares / total, total**2 / squares
+    taught: Floats = mean_step * effective_size / (effective_size + noise)
     return taught
