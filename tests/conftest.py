@@ -7,6 +7,7 @@ from hypothesis import settings
 from fl_mmimo_flower.offline import LOOPBACK, SWITCHES
 
 os.environ.update(SWITCHES | {LOOPBACK: "0"})  # before any test loads Flower or Ray
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # IPOPT crawls with more
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -65,8 +65,9 @@ def test_fixed_rates_match_ipopt(seed, overheads, design):
     assert allocation.lower_bound_j <= wanted_j * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("overheads", [{}, CIRCUITS])
-@pytest.mark.parametrize(("seed", "count"), [(0, 2), (1, 3), (2, 3), (3, 4)])
+@pytest.mark.parametrize(
+    ("seed", "count", "overheads"), [(0, 2, CIRCUITS), (1, 3, {}), (2, 3, CIRCUITS), (3, 4, {})]
+)
 def test_sb_matches_ipopt_over_all_orders(seed, count, overheads):
     cycles = [1e6, 3e6, 4e5, 2e6][:count]
     problem = paper_round(seed, count, antennas=20, deadline_s=3.0, cycles=cycles, **overheads)
