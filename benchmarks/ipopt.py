@@ -28,6 +28,7 @@ class Ipopt:
             "g": ca.vertcat(*self.limits, *self.balances),
         }
         options = {"print_level": 0, "sb": "yes", "tol": tolerance, "bound_relax_factor": 0.0}
+        options["max_wall_time"] = 30.0  # at K = 50 it can wander for minutes
         self.solver = ca.nlpsol(
             "rival", "ipopt", nlp, {"ipopt": options, "print_time": 0, "show_eval_warnings": False}
         )
