@@ -74,12 +74,13 @@ def main() -> None:
             except InfeasibleError:
                 continue
         ours, theirs, ratio = np.transpose(results)
+        worst = max(ratio[np.isfinite(ratio)], default=np.nan)
         what = {True: ", one order", False: ", order search"}[fixed_orders] * (design == "sb")
         print(
             f"| `{design}`, K = {clients}{what}, {ours.size} drops "
             f"| {np.median(ours):.2f} ({np.percentile(ours, 95):.2f}) "
             f"| {np.median(theirs):.1f} ({np.percentile(theirs, 95):.1f}) "
-            f"| {np.median(theirs) / np.median(ours):.1f} | {target} | {max(ratio[np.isfinite(ratio)], default=np.nan):.7f} |"
+            f"| {np.median(theirs) / np.median(ours):.1f} | {target} | {worst:.7f} |"
         )
         if failed := np.isnan(ratio).sum():
             print(f"| IPOPT gave up on {failed} of these; its time until then counts | | | | | |")
