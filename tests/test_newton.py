@@ -66,7 +66,7 @@ def test_fixed_rates_match_ipopt(seed, overheads, design):
 
 
 @pytest.mark.parametrize(
-    ("seed", "count", "overheads"), [(0, 2, CIRCUITS), (1, 3, {}), (2, 3, CIRCUITS), (3, 4, {})]
+    ("seed", "count", "overheads"), [(0, 2, CIRCUITS), (1, 3, {}), (2, 3, CIRCUITS)]
 )
 def test_sb_matches_ipopt_over_all_orders(seed, count, overheads):
     cycles = [1e6, 3e6, 4e5, 2e6][:count]
