@@ -2,8 +2,8 @@ import openpyxl
 import pytest
 
 from fl_mmimo import FlMmimoWarning, InputError, Scenario, read_clients
-from fl_mmimo.cosim import table_cells
 from fl_mmimo.cosim.single_round import problem_from_table
+from fl_mmimo.inputs import table_cells
 
 CLEAN = "client,gain_db,samples\nZoë,-101.5,1200\nb,-110,800\n"
 WANTED = (Scenario().problem([-101.5, -110], cycles=[120_000, 80_000]), ["Zoë", "b"])

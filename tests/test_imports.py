@@ -4,11 +4,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+ROOMS = "model allocation inputs cosim selection report paper"
 LAYERS = [
-    *(
-        f"fl_mmimo.{name}"
-        for name in ("model", "allocation", "cosim", "selection", "report", "paper")
-    ),
+    *(f"fl_mmimo.{name}" for name in ROOMS.split()),
     "fl_mmimo",
     "fl_mmimo_flower",
     "fl_mmimo_mnist",

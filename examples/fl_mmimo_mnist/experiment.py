@@ -9,7 +9,7 @@ import numpy as np
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import ClientTable, InputError, Ledger, Scenario, allocate, read_clients
-from fl_mmimo.cosim.client_table import device_column
+from fl_mmimo.inputs.client_table import device_column
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import warn
 from fl_mmimo.model.problem import check_cohort_size

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.cosim import client_table
 from fl_mmimo.cosim.channel import Channel
-from fl_mmimo.cosim.client_table import ClientTable, device_column
 from fl_mmimo.cosim.scenario import Scenario, device_constants
 from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.inputs import client_table
+from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats
 

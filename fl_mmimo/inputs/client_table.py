@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.cosim import table_cells, table_numbers
+from fl_mmimo.inputs import table_cells, table_numbers
 from fl_mmimo.model.errors import InputError, unknown_name, warn
 from fl_mmimo.model.problem import Floats, Ints
 

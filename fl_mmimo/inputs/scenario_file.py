@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.cosim import text_file
+from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import InputError, unknown_name
 
 FORMAT = 1

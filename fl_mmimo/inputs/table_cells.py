@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fl_mmimo.cosim import text_file
+from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import InputError
 
 MAX_BYTES = 500_000_000

@@ -1,0 +1,1 @@
+"""Reading what users bring: text, tables and scenario files."""
