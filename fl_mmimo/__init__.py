@@ -1,8 +1,8 @@
 """What a federated-learning run costs on a massive-MIMO cell, made as small as it can be."""
 
 from fl_mmimo.allocation.allocate import allocate
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cosim.ledger import Ledger, load_run
-from fl_mmimo.cosim.scenario import Scenario
 from fl_mmimo.cosim.view import SelectionView
 from fl_mmimo.inputs.client_table import ClientTable, read_clients
 from fl_mmimo.model.allocation import Allocation

@@ -9,10 +9,10 @@ from typing import Annotated
 import typer
 
 from fl_mmimo import InputError, Ledger, allocate, flags, load_run, read_clients
+from fl_mmimo.allocation.schemes import parse_schemes
+from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cosim import folder
 from fl_mmimo.cosim.rows import Row
-from fl_mmimo.cosim.schemes import parse_schemes
-from fl_mmimo.cosim.single_round import problem_from_table
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of
 from fl_mmimo.model.errors import unknown_name, warn

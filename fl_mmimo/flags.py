@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.errors import InputError
 

@@ -12,7 +12,7 @@ from fl_mmimo import (
     uma_path_loss_db,
     umi_path_loss_db,
 )
-from fl_mmimo.cosim.channel import Channel
+from fl_mmimo.cell.channel import Channel
 
 MANY = 20_000
 

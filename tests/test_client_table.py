@@ -2,7 +2,7 @@ import openpyxl
 import pytest
 
 from fl_mmimo import FlMmimoWarning, InputError, Scenario, read_clients
-from fl_mmimo.cosim.single_round import problem_from_table
+from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.inputs import table_cells
 
 CLEAN = "client,gain_db,samples\nZoë,-101.5,1200\nb,-110,800\n"

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import InputError, warn
 from fl_mmimo.model.problem import Ints
 from fl_mmimo_mnist.idx import Bytes

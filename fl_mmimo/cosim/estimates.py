@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.cell.population import Population
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.cell.scenario import device_constants
 from fl_mmimo.cosim import reports
 from fl_mmimo.cosim.options import Options
-from fl_mmimo.cosim.population import Population
-from fl_mmimo.cosim.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.cosim.reports import Download, Reply, find_number
-from fl_mmimo.cosim.scenario import device_constants
 from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.errors import warn
 from fl_mmimo.model.problem import Floats

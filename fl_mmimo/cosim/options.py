@@ -6,10 +6,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cosim import folder
 from fl_mmimo.cosim.planning import ON_INFEASIBLE
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.schemes import Scheme
 from fl_mmimo.cosim.view import Policy
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.model import checks

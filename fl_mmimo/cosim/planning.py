@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
-from fl_mmimo.cosim.schemes import Scheme
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.errors import InfeasibleError

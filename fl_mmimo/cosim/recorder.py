@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from fl_mmimo.cell.population import Population
 from fl_mmimo.cosim import folder, rows
 from fl_mmimo.cosim.ledger import Ledger
 from fl_mmimo.cosim.options import Options
 from fl_mmimo.cosim.planning import Exchange
-from fl_mmimo.cosim.population import Population
 from fl_mmimo.model.errors import FlMmimoError, warn
 
 MAX_IDLE_ROUNDS = 10

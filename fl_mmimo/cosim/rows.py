@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.population import Population
 from fl_mmimo.cosim.planning import Exchange
-from fl_mmimo.cosim.population import Population
-from fl_mmimo.cosim.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.allocate import MAX_CLIENTS, check_size
+from fl_mmimo.cell.population import Population
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.cosim import reports, rows
 from fl_mmimo.cosim.estimates import Estimates
 from fl_mmimo.cosim.options import Options
 from fl_mmimo.cosim.planning import Exchange, Planner
-from fl_mmimo.cosim.population import Population
 from fl_mmimo.cosim.recorder import Recorder
 from fl_mmimo.cosim.reports import Download, Reply, find_number
-from fl_mmimo.cosim.streams import Stream, generator
 from fl_mmimo.cosim.view import SelectionView, checked_choice
 from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.allocation import bill_of

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
-from fl_mmimo.cosim.schemes import Scheme
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.energy import frozen
 from fl_mmimo.model.errors import InfeasibleError, InputError

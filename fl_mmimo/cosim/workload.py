@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.cosim.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.energy import pilot_draw_w
 from fl_mmimo.model.problem import Floats, Problem
 

@@ -10,10 +10,10 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
-from fl_mmimo.cosim.channel import Channel
-from fl_mmimo.cosim.population import top_frequencies_hz
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.cell.channel import Channel
+from fl_mmimo.cell.population import top_frequencies_hz
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.report.terminal import progress

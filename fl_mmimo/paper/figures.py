@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, meets_deadline
+from fl_mmimo.allocation.schemes import parse_schemes
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cosim import folder
 from fl_mmimo.cosim.rows import Row
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.schemes import parse_schemes
 from fl_mmimo.model.allocation import DESIGNS, Allocation
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.paper import multicast

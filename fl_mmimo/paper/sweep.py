@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, check_size, meets_deadline
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cosim import folder
 from fl_mmimo.cosim.rows import Row
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.schemes import Scheme
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError, warn
 from fl_mmimo.model.problem import check_cohort_size

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fl_mmimo.cosim.channel import path_loss_db
-from fl_mmimo.cosim.population import top_frequencies_hz
-from fl_mmimo.cosim.scenario import Scenario, device_constants
+from fl_mmimo.cell.channel import path_loss_db
+from fl_mmimo.cell.population import top_frequencies_hz
+from fl_mmimo.cell.scenario import Scenario, device_constants
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError, warn

@@ -6,7 +6,7 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from fl_mmimo.cosim.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
+from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name, warn

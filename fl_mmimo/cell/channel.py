@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fl_mmimo.cosim.movement import Walkers
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.cell.movement import Walkers
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model import path_loss
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fl_mmimo.cosim.scenario import Scenario
-from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.problem import Floats
 
 

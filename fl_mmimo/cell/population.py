@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.cosim.channel import Channel
-from fl_mmimo.cosim.scenario import Scenario, device_constants
-from fl_mmimo.cosim.streams import Stream, generator
+from fl_mmimo.cell.channel import Channel
+from fl_mmimo.cell.scenario import Scenario, device_constants
+from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError

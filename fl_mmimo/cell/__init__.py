@@ -1,0 +1,1 @@
+"""The world, whoever is chosen: the scenario, devices, channels and movement."""
