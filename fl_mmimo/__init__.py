@@ -2,8 +2,6 @@
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cosim.ledger import Ledger, load_run
-from fl_mmimo.cosim.view import SelectionView
 from fl_mmimo.inputs.client_table import ClientTable, read_clients
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audit
@@ -22,6 +20,8 @@ from fl_mmimo.model.path_loss import (
     umi_path_loss_db,
 )
 from fl_mmimo.model.problem import Problem
+from fl_mmimo.records.ledger import Ledger, load_run
+from fl_mmimo.rounds.view import SelectionView
 
 __all__ = [
     "Allocation",

@@ -9,8 +9,8 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario, SelectionView, allocate
-from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.report.comparison import jain_index
+from fl_mmimo.rounds.workload import Workload
 from fl_mmimo.selection.loss_based import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import EnergyAware

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_mmimo import InputError, audit, load_run
-from fl_mmimo.cosim import folder
+from fl_mmimo.records import folder
 from programs import MNIST, run
 
 STORED = Path(__file__).parent / "data" / "run-format-1"

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario, flags
-from fl_mmimo.cosim import folder
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo_flower import offline as switches

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
-from fl_mmimo.cosim import checkpoint, folder
+from fl_mmimo.records import folder
+from fl_mmimo.wiring import checkpoint
 from fl_mmimo_flower import offline
 from fl_mmimo_mnist import data
 from fl_mmimo_mnist.job import EPOCHS, Job

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from fl_mmimo import FlMmimoError, InputError, flags
-from fl_mmimo.cosim import folder
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
+from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, terminal
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import offline as switches

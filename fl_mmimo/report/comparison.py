@@ -4,8 +4,8 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
-from fl_mmimo.cosim.ledger import Ledger
-from fl_mmimo.cosim.rows import Row
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.rows import Row
 from fl_mmimo.report.terminal import print_table, printable
 
 Runs = Mapping[str, Sequence[Ledger]]

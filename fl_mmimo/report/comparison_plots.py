@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cosim.ledger import Ledger
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import style
 from fl_mmimo.report.comparison import Runs, summary_rows
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fl_mmimo.cosim.ledger import Ledger
-from fl_mmimo.cosim.rows import Row
 from fl_mmimo.model.energy import DEVICE_PARTS
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.rows import Row
 from fl_mmimo.report import style
 
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from fl_mmimo.cosim.folder import replace_file
 from fl_mmimo.model.errors import InputError
+from fl_mmimo.records.folder import replace_file
 
 DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fl_mmimo.cosim.rows import Row
+from fl_mmimo.records.rows import Row
 from fl_mmimo.report import style
 
 LABELS = {

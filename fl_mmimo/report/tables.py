@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from fl_mmimo.cosim.ledger import Ledger
-from fl_mmimo.cosim.rows import shares
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.rows import shares
 from fl_mmimo.report.terminal import print_table, printable
 
 USUAL_TARGETS = (0.95, 0.9, 0.8)

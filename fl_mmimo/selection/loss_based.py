@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fl_mmimo.cosim.view import SelectionView
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.view import SelectionView
 
 
 def power_of_choice(view: SelectionView, pool: float = 2.0, fresh: bool = True) -> list[int]:

@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.cosim.view import Policy
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection import loss_based, schedulers
 from fl_mmimo.selection.energy_aware import energy_aware
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fl_mmimo.cosim.view import SelectionView
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.view import SelectionView
 
 FEDCS_SHORTLIST = 4
 

@@ -7,8 +7,8 @@ from typing import Any
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 
-from fl_mmimo.cosim import checkpoint
-from fl_mmimo.cosim.run import Run
+from fl_mmimo.wiring import checkpoint
+from fl_mmimo.wiring.run import Run
 from fl_mmimo_flower.message import EnergyAware, Evaluate
 
 

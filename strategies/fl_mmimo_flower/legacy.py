@@ -10,9 +10,9 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from fl_mmimo.cosim import reports
-from fl_mmimo.cosim.reports import Download, Reply, find_number
 from fl_mmimo.model.errors import FlMmimoError, warn
+from fl_mmimo.rounds import messages
+from fl_mmimo.rounds.messages import Download, Reply, find_number
 from fl_mmimo_flower import payload
 from fl_mmimo_flower.wrapper import Wrapper
 
@@ -185,7 +185,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
             heard = {known[p.cid]: _report(each) for p, each in results if p.cid in known}
             run.evaluated(self._evaluating[0], heard, self._evaluating[1])
         # By default these strategies discard the clients' metrics, so we weigh them ourselves.
-        keys = [run.options.accuracy_key] if run.options.accuracy_key else reports.ACCURACY_KEYS
+        keys = [run.options.accuracy_key] if run.options.accuracy_key else messages.ACCURACY_KEYS
         scores = [(find_number(each.metrics, keys), each.num_examples) for _, each in results]
         if total := sum(count for score, count in scores if score is not None):
             mean = sum(score * count for score, count in scores if score is not None) / total

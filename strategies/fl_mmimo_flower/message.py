@@ -11,8 +11,8 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from fl_mmimo.cosim.reports import Reply, find_number
 from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo.rounds.messages import Reply, find_number
 from fl_mmimo_flower import payload
 from fl_mmimo_flower.grids import CohortGrid, Stopped
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes

@@ -8,7 +8,7 @@ from typing import Any
 from flwr.app import RecordDict
 from numpy.lib import format as npy
 
-from fl_mmimo.cosim.reports import Download
+from fl_mmimo.rounds.messages import Download
 
 
 def measure(blobs: Iterable[bytes], config: Mapping[str, Any]) -> Download:

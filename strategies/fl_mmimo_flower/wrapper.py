@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cosim import folder
-from fl_mmimo.cosim.ledger import Ledger
-from fl_mmimo.cosim.options import Options
-from fl_mmimo.cosim.run import Run
-from fl_mmimo.cosim.view import Policy
 from fl_mmimo.inputs.client_table import ClientTable, read_clients
 from fl_mmimo.model.errors import InputError
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.registry import load_policy
+from fl_mmimo.wiring.options import Options
+from fl_mmimo.wiring.run import Run
 from fl_mmimo_flower.nodes import Nodes
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cosim import folder as files
-from fl_mmimo.cosim.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
+from fl_mmimo.records import folder as files
+from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 
 
 @dataclass

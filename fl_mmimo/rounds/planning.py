@@ -9,10 +9,10 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.errors import InfeasibleError
 from fl_mmimo.model.problem import Floats, Problem
+from fl_mmimo.rounds.workload import Workload
 
 ON_INFEASIBLE = ("drop", "extend", "raise")
 EXTENSION = 1.25

@@ -9,12 +9,12 @@ import numpy as np
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.cell.scenario import device_constants
-from fl_mmimo.cosim import reports
-from fl_mmimo.cosim.options import Options
-from fl_mmimo.cosim.reports import Download, Reply, find_number
-from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.errors import warn
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds import messages
+from fl_mmimo.rounds.messages import Download, Reply, find_number
+from fl_mmimo.rounds.workload import Workload
+from fl_mmimo.wiring.options import Options
 
 LEAST_BITS = 8.0  # an empty first model still takes a message
 REPORT_BITS = 1024.0  # an upload of metrics alone
@@ -66,7 +66,7 @@ class Estimates:
             )
         state, samples, bits = self._pool.state, planned.samples.copy(), planned.uplink_bits.copy()
         blind = np.isnan(state["samples"]).all()
-        loss_keys = [self._options.loss_key] if self._options.loss_key else reports.LOSS_KEYS
+        loss_keys = [self._options.loss_key] if self._options.loss_key else messages.LOSS_KEYS
         for client, reply in replies.items():
             bits[client] = max(reply.bits, LEAST_BITS)
             state["upload_share"][client] = bits[client] / planned.downlink_bits
@@ -98,7 +98,7 @@ class Estimates:
 
     def _epochs(self) -> float | None:
         self.local_epochs = (
-            find_number(self.download.config, reports.EPOCH_KEYS) or self.local_epochs
+            find_number(self.download.config, messages.EPOCH_KEYS) or self.local_epochs
         )
         return self._cell.local_epochs or self.local_epochs
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.energy import frozen
 from fl_mmimo.model.errors import InfeasibleError, InputError
 from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.rounds.workload import Workload
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.population import Population
-from fl_mmimo.cosim.planning import Exchange
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
+from fl_mmimo.rounds.planning import Exchange
 
 Row = dict[str, Any]
 

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.cosim.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 
 FORMAT = 1
 SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (

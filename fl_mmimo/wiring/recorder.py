@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fl_mmimo.cell.population import Population
-from fl_mmimo.cosim import folder, rows
-from fl_mmimo.cosim.ledger import Ledger
-from fl_mmimo.cosim.options import Options
-from fl_mmimo.cosim.planning import Exchange
 from fl_mmimo.model.errors import FlMmimoError, warn
+from fl_mmimo.records import folder, rows
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.planning import Exchange
+from fl_mmimo.wiring.options import Options
 
 MAX_IDLE_ROUNDS = 10
 

@@ -10,17 +10,18 @@ import numpy as np
 from fl_mmimo.allocation.allocate import MAX_CLIENTS, check_size
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.streams import Stream, generator
-from fl_mmimo.cosim import reports, rows
-from fl_mmimo.cosim.estimates import Estimates
-from fl_mmimo.cosim.options import Options
-from fl_mmimo.cosim.planning import Exchange, Planner
-from fl_mmimo.cosim.recorder import Recorder
-from fl_mmimo.cosim.reports import Download, Reply, find_number
-from fl_mmimo.cosim.view import SelectionView, checked_choice
-from fl_mmimo.cosim.workload import Workload
 from fl_mmimo.model.allocation import bill_of
 from fl_mmimo.model.errors import InputError, warn
 from fl_mmimo.model.problem import Floats, check_cohort_size
+from fl_mmimo.records import rows
+from fl_mmimo.rounds import messages
+from fl_mmimo.rounds.messages import Download, Reply, find_number
+from fl_mmimo.rounds.planning import Exchange, Planner
+from fl_mmimo.rounds.view import SelectionView, checked_choice
+from fl_mmimo.rounds.workload import Workload
+from fl_mmimo.wiring.estimates import Estimates
+from fl_mmimo.wiring.options import Options
+from fl_mmimo.wiring.recorder import Recorder
 
 Ask = Callable[[list[int]], Mapping[int, Reply]]  # has these clients evaluate the current model
 
@@ -167,7 +168,7 @@ class Run:
     def report_accuracy(self, source: str, metrics: Mapping[str, Any] | None) -> None:
         """Take this round's accuracy from "central" or "federated" metrics, if they hold one."""
         key = self.options.accuracy_key
-        accuracy = find_number(metrics, [key] if key else reports.ACCURACY_KEYS)
+        accuracy = find_number(metrics, [key] if key else messages.ACCURACY_KEYS)
         if accuracy is not None:
             self._accuracy[source] = accuracy
 
@@ -199,7 +200,7 @@ class Run:
         workload = self.estimates.evaluation(self.estimates.download, {})
         replies = self._query("probe", self._planner, workload, clients, ask)
         losses = [replies[c].metrics if c in replies else None for c in clients]
-        keys = [*filter(None, [self.options.loss_key]), *reports.LOSS_KEYS]
+        keys = [*filter(None, [self.options.loss_key]), *messages.LOSS_KEYS]
         return np.array([find_number(metrics, keys) for metrics in losses], dtype=float)
 
     def _query(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.cosim import folder
-from fl_mmimo.cosim.ledger import load_run
-from fl_mmimo.cosim.run import Run
 from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import load_run
+from fl_mmimo.wiring.run import Run
 
 Model = dict[str, NDArray[Any]]
 # These change how long or where a run goes on, not what its rounds are.

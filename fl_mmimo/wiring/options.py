@@ -8,12 +8,12 @@ from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cosim import folder
-from fl_mmimo.cosim.planning import ON_INFEASIBLE
-from fl_mmimo.cosim.view import Policy
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.records import folder
+from fl_mmimo.rounds.planning import ON_INFEASIBLE
+from fl_mmimo.rounds.view import Policy
 
 _PACKAGES = ("fl-mmimo", "flwr", "numpy", "numba", "cvxpy", "clarabel", "ray", "torch")
 

@@ -1,1 +1,0 @@
-"""A training run in a cell: its clients, the steps of each round, and the ledger."""
