@@ -88,7 +88,7 @@ def compare(
     """Per case, the worst deviation from the model: relative, and in standard errors."""
     from fl_mmimo import Scenario
     from fl_mmimo.model import radio
-    from fl_mmimo.paper import multicast as closed
+    from fl_mmimo.studies import multicast as closed
 
     rng, count = np.random.default_rng(seed), len(gain_db)
     problem = Scenario(antennas=antennas).problem(gain_db)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-ROOMS = "model allocation inputs cell rounds records selection wiring report paper"
+ROOMS = "model allocation inputs cell rounds records selection wiring report studies cli"
 LAYERS = [
     *(f"fl_mmimo.{name}" for name in ROOMS.split()),
     "fl_mmimo",

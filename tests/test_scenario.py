@@ -1,7 +1,7 @@
 import pytest
 
 from fl_mmimo import InputError, Scenario
-from fl_mmimo.flags import scenario_from
+from fl_mmimo.cli.flags import scenario_from
 from rounds import paper_round
 
 

@@ -11,7 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario, flags
+from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
+from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
 from fl_mmimo.records import folder

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from fl_mmimo import FlMmimoError, InputError, flags
+from fl_mmimo import FlMmimoError, InputError
+from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
 from fl_mmimo.records import folder

@@ -14,9 +14,9 @@ from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError, warn
 from fl_mmimo.model.problem import check_cohort_size
-from fl_mmimo.paper.drops import Spread, drop_problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
+from fl_mmimo.studies.drops import Spread, drop_problem
 
 QUANTITIES = ("energy_j", "compute_j", "radio_j", "device_j", "latency_s", "lower_bound_j")
 MAX_ALLOCATIONS = 5_000_000

@@ -8,18 +8,21 @@ from typing import Annotated
 
 import typer
 
-from fl_mmimo import InputError, Ledger, allocate, flags, load_run, read_clients
+from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.single_round import problem_from_table
+from fl_mmimo.cli import flags
+from fl_mmimo.inputs.client_table import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of
-from fl_mmimo.model.errors import unknown_name, warn
-from fl_mmimo.paper import drops as spreading
-from fl_mmimo.paper.figures import FIGURES, Request
-from fl_mmimo.paper.sweep import Sweep, refuse_to_overwrite, run_and_save
+from fl_mmimo.model.errors import InputError, unknown_name, warn
 from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger, load_run
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import tables, terminal
+from fl_mmimo.studies import drops as spreading
+from fl_mmimo.studies.figures import FIGURES, Request
+from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
 
 app = flags.new_app()
 Drops = Annotated[int, typer.Option(min=1, max=1_000_000, help="Random placements, shared by all.")]

@@ -12,11 +12,11 @@ from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.allocation import DESIGNS, Allocation
 from fl_mmimo.model.problem import Problem
-from fl_mmimo.paper import multicast
-from fl_mmimo.paper.drops import Spread, drop_problem
-from fl_mmimo.paper.sweep import Sweep, run_and_save, save_figure, statistics
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
+from fl_mmimo.studies import multicast
+from fl_mmimo.studies.drops import Spread, drop_problem
+from fl_mmimo.studies.sweep import Sweep, run_and_save, save_figure, statistics
 
 PAPER = Scenario()
 

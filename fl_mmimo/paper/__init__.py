@@ -1,1 +1,0 @@
-"""Sweeps over a scenario, and the figures of Vu et al. that are built on them."""
