@@ -10,7 +10,7 @@ from fl_mmimo import InputError, audit, load_run
 from fl_mmimo.records import folder
 from programs import MNIST, run
 
-STORED = Path(__file__).parent / "data" / "run-format-1"
+STORED = Path(__file__).parents[1] / "data" / "run-format-1"
 
 
 def test_a_folder_of_format_1_opens_whole():

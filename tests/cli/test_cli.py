@@ -14,7 +14,7 @@ from programs import BIN, EXAMPLES, run
 from toy_flower import Toy
 
 CLI = BIN / "fl-mmimo"
-STORED = Path(__file__).parent / "data" / "run-format-1"
+STORED = Path(__file__).parents[1] / "data" / "run-format-1"
 ODD_NAMES = ["=1+1", "[red]", r"$x^{$ \y", "'quoted", "[/]"]
 
 

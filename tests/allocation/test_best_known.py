@@ -8,7 +8,7 @@ import pytest
 from fl_mmimo import InfeasibleError, Problem, allocate
 from oracle import recompute
 
-ROWS = json.loads((Path(__file__).parent / "data" / "best_known_rounds.json").read_text())
+ROWS = json.loads((Path(__file__).parents[1] / "data" / "best_known_rounds.json").read_text())
 pytestmark = [
     pytest.mark.parametrize("row", ROWS, ids=[row["name"] for row in ROWS]),
     pytest.mark.parametrize("design", ["sync", "async", "sb"]),
