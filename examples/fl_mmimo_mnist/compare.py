@@ -1,12 +1,11 @@
 """Run policies by seeds as Ray tasks. Workers send their run folders back to this machine."""
 
-import json
 import re
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +13,7 @@ from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
 from fl_mmimo.records import folder
 from fl_mmimo.wiring import checkpoint
 from fl_mmimo_flower import offline
-from fl_mmimo_mnist import data
-from fl_mmimo_mnist.job import EPOCHS, Job
+from fl_mmimo_mnist.job import Job
 
 
 class Entry(NamedTuple):
@@ -39,23 +37,12 @@ def is_finished(job: Job) -> bool:
     """Whether the folder holds this very job's result. Another job's is refused."""
     if not (job.out / folder.SETTINGS).exists():
         return False
+    from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
+
     stored = folder.read_settings(job.out)
-    scenario = job.scenario.replace(
-        devices=job.scenario.devices or "phone", local_epochs=job.scenario.local_epochs or EPOCHS
-    ).to_dict()
-    if job.training.model == "cnn" and scenario["cycles_per_sample"] is None:
-        del scenario["cycles_per_sample"]  # counted by the run
-    wanted = {
-        "training": asdict(job.training),
-        "scenario": scenario,
-        "data_digest": data.load(job.data_dir).digest,
-        "stop": {"rounds": job.rounds, "target_accuracy": job.target_accuracy},
-        "scheme": {"design": job.design},
-        "selection": job.selection,
-    }
-    stored |= {"stop": stored, "scheme": stored.get("launch")}
+    wanted = Experiment(replace(job, overwrite=True)).ledger.settings  # this writes nothing
     try:
-        checkpoint.refuse_changes(stored, json.loads(json.dumps(wanted)))
+        checkpoint.refuse_changes(stored, wanted, also=("rounds", "target_accuracy"))
     except InputError as error:
         raise InputError(f"{job.out} holds another comparison. {error}") from None
     return stored["status"] not in ("unfinished", "interrupted", "failed")
@@ -100,10 +87,9 @@ def _store(out: Path, files: Mapping[str, bytes]) -> None:
         folder.replace_file(out / name, files[name])
 
 
-def finished_runs(entries: list[Entry]) -> dict[str, list[Ledger]]:
+def load_runs(entries: list[Entry]) -> dict[str, list[Ledger]]:
     """Each label's runs, by seed."""
     runs: dict[str, list[Ledger]] = {}
     for entry in entries:
-        if is_finished(entry.job):
-            runs.setdefault(entry.label, []).append(load_run(entry.job.out))
+        runs.setdefault(entry.label, []).append(load_run(entry.job.out))
     return runs

@@ -118,7 +118,7 @@ def _compare(entries: list[compare.Entry], target: float, address: str | None, o
                     terminal.note(f"{entry.job.out.name} failed: {failure}")
 
             compare.run_all(left, address, on_done)
-    if runs := compare.finished_runs(entries):
+    if runs := compare.load_runs([each for each in entries if each.job.out.name not in failures]):
         from fl_mmimo.report import comparison_plots  # matplotlib is slow to load
 
         comparison.print_comparison(runs, target)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from flwr.serverapp.strategy import FedAvg
 
-from fl_mmimo import ClientTable, InputError, Ledger, Scenario, allocate, read_clients
+from fl_mmimo import ClientTable, InputError, Ledger, read_clients
+from fl_mmimo.allocation.allocate import compile_for
 from fl_mmimo.inputs.client_table import device_column
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import warn
@@ -82,11 +83,7 @@ class Experiment:
         """Train the rounds that are left."""
         job, self._after_round = self._job, after_round
         left = max(job.rounds - len(self.ledger.rows_of()), 0)
-        for design, method in self.ledger.schemes:
-            # Compile in this thread: in the ServerApp's, Ctrl-C would have to wait for it.
-            allocate(
-                Scenario().problem([-100.0] * 2), design, "newton" if method == "sca" else method
-            )
+        compile_for(self.ledger.schemes)  # in the ServerApp's thread, Ctrl-C would have to wait
         simulate(
             make_server_app(self._strategy, self._model, self._digits, left, self._epochs),
             make_client_app(self._setup),

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import allocate, check_size, meets_deadline
+from fl_mmimo.allocation.allocate import allocate, check_size, compile_for
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError, warn
-from fl_mmimo.model.problem import check_cohort_size
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.studies.drops import Spread, drop_problem
@@ -50,7 +49,6 @@ class Sweep:
         if len(set(map(repr, self.values))) < len(self.values):
             raise InputError("A value is given twice. Give each once.")
         for cell in self.scenarios():
-            check_cohort_size(cell.clients_per_round, cell.antennas, cell.coherence_samples)
             for scheme in self.schemes:
                 check_size(cell.clients_per_round, *scheme)
             drop_problem(cell, self.seed, 0)
@@ -61,7 +59,7 @@ class Sweep:
 
     def run(self, spread: Spread) -> list[Row]:
         """A row per value, drop and scheme."""
-        allocate(Scenario().problem([-100.0] * 2))  # compile here, once, and not in every worker
+        compile_for(self.schemes)
         cells = list(zip(self.values, self.scenarios(), strict=True))
         tasks = [(self, value, cell, drop) for value, cell in cells for drop in range(self.drops)]
         rows = [row for rows in spread(_one_drop, tasks, self.key) for row in rows]
@@ -116,11 +114,11 @@ def _one_drop(task: tuple[Sweep, Any, Scenario, int]) -> list[Row]:
         row = {sweep.key: value, "drop": drop, **scheme._asdict(), "outcome": "infeasible"}
         row |= dict.fromkeys(QUANTITIES)
         rows.append(row)
-        if not meets_deadline(problem, *scheme):
-            continue
         try:
             found = allocate(problem, *scheme, seed=drop)
-        except (SolverError, InfeasibleError):
+        except InfeasibleError:
+            continue
+        except SolverError:
             row["outcome"] = "failed"
             continue
         parts = found.energy_parts_j

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def restore(run: Run) -> Model | None:
     """Put a fresh run into the state of its folder. Returns the model, None before round 1."""
     out = run.options.out
     assert out is not None
-    stored, wanted = folder.read_settings(out), json.loads(json.dumps(run.recorder.ledger.settings))
+    stored, wanted = folder.read_settings(out), run.recorder.ledger.settings
     refuse_changes(stored, wanted)
     if stored["versions"] != wanted["versions"]:
         warn("Package versions differ from those that began this run, so digits may differ too.")
@@ -75,10 +75,12 @@ def restore(run: Run) -> Model | None:
     return model
 
 
-def refuse_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Name every setting that differs from the stored run's."""
-    fixed = {key: value for key, value in wanted.items() if key not in MAY_CHANGE}
-    if changes := list(_differences(stored, fixed)):
+def refuse_changes(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], also: Sequence[str] = ()
+) -> None:
+    """Name every setting that differs from the stored run's, with those of MAY_CHANGE in `also`."""
+    fixed = {key: value for key, value in wanted.items() if key not in MAY_CHANGE or key in also}
+    if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
         raise InputError(
             f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "
             "they were, or start a new run in another folder."
