@@ -22,15 +22,20 @@ def fastest_round_s(problem: Problem, design: str, downlink: Link, uplink: Link)
     )
 
 
+def time_to_compute_s(design: str, link_s: Floats, latency_s: float) -> Floats:
+    """What the links, as [link, client], leave each client of the latency."""
+    radio_s = link_s.max(axis=1).sum() if design == "sync" else link_s.sum(axis=0)
+    return np.broadcast_to(latency_s - radio_s, link_s.shape[1])
+
+
 def slowest_cpu_hz(
     problem: Problem, design: str, downlink: Link, uplink: Link, latency_s: float
 ) -> Floats:
     """The frequencies at which computing fills the time between the links."""
-    down_s, up_s = downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)
-    radio_s = down_s.max() + up_s.max() if design == "sync" else down_s + up_s
+    link_s = np.array([downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)])
     clients = client_arrays(problem)
-    compute_s = np.maximum(latency_s - radio_s, clients.cycles / clients.max_cpu_hz)
-    cpu_hz: Floats = clients.cycles / compute_s
+    spare_s = time_to_compute_s(design, link_s, latency_s)
+    cpu_hz: Floats = clients.cycles / np.maximum(spare_s, clients.cycles / clients.max_cpu_hz)
     return cpu_hz
 
 

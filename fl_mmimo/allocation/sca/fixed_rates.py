@@ -19,18 +19,7 @@ class FixedRates(Subproblem):
             self.constraints += [down <= phases[0], self.compute_time <= phases[1], up <= phases[2]]
             self.constraints.append(cp.sum(phases) <= self.latency)
         else:
-            turn, q1, q2 = (
-                cp.Variable(),
-                cp.Variable(count, nonneg=True),
-                cp.Variable(count, nonneg=True),
-            )
-            self.constraints += [
-                down + self.compute_time + up <= self.latency,
-                down <= turn,
-                turn <= q1 + q2,
-                q1 <= below_down,
-                q2 <= self.below_compute_time,
-            ]
+            self.in_turn(down, below_down, up)
         self.finish(down_energy + self.compute_energy + up_energy)
 
     def _link(self, link: int) -> tuple[Expression, Expression, Expression]:

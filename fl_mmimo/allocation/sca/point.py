@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_mmimo.allocation.schedule import time_to_compute_s
 from fl_mmimo.model import radio
 from fl_mmimo.model.energy import round_latency_s
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
@@ -59,10 +60,8 @@ class Point:
     @cached_property
     def compute_s(self) -> Floats:
         """All the time that the links leave, of the deadline or else of the shortest latency."""
-        link_s = self.duration_s.sum(axis=1)
-        radio_s = link_s.max(axis=1).sum() if self.design == "sync" else link_s.sum(axis=0)
         latency_s = max(self.problem.deadline_s, self.shortest_s)
-        return np.broadcast_to(latency_s - radio_s, self.problem.num_clients)
+        return time_to_compute_s(self.design, self.duration_s.sum(axis=1), latency_s)
 
     @cached_property
     def compute_j(self) -> Floats:

@@ -37,14 +37,7 @@ class Sessions(Subproblem):
         super().__init__(count, count)
         self._relaxed, self._penalty = relaxed, 0.0
         down, up = self._links = self._link(0), self._link(1)
-        turn, q1, q2 = cp.Variable(), cp.Variable(count), cp.Variable(count)
-        self.constraints += [
-            down.time_above + self.compute_time + up.time_above <= self.latency,
-            down.time_above <= turn,
-            turn <= q1 + q2,
-            q1 <= down.time_below,
-            q2 <= self.below_compute_time,
-        ]
+        self.in_turn(down.time_above, down.time_below, up.time_above)
         self._idle = self.latency - down.time_below - up.time_below
         v4 = cp.sum(self._idle - self.below_compute_time)
         self.finish(down.objective + self.compute_energy + up.objective + GAMMA / count * v4)

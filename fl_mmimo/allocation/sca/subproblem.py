@@ -111,6 +111,17 @@ class Subproblem:
         self.constraints.append(rate + cp.multiply(self.parameter(self.shape, slope), loss) <= 1)
         return rate
 
+    def in_turn(self, down: Expression, below_down: Expression, up: Expression) -> None:
+        """Each client meets the latency, and none uploads before the last download has ended."""
+        turn, (q1, q2) = cp.Variable(), (cp.Variable(self.shape[1]) for _ in range(2))
+        self.constraints += [
+            down + self.compute_time + up <= self.latency,
+            down <= turn,
+            turn <= q1 + q2,
+            q1 <= below_down,
+            q2 <= self.below_compute_time,
+        ]
+
     def finish(self, objective: Expression) -> None:
         """Close the building."""
         haste = self.parameter((), lambda at: self.hurrying * at.problem.deadline_s / at.shortest_s)
