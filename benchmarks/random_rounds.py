@@ -42,7 +42,7 @@ def check_shortest_deadline(problem: Problem, design: str) -> None:
 
 def _attempt(seed: int) -> list[float] | str:
     try:
-        problem = random_round(seed)
+        problem = random_round(seed, own_downloads=seed % 3 == 0)
         if seed % 100 < 2:
             for design in DESIGNS:
                 check_shortest_deadline(problem, design)

@@ -48,7 +48,9 @@ def shortest_s(problem: Problem, design: str) -> float:
     raise AssertionError("A picosecond can't be enough.")
 
 
-def random_round(seed: int, most_clients: int = 30, overheads: bool | None = None) -> Problem:
+def random_round(
+    seed: int, most_clients: int = 30, overheads: bool | None = None, own_downloads: bool = False
+) -> Problem:
     """A round from the whole supported range; by default, every other one has overheads."""
     rng = np.random.default_rng(seed)
 
@@ -80,5 +82,7 @@ def random_round(seed: int, most_clients: int = 30, overheads: bool | None = Non
             "ue_efficiency": rng.uniform(0.2, 1),
             "charge_pilots": bool(rng.integers(2)),
         }
+    if own_downloads:
+        data["downlink_bits"] = per_client(data["downlink_bits"], 0.7)
     problem = Problem.from_dict(data)
     return replace(problem, deadline_s=stretch * shortest_s(problem, "sync"))

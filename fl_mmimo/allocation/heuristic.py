@@ -34,11 +34,9 @@ def shortest_deadline_s(problem: Problem, design: str) -> float:
 
 def _links(problem: Problem, design: str) -> tuple[Link, Link]:
     build = _in_sessions if design == "sb" else _at_once
-    downlink_bits = np.full(problem.num_clients, problem.downlink_bits)
-    downlink = build(problem, radio.downlink_sinr, problem.bs_power_w, downlink_bits)
-    uplink = build(
-        problem, radio.uplink_sinr, problem.ue_power_w, client_arrays(problem).uplink_bits
-    )
+    clients = client_arrays(problem)
+    downlink = build(problem, radio.downlink_sinr, problem.bs_power_w, clients.downlink_bits)
+    uplink = build(problem, radio.uplink_sinr, problem.ue_power_w, clients.uplink_bits)
     return downlink, Link(uplink.power_w[::-1], uplink.duration_s[::-1], uplink.active[::-1])
 
 

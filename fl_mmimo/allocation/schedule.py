@@ -46,7 +46,7 @@ def closed_form_bound_j(problem: Problem) -> float:
     deadline_s = problem.deadline_s
     nats_per_bit = np.log(2) / (radio.data_bandwidth_hz(problem) * deadline_s)
     sinr = (
-        np.expm1(problem.downlink_bits * nats_per_bit) / problem.bs_efficiency
+        np.expm1(clients.downlink_bits * nats_per_bit) / problem.bs_efficiency
         + np.expm1(clients.uplink_bits * nats_per_bit) / problem.ue_efficiency
     )
     radio_j = deadline_s * sinr / ((problem.antennas - 1) * estimate)

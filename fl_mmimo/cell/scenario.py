@@ -41,9 +41,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "bs_share": _share,
 }
 # The keys that a problem takes over as they are.
-_RADIO = tuple(
-    key for key in SCALAR_CHECKS if key not in ("alpha", "downlink_bits", "bs_circuit_w")
-)
+_RADIO = tuple(key for key in SCALAR_CHECKS if key not in ("alpha", "bs_circuit_w"))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,7 +28,6 @@ def audit(allocation: Allocation) -> None:
         client_table(problem),
         count * problem.pilot_power_w,
         problem.antennas,
-        problem.downlink_bits,
         (down.power_w, up.power_w),
         (down.duration_s, up.duration_s),
         (down.active, up.active),

@@ -75,7 +75,6 @@ def inspect_schedule(
     clients: Floats,
     pilot_energy: float,
     antennas: int,
-    downlink_bits: float,
     power_w: tuple[Floats, Floats],
     duration_s: tuple[Floats, Floats],
     active: tuple[NDArray[np.bool_], NDArray[np.bool_]],
@@ -94,7 +93,7 @@ def inspect_schedule(
         )
         found[DELIVERED + link] = math.inf
         for k in range(count):
-            share = moved[0, k] / (clients[2, k] if link else downlink_bits)
+            share = moved[0, k] / clients[2 if link else 4, k]
             found[DELIVERED + link] = min(found[DELIVERED + link], share if share > 0 else 0.0)
     down_s = up_s = compute_s = whole_s = 0.0
     for k in range(count):

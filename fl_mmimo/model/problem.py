@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,12 @@ from fl_mmimo.model.errors import InputError, unknown_name
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Numbers = TypeVar("Numbers", float, Floats)
 
 SCALAR_CHECKS: dict[str, Callable[[str, object], object]] = {
     "antennas": checks.whole,
     "deadline_s": checks.positive,
-    "downlink_bits": checks.positive,
     "bandwidth_hz": checks.positive,
     "coherence_samples": checks.whole,
     "noise_dbm": partial(checks.within, lowest=-200, highest=50),
@@ -33,6 +34,11 @@ SCALAR_CHECKS: dict[str, Callable[[str, object], object]] = {
 }
 
 
+def gain_per_w(gain_db: Numbers, noise_dbm: float) -> Numbers:
+    """The linear gain over the noise power."""
+    return 10 ** ((gain_db - noise_dbm + 30) / 10)
+
+
 class ClientArrays(NamedTuple):
     """A problem's values per client, as read-only arrays of length K."""
 
@@ -40,6 +46,7 @@ class ClientArrays(NamedTuple):
     cycles: Floats
     uplink_bits: Floats
     max_cpu_hz: Floats
+    downlink_bits: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +61,7 @@ class Problem:
     cycles: tuple[float, ...]
     antennas: int
     deadline_s: float
-    downlink_bits: float
+    downlink_bits: float | tuple[float, ...]
     uplink_bits: float | tuple[float, ...]
     bandwidth_hz: float
     coherence_samples: int
@@ -77,7 +84,7 @@ class Problem:
         values["gain_db"] = checks.each("gain_db", self.gain_db, checks.gain)
         if not self.gain_db:
             raise InputError("gain_db is empty: a round needs at least one client.")
-        for name in ("cycles", "uplink_bits", "max_cpu_hz"):
+        for name in ("cycles", "downlink_bits", "uplink_bits", "max_cpu_hz"):
             if name != "cycles" and not checks.is_list(values[name]):
                 values[name] = checks.positive(name, values[name])
                 continue
@@ -123,9 +130,10 @@ class Problem:
 
     @cached_property
     def _table(self) -> Floats:
-        table = np.empty((4, self.num_clients))
-        table[0] = [10 ** ((gain_db - self.noise_dbm + 30) / 10) for gain_db in self.gain_db]
+        table = np.empty((5, self.num_clients))
+        table[0] = [gain_per_w(gain_db, self.noise_dbm) for gain_db in self.gain_db]
         table[1], table[2], table[3] = self.cycles, self.uplink_bits, self.max_cpu_hz
+        table[4] = self.downlink_bits
         table.setflags(write=False)
         return table
 
@@ -138,7 +146,7 @@ def client_table(problem: Problem) -> Floats:
 def client_arrays(problem: Problem) -> ClientArrays:
     """The per-client values of `problem`, by name."""
     table = problem._table
-    return ClientArrays(table[0], table[1], table[2], table[3])
+    return ClientArrays(table[0], table[1], table[2], table[3], table[4])
 
 
 def check_cohort_size(clients: int, antennas: int, coherence_samples: int) -> None:

@@ -1,6 +1,5 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +9,7 @@ import numpy as np
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.energy import pilot_draw_w
 from fl_mmimo.model.problem import Floats, Problem
+from fl_mmimo.model.radio import LoneLinks
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +38,19 @@ class Workload:
         )
 
     @cached_property
-    def _radio(self) -> tuple[Floats, Floats, float]:
-        """SINR per watt, the estimate's error and the bandwidth for data, in a full cohort."""
+    def _full_cohort(self) -> Problem:
+        """Any round of `cohort_size` clients, for the constants of the cell."""
         cell = self.scenario
         count = min(self.cohort_size, cell.antennas - 1, cell.coherence_samples - 1)
-        gain = 10 ** ((self.gain_db - cell.noise_dbm + 30) / 10)
-        error = gain / (count * cell.pilot_power_w * gain + 1)
-        per_w = (cell.antennas - count) * count * cell.pilot_power_w * gain * error
-        return per_w, error, cell.bandwidth_hz * (1 - count / cell.coherence_samples)
+        return cell.problem([-100.0] * count)
+
+    @cached_property
+    def _links(self) -> LoneLinks:
+        return LoneLinks(self._full_cohort, self.gain_db)
 
     def top_rate_bps(self, power_w: float) -> Floats:
         """Each client's rate at this power, if only its own signal interferes."""
-        per_w, error, bandwidth_hz = self._radio
-        return bandwidth_hz / math.log(2) * np.log1p(per_w * power_w / (error * power_w + 1))
+        return self._links.rate_bps(power_w)
 
     @cached_property
     def fastest_s(self) -> Floats:
@@ -62,10 +62,8 @@ class Workload:
     @cached_property
     def own_energy_j(self) -> Floats:
         """Roughly what each client costs without interference; infinite if it is too slow."""
-        if not (known := np.flatnonzero(np.isfinite(self.gain_db))).size:
-            return np.full(self.gain_db.size, np.inf)
-        cell, (per_w, _, bandwidth_hz) = self.problem(known[:1].tolist()), self._radio
-        served_w = cell.ue_circuit_w + pilot_draw_w(cell) * self.cohort_size
+        cell = self._full_cohort
+        served_w = cell.ue_circuit_w + pilot_draw_w(cell)
         spare_s = np.maximum(cell.deadline_s - self.fastest_s, 0)
         links: list[tuple[Floats | float, float, float]] = [
             (self.downlink_bits, cell.bs_power_w, cell.bs_efficiency),
@@ -77,7 +75,7 @@ class Workload:
         energy_j = cell.alpha / 2 * self.cycles**3 / compute_s**2
         for bits, limit_w, efficiency in links:
             time_s = bits / self.top_rate_bps(limit_w) + shares * spare_s / 2
-            power_w = np.expm1(np.log(2) * bits / (bandwidth_hz * time_s)) / per_w
+            power_w = self._links.power_w(bits / time_s)
             energy_j += time_s * (power_w / efficiency + served_w)
         return np.where(spare_s > 0, energy_j.min(axis=0), np.inf)
 

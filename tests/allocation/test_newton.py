@@ -39,6 +39,11 @@ def test_random_rounds_keep_every_promise(seed):
     check_round(random_round(seed))
 
 
+@pytest.mark.parametrize("seed", range(60_000, 60_010))
+def test_random_rounds_with_unequal_downloads_keep_every_promise(seed):
+    check_round(random_round(seed, own_downloads=True))
+
+
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("seed", range(8))
 def test_the_shortest_deadline_is_tight(seed, design):
@@ -59,6 +64,7 @@ def test_sb_serves_a_round_that_only_it_can():
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_fixed_rates_match_ipopt(seed, overheads, design):
     own = {"uplink_bits": [8e6, 1e6, 3e5, 5e6, 2e6], "max_cpu_hz": [5e9, 3e6, 1e9, 4e6, 5e9]}
+    own["downlink_bits"] = [2e6, 8e6, 8e6, 1e5, 4e6]
     problem = paper_round(seed, 5, deadline_s=1.5, **own, **overheads)
     allocation, wanted_j = allocate(problem, design), ipopt_j(problem, design)
     assert allocation.energy_j == pytest.approx(wanted_j, rel=1e-6)
@@ -157,3 +163,16 @@ def test_circuits_end_the_round_early_and_burden_the_heuristic_too(design):
     assert best.latency_s < 1
     assert heuristic.energy_j == pytest.approx(recompute(problem.to_dict(), heuristic.to_dict())[0])
     assert heuristic.energy_j > 80 > best.energy_j
+
+
+@pytest.mark.parametrize("design", ["sync", "async", "sb"])
+@pytest.mark.parametrize("method", ["newton", "heuristic"])
+def test_each_client_gets_its_own_download(design, method):
+    problem = paper_round(2, 4, downlink_bits=[1e6, 8e6, 2e5, 4e6])
+    found = allocate(problem, design, method)
+    energy_j, _, worst_use = recompute(problem.to_dict(), found.to_dict())
+    assert (found.energy_j, worst_use) == pytest.approx((energy_j, 1), rel=1e-6)
+    least, most = (
+        allocate(replace(problem, downlink_bits=bits), design, method) for bits in (2e5, 8e6)
+    )
+    assert least.energy_j < found.energy_j < most.energy_j

@@ -34,10 +34,10 @@ def make_tables(problem: Problem) -> Tables:
     """The rows and entries are those named in barrier.py."""
     arrays = client_arrays(problem)
     estimate, error = radio.channel_estimates(problem)
-    nats_per_bit = 0.6931471805599453 / radio.data_bandwidth_hz(problem)
+    nats_per_bit = radio.LN2 / radio.data_bandwidth_hz(problem)
     clients = np.empty((6, problem.num_clients))
     clients[at.UNIT_W], clients[at.ERROR] = 1 / estimate, error
-    clients[at.DOWN_NATS] = problem.downlink_bits * nats_per_bit
+    clients[at.DOWN_NATS] = arrays.downlink_bits * nats_per_bit
     clients[at.UP_NATS] = arrays.uplink_bits * nats_per_bit
     clients[at.WORK_JS2] = problem.alpha / 2 * arrays.cycles**3
     clients[at.FASTEST_S] = arrays.cycles / arrays.max_cpu_hz

@@ -35,8 +35,8 @@ class Point:
     @cached_property
     def payloads_per_s(self) -> Floats:
         """The rates, as shares of each client's payload."""
-        bits = client_arrays(self.problem).uplink_bits
-        both = np.array([np.full_like(bits, self.problem.downlink_bits), bits])
+        clients = client_arrays(self.problem)
+        both = np.array([clients.downlink_bits, clients.uplink_bits])
         return radio.rate_bps(self.problem, self.sinr) / both[:, None, :]
 
     @cached_property
