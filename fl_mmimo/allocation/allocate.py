@@ -8,7 +8,7 @@ import numpy as np
 from fl_mmimo.allocation import heuristic
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import Allocation, design_name
-from fl_mmimo.model.audit import audit
+from fl_mmimo.model.audit import audit_schedule
 from fl_mmimo.model.errors import InputError, missed_deadline, unknown_name
 from fl_mmimo.model.problem import Ints, Problem
 
@@ -58,7 +58,7 @@ def allocate(
         allocation = _by_sca(problem, design, checks.whole("seed", seed, lowest=0))
     else:
         allocation = heuristic.solve(problem, design)
-    audit(allocation)
+    audit_schedule(allocation)  # the split among clients is audited where it is made
     return allocation
 
 

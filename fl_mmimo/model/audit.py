@@ -5,7 +5,10 @@ Each comparison is written so that a NaN fails it.
 
 import math
 
-from fl_mmimo.model.allocation import Allocation
+import numpy as np
+
+from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.energy import Bill
 from fl_mmimo.model.errors import AuditError
 from fl_mmimo.model.problem import client_table
 
@@ -13,7 +16,39 @@ TOLERANCE = 1e-6
 
 
 def audit(allocation: Allocation) -> None:
-    """Raise `AuditError` unless the allocation is feasible and costs what it says, to 1e-6."""
+    """Raise `AuditError` unless the allocation is feasible and costs what it says, to 1e-6.
+
+    That includes each client's share of the cost.
+    """
+    audit_schedule(allocation)
+    audited_bill(allocation)
+
+
+def audited_bill(allocation: Allocation) -> Bill:
+    """Each client's times and joules, once they have been worked out a second way."""
+    problem, bill = allocation.problem, bill_of(allocation)
+    down, up, count = allocation.downlink, allocation.uplink, problem.num_clients
+    served_s = (down.duration_s + up.duration_s).sum(axis=0)
+    pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
+    sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s) + pilots_w * served_s
+    device_j = (
+        sent_j / problem.ue_efficiency
+        + problem.ue_circuit_w * served_s
+        + problem.alpha * np.array(problem.cycles) * allocation.cpu_hz**2 / 2
+    )
+    beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s) / problem.bs_efficiency
+    station_j = beams_j + problem.bs_circuit_w * allocation.latency_s / count
+    for name, billed_j, recomputed_j in (
+        ("device_j", bill.device_j, device_j),
+        ("energy_j", bill.joules.sum(axis=0), device_j + station_j),
+    ):
+        worst = int(np.abs(billed_j / recomputed_j - 1).argmax())
+        _as_claimed(f"Client {worst}'s {name}", billed_j[worst], recomputed_j[worst])
+    return bill
+
+
+def audit_schedule(allocation: Allocation) -> None:
+    """The part of the audit that concerns the round as a whole."""
     import fl_mmimo.model.audit_kernel as at  # numba is slow to load
 
     problem, down, up = allocation.problem, allocation.downlink, allocation.uplink

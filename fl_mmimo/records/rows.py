@@ -8,7 +8,8 @@ import numpy as np
 
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.population import Population
-from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.audit import audited_bill
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
 from fl_mmimo.rounds.planning import Exchange
 
@@ -33,7 +34,7 @@ CLIENT_COLUMNS = (
 
 def shares(allocation: Allocation) -> list[Row]:
     """Each client's part of an allocation. Powers are means over its time on the link."""
-    bill, down, up = bill_of(allocation), allocation.downlink, allocation.uplink
+    bill, down, up = audited_bill(allocation), allocation.downlink, allocation.uplink
     columns = np.array(
         [
             (down.power_w * down.duration_s).sum(axis=0) / bill.downlink_s,

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fl_mmimo import Allocation, AuditError, Problem, allocate, audit
+from fl_mmimo.model.energy import make_bill
 from rounds import paper_round
 
 PROBLEM = paper_round(2, 4, ue_circuit_w=0.01, charge_pilots=True, bs_efficiency=0.5)
@@ -84,3 +85,23 @@ def test_a_client_that_outstays_its_session():
 def test_an_asynchronous_round_passed_off_as_synchronous():
     with pytest.raises(AuditError, match="latency"):
         check(allocate(PROBLEM, "async").to_dict() | {"design": "sync"})
+
+
+@pytest.mark.parametrize(
+    ("moved", "said"),
+    [
+        ({(1, 0): 1, (1, 2): -1}, "device_j"),  # computing, from one client to another
+        ({(0, 1): 1, (2, 1): -1}, "Client 1's device_j"),  # from a battery to the base station
+        ({(0, 0): 1, (0, 3): -1}, "energy_j"),
+    ],
+)
+def test_a_wrong_split_of_the_right_total(data, monkeypatch, moved, said):
+    def skewed(*arguments):
+        bill = make_bill(*arguments)
+        for place, sign in moved.items():
+            bill.joules[place] += sign * 1e-4 * data["energy_j"]
+        return bill
+
+    monkeypatch.setattr("fl_mmimo.model.allocation.make_bill", skewed)
+    with pytest.raises(AuditError, match=said):
+        check(data)
