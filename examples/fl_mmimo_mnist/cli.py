@@ -15,6 +15,7 @@ from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
 from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
@@ -172,7 +173,7 @@ def _run(job: Job) -> None:
             terminal.note(f"Interrupted. Go on with: --resume {shlex.quote(str(out))}")
         sys.exit(130)
     tables.print_run(experiment.ledger)
-    print(f"Plot: {terminal.printable(out / folder.PLOT)}")
+    print(f"Plot: {printable(out / folder.PLOT)}")
 
 
 def main() -> None:

@@ -1,6 +1,5 @@
 """The ClientApp. It is ordinary Flower code, and needs nothing from fl-mmimo's wrapper."""
 
-import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from flwr.clientapp import ClientApp
 from torch import Tensor, nn
 
 from fl_mmimo.cell.streams import Stream, generator
+from fl_mmimo.model.notes import collecting
 from fl_mmimo.model.problem import Ints
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.job import Training
@@ -31,7 +31,7 @@ def _prepared(setup: Setup) -> tuple[data.Digits, list[Ints], nn.Module]:
     digits, training = data.load(setup.data_dir), setup.training
     if digits.digest != setup.digest:
         raise RuntimeError(f"This machine's {setup.data_dir} holds other data than the server's.")
-    with warnings.catch_warnings(action="ignore"):  # the server has said it already
+    with collecting([], quiet=True):  # the server has said it already
         parts = split(
             digits.train_labels, training.clients, training.partition, setup.seed, setup.sizes
         )

@@ -3,13 +3,13 @@
 import re
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
+from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
 from fl_mmimo.wiring import checkpoint
 from fl_mmimo_flower import offline
@@ -54,7 +54,7 @@ def run_remotely(job: Job, directory: str) -> dict[str, bytes] | str:
     from fl_mmimo_mnist.experiment import Experiment
 
     sys.path.insert(0, directory)  # where a user's policy module is
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+    with tempfile.TemporaryDirectory() as scratch, collecting([], quiet=True):
         try:
             Experiment(replace(job, out=Path(scratch))).run()
         except Exception as error:  # a user's policy may raise anything

@@ -10,6 +10,7 @@ from fl_mmimo import FlMmimoError, InputError
 from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
+from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, terminal
 from fl_mmimo.selection.registry import POLICIES, load_policy
@@ -124,7 +125,7 @@ def _compare(entries: list[compare.Entry], target: float, address: str | None, o
         comparison.print_comparison(runs, target)
         folder.write_table(out / "comparison.csv", comparison.summary_rows(runs, target))
         comparison_plots.save_all(runs, target, out)
-        print(f"The table, three plots and a folder for each run are in {terminal.printable(out)}.")
+        print(f"The table, three plots and a folder for each run are in {printable(out)}.")
     if failures:
         raise FlMmimoError(
             f"{len(failures)} runs failed and are left out. Start again to retry them."

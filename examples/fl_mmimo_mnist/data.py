@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
 from fl_mmimo_mnist.idx import Bytes, read_part
 
 PROBE_S = 4.0

@@ -12,7 +12,7 @@ from fl_mmimo import ClientTable, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import compile_for
 from fl_mmimo.inputs.client_table import device_column
 from fl_mmimo.model import checks
-from fl_mmimo.model.errors import warn
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import check_cohort_size
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate

@@ -9,7 +9,8 @@ from typing import Any
 from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError, unknown_name, warn
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
 from fl_mmimo.model.problem import SCALAR_CHECKS, Problem
 

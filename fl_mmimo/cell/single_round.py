@@ -7,7 +7,8 @@ from fl_mmimo.cell.population import top_frequencies_hz
 from fl_mmimo.cell.scenario import Scenario, device_constants
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
-from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import URBAN
 from fl_mmimo.model.problem import Floats, Problem, check_cohort_size
 

@@ -15,7 +15,8 @@ from fl_mmimo.cli import flags
 from fl_mmimo.inputs.client_table import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of
-from fl_mmimo.model.errors import InputError, unknown_name, warn
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run
 from fl_mmimo.records.rows import Row
@@ -107,7 +108,7 @@ def plot(
     else:
         out = out or runs[0] / f"timeline-{timeline}.png"
         _save_timeline(ledgers[0], timeline, out)
-    print(terminal.printable(out))
+    print(printable(out))
 
 
 def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
@@ -226,7 +227,7 @@ def _print_summary(rows: Sequence[Row], stem: Path) -> None:
             for row in cells
         ],
     )
-    print(f"Wrote {terminal.printable(stem)}.png, .pdf and .csv\n")
+    print(f"Wrote {printable(stem)}.png, .pdf and .csv\n")
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import hashlib
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.inputs import table_cells, table_numbers
-from fl_mmimo.model.errors import InputError, unknown_name, warn
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import Floats, Ints
 
 CHANNEL_COLUMNS = ("gain_db", "path_loss_db", "distance_m")
@@ -47,6 +48,7 @@ class ClientTable:
 
     names: tuple[str, ...] = field(repr=False)
     source: str
+    notes: tuple[str, ...] = field(repr=False)  # what reading it had to say
     _client: Ints = field(repr=False)  # of each row
     _round: Ints | None = field(repr=False)
     _channel: Floats = field(repr=False)  # a gain in dB, or a distance
@@ -60,7 +62,12 @@ def read_clients(
     encoding: str | None = None,
 ) -> ClientTable:
     """Read a CSV or xlsx table. `columns` maps our names to the file's: {"gain_db": "RSRP"}."""
-    path, columns = Path(path), columns or {}
+    with collecting([]) as notes:
+        table = _read(Path(path), columns or {}, encoding)
+    return replace(table, notes=tuple(notes))
+
+
+def _read(path: Path, columns: Mapping[str, str], encoding: str | None) -> ClientTable:
     for name in columns.keys() - COLUMNS:
         raise unknown_name("column", name, COLUMNS)
     ours = {_key(name): name for name in COLUMNS if name not in columns}
@@ -100,7 +107,7 @@ def read_clients(
     for array in (pairs, channel, *devices.values()):
         digest.update(array.tobytes())
     source = f"{path.name} (content {digest.hexdigest()[:16]})"
-    return ClientTable(names, source, client, rounds, channel, kind == "distance_m", devices)
+    return ClientTable(names, source, (), client, rounds, channel, kind == "distance_m", devices)
 
 
 def _key(header: str) -> str:

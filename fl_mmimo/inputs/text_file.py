@@ -3,7 +3,8 @@
 import codecs
 from pathlib import Path
 
-from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -1,7 +1,6 @@
 """The errors that the package raises on purpose, and the wording they share."""
 
 import difflib
-import warnings
 from collections.abc import Iterable
 
 
@@ -52,8 +51,3 @@ def missed_deadline(scheme: str, deadline_s: float, shortest_s: float) -> Infeas
 
 class FlMmimoWarning(UserWarning):
     """The run goes on, but the user should know this before quoting its numbers."""
-
-
-def warn(message: str) -> None:
-    """Tell the user, once per distinct message under Python's default filter."""
-    warnings.warn(message, FlMmimoWarning, stacklevel=2)

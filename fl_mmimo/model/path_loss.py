@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError, unknown_name, warn
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats
 
 LIGHT_M_S = 299_792_458.0

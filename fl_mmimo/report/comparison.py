@@ -4,9 +4,10 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
+from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row
-from fl_mmimo.report.terminal import print_table, printable
+from fl_mmimo.report.terminal import print_table
 
 Runs = Mapping[str, Sequence[Ledger]]
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import printable
 from fl_mmimo.records.folder import replace_file
 
 DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
@@ -64,8 +65,7 @@ def log_scale(axes: Axes, which: str) -> None:
 
 def plain(text: object, width: int = 110) -> str:
     """Users' text as a label: dollars don't start maths, nor does an underscore hide it."""
-    printable = "".join(each if each.isprintable() else " " for each in str(text))
-    wrapped = textwrap.fill(printable, width).replace("$", r"\$")
+    wrapped = textwrap.fill(printable(text), width).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
+from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import shares
-from fl_mmimo.report.terminal import print_table, printable
+from fl_mmimo.report.terminal import print_table
 
 USUAL_TARGETS = (0.95, 0.9, 0.8)
 _PART_TITLES = dict(

@@ -14,11 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InfeasibleError, InputError
-
-
-def printable(text: object) -> str:
-    """Users' text without the control characters that would steer a terminal."""
-    return "".join(each if each.isprintable() else " " for each in str(text))
+from fl_mmimo.model.notes import printable
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:

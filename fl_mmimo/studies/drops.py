@@ -3,11 +3,11 @@
 import multiprocessing
 import os
 import signal
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from fl_mmimo.cell.channel import Channel
@@ -15,6 +15,7 @@ from fl_mmimo.cell.population import top_frequencies_hz
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.notes import collecting
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.report.terminal import progress
 
@@ -31,9 +32,13 @@ def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
     return scenario.problem(gain_db, max_cpu_hz=top_frequencies_hz(scenario, own_seed, count))
 
 
-def _quiet_worker() -> None:
+def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
-    warnings.simplefilter("ignore")  # the parent has built each scenario once, and warned
+
+
+def _quietly(function: Callable[[Any], Any], task: Any) -> Any:
+    with collecting([], quiet=True):  # the parent has built each scenario once, and warned
+        return function(task)
 
 
 @contextmanager
@@ -44,13 +49,14 @@ def workers(count: int | None) -> Iterator[Spread]:
         or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
         or 1
     )
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _quiet_worker)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _ignore_interrupts)
 
     def spread(function: Callable[[Any], Any], tasks: Sequence[Any], what: str) -> list[Any]:
         results = []
         with progress(len(tasks), what) as show:
             try:
-                for result in (pool.map if count > 1 else map)(function, tasks):
+                in_pool = partial(_quietly, function)
+                for result in pool.map(in_pool, tasks) if count > 1 else map(function, tasks):
                     results.append(result)
                     show(len(results), "")
             except BrokenProcessPool:

@@ -12,7 +12,8 @@ from fl_mmimo.allocation.allocate import allocate, check_size, compile_for
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.energy import DEVICE_PARTS
-from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError, warn
+from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.studies.drops import Spread, drop_problem

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import load_run
 from fl_mmimo.wiring.run import Run

@@ -9,7 +9,7 @@ import numpy as np
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.cell.scenario import device_constants
-from fl_mmimo.model.errors import warn
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds import messages
 from fl_mmimo.rounds.messages import Download, Reply, find_number

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fl_mmimo.cell.population import Population
-from fl_mmimo.model.errors import FlMmimoError, warn
+from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.records import folder, rows
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.planning import Exchange

@@ -11,7 +11,8 @@ from fl_mmimo.allocation.allocate import MAX_CLIENTS, check_size
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.allocation import bill_of
-from fl_mmimo.model.errors import InputError, warn
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats, check_cohort_size
 from fl_mmimo.records import rows
 from fl_mmimo.rounds import messages

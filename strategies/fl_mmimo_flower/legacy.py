@@ -10,7 +10,8 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from fl_mmimo.model.errors import FlMmimoError, warn
+from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds import messages
 from fl_mmimo.rounds.messages import Download, Reply, find_number
 from fl_mmimo_flower import payload
