@@ -12,6 +12,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(params=["message", "legacy"])
+def api(request):
+    return request.param
+
+
 @pytest.fixture(autouse=True)
 def _quick_and_quiet(monkeypatch):
     monkeypatch.setattr("fl_mmimo_flower.nodes.SETTLED_S", 0.001)

@@ -33,6 +33,10 @@ class Toy:
     update: object = None
     mods: list = field(default_factory=list)
     configs: list = field(default_factory=list)  # (client, config) of each training
+    count: object = samples_of  # what a client reports after training
+    tested: object = lambda client: 10  # and after evaluating
+    extra: object = lambda client: {}  # further entries of its reply
+    asked: list = field(default_factory=list)  # the client of each evaluation
 
     def fit(self, client, model, config):
         self.configs.append((client, dict(config)))
@@ -50,15 +54,22 @@ class Toy:
                 client, message.content["arrays"].to_numpy_ndarrays(), message.content["config"]
             )
             metrics = MetricRecord(
-                {self.weight_key: samples_of(client), "train_loss": 1.0 + client}
+                {self.weight_key: self.count(client), "train_loss": 1.0 + client}
             )
             content = {} if model is None else {"arrays": ArrayRecord(model), "metrics": metrics}
+            if extra := self.extra(client):
+                content |= {"metrics": metrics, "extra": ConfigRecord(extra)}
             return Message(RecordDict(content), reply_to=message)
 
         @app.evaluate()
         def evaluate(message, context):
             client = context.node_config["partition-id"]
-            metrics = {self.weight_key: 10, "loss": float(client), "score": client / 100}
+            self.asked.append(client)
+            metrics = {
+                self.weight_key: self.tested(client),
+                "loss": float(client),
+                "score": client / 100,
+            }
             return Message(RecordDict({"metrics": MetricRecord(metrics)}), reply_to=message)
 
         return app
@@ -69,7 +80,10 @@ class Toy:
 
         @server.main()
         def main(grid, context):
-            arrays, config = ArrayRecord(model or first_model()), ConfigRecord({"local-epochs": 2})
+            arrays, config = (
+                ArrayRecord(first_model() if model is None else model),
+                ConfigRecord({"local-epochs": 2}),
+            )
             results.append(strategy.start(grid, arrays, rounds, train_config=config, **options))
 
         _seed()
@@ -88,10 +102,12 @@ class Toy:
 
             def fit(self, parameters, config):
                 model = toy.fit(self.client, parameters, config) or []
-                return model, samples_of(self.client), {"train_loss": 1.0 + self.client}
+                metrics = {"train_loss": 1.0 + self.client} | toy.extra(self.client)
+                return model, toy.count(self.client), metrics
 
             def evaluate(self, parameters, config):
-                return float(self.client), 10, {"score": self.client / 100}
+                toy.asked.append(self.client)
+                return float(self.client), toy.tested(self.client), {"score": self.client / 100}
 
         def client_fn(context):
             return (client_type or Client)(context.node_config["partition-id"]).to_client()

@@ -15,7 +15,7 @@ from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
 from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
-from fl_mmimo.model.notes import printable
+from fl_mmimo.model.notes import collecting, printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
@@ -91,7 +91,13 @@ def train(
         for name, value in context.params.items()
         if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE"
     }
-    terminal.run_command(lambda: _run(_job(given)))
+
+    def command() -> None:
+        with collecting([]) as notes:
+            job = _job(given)
+        _run(job, notes)
+
+    terminal.run_command(command)
 
 
 def _job(given: dict[str, Any]) -> Job:
@@ -152,11 +158,11 @@ def require_torch() -> None:
             )
 
 
-def _run(job: Job) -> None:
+def _run(job: Job, notes: list[str]) -> None:
     os.environ.update(switches.SWITCHES)
     from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
 
-    experiment, out = Experiment(job), Path(os.path.relpath(job.out))
+    experiment, out = Experiment(job, notes), Path(os.path.relpath(job.out))
     out = job.out if out.parts[:1] == ("..",) else out
     try:
         with terminal.progress(job.rounds, "Training") as show:

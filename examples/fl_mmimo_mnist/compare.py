@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
-from fl_mmimo.wiring import checkpoint
+from fl_mmimo.wiring import resuming
 from fl_mmimo_flower import offline
 from fl_mmimo_mnist.job import Job
 
@@ -40,9 +40,10 @@ def is_finished(job: Job) -> bool:
     from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
 
     stored = folder.read_settings(job.out)
-    wanted = Experiment(replace(job, overwrite=True)).ledger.settings  # this writes nothing
+    with collecting([], quiet=True):
+        wanted = Experiment(replace(job, overwrite=True)).ledger.settings  # this writes nothing
     try:
-        checkpoint.refuse_changes(stored, wanted, also=("rounds", "target_accuracy"))
+        resuming.refuse_changes(stored, wanted, also=("rounds", "target_accuracy"))
     except InputError as error:
         raise InputError(f"{job.out} holds another comparison. {error}") from None
     return stored["status"] not in ("unfinished", "interrupted", "failed")

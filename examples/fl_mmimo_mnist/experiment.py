@@ -1,7 +1,7 @@
 """Put a job's data, apps and wrapper together, and run them."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from fl_mmimo import ClientTable, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import compile_for
 from fl_mmimo.inputs.client_table import device_column
 from fl_mmimo.model import checks
-from fl_mmimo.model.notes import warn
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import check_cohort_size
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
@@ -26,7 +26,21 @@ from fl_mmimo_mnist.server_app import make_server_app
 class Experiment:
     """Creating one checks the whole job, so that a mistake shows before Ray has started."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, earlier_notes: Sequence[str] = ()) -> None:
+        with collecting(list(earlier_notes)) as notes:
+            self._set_up(job)
+        self._after_round: Callable[[Ledger], None] = lambda _: None
+        self._strategy.prepare(
+            self._about(),
+            notes,
+            network.dense_cycles_per_sample(self._model) if job.training.model == "mlp" else None,
+            lambda: self._after_round(self.ledger),
+        )
+        self._strategy.check_rounds(job.rounds)
+        if job.resume and (arrays := self._strategy.resume()):
+            self._model.load_state_dict(arrays.to_torch_state_dict())
+
+    def _set_up(self, job: Job) -> None:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
         self._digits = digits = data.load(job.data_dir)
         table = (
@@ -68,11 +82,6 @@ class Experiment:
             energy_budget_j=job.energy_budget_j,
             target_accuracy=job.target_accuracy,
         )
-        self._after_round: Callable[[Ledger], None] = lambda _: None
-        self._strategy.prepare(self._about(), lambda: self._after_round(self.ledger))
-        self._strategy.check_rounds(job.rounds)
-        if job.resume and (arrays := self._strategy.resume()):
-            self._model.load_state_dict(arrays.to_torch_state_dict())
 
     @property
     def ledger(self) -> Ledger:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo_mnist.idx import Bytes
 
 PIXEL_MEAN, PIXEL_SPREAD = 0.1307, 0.3081
@@ -27,6 +28,11 @@ def build(model: str, seed: int) -> nn.Module:
             *(nn.Flatten(), nn.Linear(784, 200), nn.ReLU()),
             *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),
         )
+
+
+def dense_cycles_per_sample(network: nn.Module) -> float:
+    """A dense layer uses each weight once."""
+    return CYCLES_PER_PARAMETER * sum(each.numel() for each in network.parameters())
 
 
 def counted_cycles_per_sample(network: nn.Module) -> float:

@@ -14,6 +14,11 @@ class Scheme(NamedTuple):
     design: str
     method: str
 
+    @property
+    def quick_method(self) -> str:
+        """The method for prices, in which `newton` stands in for `sca`."""
+        return "newton" if self.method == "sca" else self.method
+
     def __str__(self) -> str:
         return f"{self.design} ({self.method})"
 

@@ -1,31 +1,20 @@
-"""The clients of a run: their channels and devices, and what the server has learnt of them."""
+"""The clients of a run as they really are: their channels, devices and data."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario, device_constants
 from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
+from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.problem import Floats, Mask
 
 MAX_CLIENTS = 1_000_000
-
-# What changes as a run goes on, and its value at the start. NaN is unknown.
-_AT_FIRST = {
-    "samples": np.nan,
-    "upload_share": np.nan,  # of the download
-    "loss": np.nan,
-    "loss_rms": np.nan,
-    "last_round": 0.0,  # in which the client was last chosen
-    "times_trained": 0.0,
-    "spent_j": 0.0,
-    "flat": 0.0,  # 1 once its battery couldn't pay for a round
-}
 
 
 def top_frequencies_hz(scenario: Scenario, seed: int, count: int) -> Floats:
@@ -35,21 +24,50 @@ def top_frequencies_hz(scenario: Scenario, seed: int, count: int) -> Floats:
     return classes_hz.take((draws * classes_hz.size).astype(int))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class World:
+    """One round's pool, whoever is chosen. Arrays have an entry per client."""
+
+    scenario: Scenario
+    round: int
+    names: Sequence[str] | None
+    gain_db: Floats  # NaN where a trace lacks the client
+    positions_m: Floats
+    reachable: Mask
+    drops_out: Mask
+    max_cpu_hz: Floats
+    capacity_j: Floats  # infinite without a battery
+    samples: Floats  # as the user declared them, or else NaN; so is the next
+    cycles_per_sample: Floats
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @property
+    def count(self) -> int:
+        """The size of the pool."""
+        return self.gain_db.size
+
+    def name(self, client: int) -> str:
+        """The client's name in the table, or its number."""
+        return self.names[client] if self.names else str(client)
+
+
 class Population:
-    """Arrays with an entry per client, for the current round. The pool may grow."""
+    """Gives each round's world. Rounds only go forward, and the pool may grow."""
 
     def __init__(
         self,
         scenario: Scenario,
         seed: int,
         table: ClientTable | None,
-        declared_samples: Sequence[float] | None,
+        samples: Sequence[float] | None,
+        cycles_per_sample: float | None,
     ) -> None:
-        self.scenario, self._seed, self._table = scenario, seed, table
-        self._declared = declared_samples
+        self._scenario, self._seed, self._table, self._samples = scenario, seed, table, samples
+        self._cycles_per_sample = cycles_per_sample
         self._traced = client_table.traced_rounds(table) if table else None
-        self.state: dict[str, Floats] = {name: np.zeros(0) for name in _AT_FIRST}
-        self.count = 0
+        self._channel = Channel(scenario, seed, 0)
 
     def check_rounds(self, last_round: int) -> None:
         """Refuse a run that outlasts the trace, or meets a gap in it."""
@@ -63,77 +81,56 @@ class Population:
                 "fewer rounds."
             )
 
-    def enter_round(self, round_: int, connected: Sequence[int]) -> None:
-        """Set the gains, who can be reached, and who will drop out."""
+    def world(self, round_: int, connected: Sequence[int], least_count: int) -> World:
+        """The round's pool. It holds the clients that are connected, and all that it has held."""
         self.check_rounds(round_)
-        if (count := max(connected, default=0) + 1) > self.count:
-            self._grow(count)
+        scenario, count = self._scenario, max(max(connected, default=0) + 1, least_count)
+        if count != self._channel.count:
+            self._check_count(count)
+            self._channel = Channel(scenario, self._seed, count)
         self._channel.advance(round_)
-        self.positions_m, present = self._channel.positions_m, np.ones(self.count, dtype=bool)
+        gain_db = self._gain_db(round_)
+        online = self._draws(Stream.AVAILABILITY, round_) < scenario.availability
+
+        def column(name: str, default: Floats | float) -> Floats:
+            return device_column(self._table, name, np.full(count, default, dtype=float))
+
+        samples = column("samples", scenario.samples or np.nan)
+        return World(
+            scenario=scenario,
+            round=round_,
+            names=self._table.names if self._table else None,
+            gain_db=gain_db,
+            positions_m=np.full((count, 2), np.nan) if self._table else self._channel.positions_m,
+            reachable=~np.isnan(gain_db) & online & np.isin(np.arange(count), connected),
+            drops_out=self._draws(Stream.DROPOUT, round_) < scenario.dropout,
+            max_cpu_hz=column("max_cpu_hz", top_frequencies_hz(scenario, self._seed, count)),
+            capacity_j=column("battery_j", scenario.battery_j or np.inf),
+            samples=samples if self._samples is None else np.array(self._samples[:count]),
+            cycles_per_sample=column("cycles_per_sample", self._cycles_per_sample or np.nan),
+        )
+
+    def _gain_db(self, round_: int) -> Floats:
         if self._table is None:
-            self.gain_db = self._channel.gain_db()
-        else:
-            values, by_distance = client_table.channel_in_round(self._table, round_)
-            values = values[: self.count]
-            present = ~np.isnan(values)
-            if by_distance:
-                values = self._channel.gain_db(np.where(present, values, 100.0))
-            self.gain_db = np.where(present, values, np.nan)
-            self.positions_m = np.full((self.count, 2), np.nan)
-        online = self._draws(Stream.AVAILABILITY, round_) < self.scenario.availability
-        self.reachable = present & online & np.isin(np.arange(self.count), connected)
-        self.drops_out = self._draws(Stream.DROPOUT, round_) < self.scenario.dropout
-
-    @property
-    def battery_j(self) -> Floats:
-        """What is left; infinite without batteries."""
-        return np.maximum(self.capacity_j - self.state["spent_j"], 0)
-
-    @property
-    def alive(self) -> NDArray[np.bool_]:
-        """Whose battery hasn't given out."""
-        alive: NDArray[np.bool_] = (self.state["flat"] == 0) & (self.capacity_j > 0)
-        return alive
-
-    def name(self, client: int) -> str:
-        """The client's name in the table, or its number."""
-        return self._table.names[client] if self._table else str(client)
-
-    def estimate(self, what: str, prior: float) -> Floats:
-        """Each client's own last value, else the mean of the others', else `prior`."""
-        values = self.state[what]
-        known = ~np.isnan(values)
-        return np.where(known, values, values[known].mean() if known.any() else prior)
+            return self._channel.gain_db()
+        values, by_distance = client_table.channel_in_round(self._table, round_)
+        values = values[: self._channel.count]
+        if not by_distance:
+            return values
+        present = ~np.isnan(values)
+        return np.where(present, self._channel.gain_db(np.where(present, values, 100.0)), np.nan)
 
     def _draws(self, stream: Stream, round_: int) -> Floats:
-        return generator(self._seed, stream, round_).random(self.count)
+        return generator(self._seed, stream, round_).random(self._channel.count)
 
-    def _grow(self, count: int) -> None:
+    def _check_count(self, count: int) -> None:
         if count > MAX_CLIENTS:
             raise InputError(f"A run takes at most {MAX_CLIENTS:,} clients, not {count:,}.")
         for what, listed in (
             ("The client table", self._table.names if self._table else None),
-            ("samples", self._declared),
+            ("samples", self._samples),
         ):
             if listed is not None and len(listed) < count:
                 raise InputError(
                     f"{what} lists {len(listed)} clients, but {count} are connected. List all."
                 )
-        scenario, table, self.count = self.scenario, self._table, count
-        self._channel = Channel(scenario, self._seed, count)
-
-        def column(name: str, default: float) -> Floats:
-            return device_column(table, name, np.full(count, default))
-
-        self.max_cpu_hz = device_column(
-            table, "max_cpu_hz", top_frequencies_hz(scenario, self._seed, count)
-        )
-        self.cycles_per_sample = column("cycles_per_sample", np.nan)
-        self.capacity_j = column("battery_j", scenario.battery_j or np.inf)
-        fresh = {name: np.full(count, value) for name, value in _AT_FIRST.items()}
-        fresh["samples"] = column("samples", np.nan)
-        if self._declared is not None:
-            fresh["samples"] = np.array(self._declared[:count], dtype=float)
-        for name, values in fresh.items():
-            values[: self.state[name].size] = self.state[name]
-        self.state = fresh

@@ -19,6 +19,13 @@ def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
     return array
 
 
+def freeze_arrays(record: object) -> None:
+    """Make a frozen record's arrays read-only too, without copying them."""
+    for value in vars(record).values():
+        if isinstance(value, np.ndarray):
+            value.setflags(write=False)
+
+
 @dataclass(frozen=True, eq=False)
 class Link:
     """One direction's sessions in time order, each array as [session, client]."""

@@ -14,9 +14,9 @@ from typing import Any
 
 from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, SINCE_FORMAT_2, Row
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
     "run.json",
     "rounds.csv",
@@ -27,7 +27,7 @@ PLOT, CHECKPOINT = "accuracy_vs_energy.png", "checkpoint.npz"
 LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
 _OURS = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
 
-_TEXT_COLUMNS = ("design", "method", "phase", "name", "outcome")
+_TEXT_COLUMNS = ("design", "method", "phase", "name", "outcome", "samples_source", "cycles_source")
 _WHOLE_COLUMNS = ("round", "client", "trained", "dropped", "failed", "alive")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -87,6 +87,11 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
     replace_file(path, csv_bytes([list(rows[0]), *(row.values() for row in rows)]))
 
 
+def upgraded(folder: Path, name: str) -> Path:
+    """Where a file in the current format waits to replace an older one."""
+    return folder / f".{name}.upgraded"
+
+
 def refuse_if_used(folder: Path) -> None:
     """Never overwrite a run unasked."""
     if folder.exists() and not folder.is_dir():
@@ -106,6 +111,7 @@ def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name in _OURS if overwrite else ():
             (folder / name).unlink(missing_ok=True)
+            upgraded(folder, name).unlink(missing_ok=True)
         (folder / ALLOCATIONS).touch(exist_ok=False)  # of two runs racing here, one fails
     replace_file(folder / ROUNDS, csv_bytes([ROUND_COLUMNS]))
     replace_file(folder / CLIENTS, csv_bytes([CLIENT_COLUMNS]))
@@ -114,7 +120,12 @@ def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
 
 def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
     """Replace run.json."""
-    replace_file(folder / SETTINGS, (json.dumps(settings, indent=2) + "\n").encode())
+    replace_file(folder / SETTINGS, settings_bytes(settings))
+
+
+def settings_bytes(settings: Mapping[str, Any]) -> bytes:
+    """The content of run.json."""
+    return (json.dumps(settings, indent=2) + "\n").encode()
 
 
 def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: list[Row]) -> None:
@@ -130,9 +141,7 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
             with writing(folder / name), (folder / name).open("ab") as log:
                 sizes[name] = log.tell()
                 log.write(contents[name])
-    except (
-        BaseException
-    ):  # a full disk or Ctrl-C leaves no part of a round for other tools to trip on
+    except BaseException:  # a full disk or Ctrl-C leaves no part of a round behind
         truncate(folder, sizes)
         raise
 
@@ -152,10 +161,10 @@ def read_settings(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} isn't a run folder: it has no {SETTINGS}. Check the path.")
     with reading(path):
         settings: dict[str, Any] = json.loads(text_file.decode(path.read_bytes(), path))
-        if settings["format"] != FORMAT:
+        if settings["format"] not in range(1, FORMAT + 1):
             raise InputError(
-                f"{folder} has format {settings['format']}, and this fl-mmimo reads format "
-                f"{FORMAT}. Upgrade fl-mmimo to open it."
+                f"{folder} has format {settings['format']}, and this fl-mmimo reads formats "
+                f"up to {FORMAT}. Upgrade fl-mmimo to open it."
             )
     return settings
 
@@ -169,13 +178,18 @@ def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
             data = whole + newline + tail.decode(errors="ignore").encode()
         text = text_file.decode(data, path)
         reader = csv.DictReader(io.StringIO(text))
-        if missing := [name for name in columns if name not in (reader.fieldnames or ())]:
+        absent = [name for name in columns if name not in (reader.fieldnames or ())]
+        if missing := [name for name in absent if name not in SINCE_FORMAT_2]:
             raise InputError(f"{path} lacks the column {missing[0]}. Restore the original file.")
         rows = list(reader)
         # Without its line end, the last number of a row may have lost digits.
         if rows and (not text.endswith("\n") or None in rows[-1].values()):
             rows.pop()
-        return [{key: _cell(key, row[key]) for key in columns} for row in rows if any(row.values())]
+        return [
+            {key: SINCE_FORMAT_2[key] if key in absent else _cell(key, row[key]) for key in columns}
+            for row in rows
+            if any(row.values())
+        ]
 
 
 def _cell(column: str, text: str) -> Any:

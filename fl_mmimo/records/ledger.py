@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder as files
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.rounds.turns import USED, Phase
 
 
 @dataclass
@@ -43,9 +44,13 @@ class Ledger:
         return float(self.rounds[-len(self.schemes)]["cumulative_energy_j"]) if self.rounds else 0.0
 
     def first_reaching(self, accuracy: float, scheme: tuple[str, str] | None = None) -> Row | None:
-        """The row of the first round with at least this accuracy, if there is one."""
-        measured = (row for row in self.rows_of(scheme) if row["accuracy"] is not None)
-        return next((row for row in measured if row["accuracy"] >= accuracy), None)
+        """The row of the first round with at least this accuracy, if there is one.
+
+        Of a run that reports per cent, 0.9 and 90 ask for the same.
+        """
+        rows = self.rows_of(scheme)
+        per_cent = in_per_cent(row["accuracy"] for row in rows)
+        return next((row for row in rows if at_least(row["accuracy"], accuracy, per_cent)), None)
 
     def participation(self) -> list[int]:
         """How often each client of the pool has trained."""
@@ -53,7 +58,8 @@ class Ledger:
         counts = Counter(
             row["client"]
             for row in self.clients
-            if row["outcome"] == "trained" and (row["design"], row["method"]) == lead
+            if row["outcome"] in USED
+            and (row["design"], row["method"], row["phase"]) == (*lead, Phase.TRAIN)
         )
         pool = max(self.settings.get("num_clients", 0), max(counts, default=-1) + 1)
         return [counts[client] for client in range(pool)]
@@ -69,6 +75,18 @@ class Ledger:
                 if record["problem"]:
                     problem = Problem.from_dict(record["problem"])
                     yield record["round"], Allocation.from_dict(record["allocation"], problem)
+
+
+def in_per_cent(accuracies: Iterable[float | None]) -> bool:
+    """Whether these can't be fractions, and can be per cent."""
+    return 1 < max(filter(None, accuracies), default=0) <= 100
+
+
+def at_least(accuracy: float | None, target: float, per_cent: bool) -> bool:
+    """Whether an accuracy reaches a target, which may be a fraction where it is per cent."""
+    if accuracy is None:
+        return False
+    return (accuracy / 100 if per_cent and target <= 1 else accuracy) >= target
 
 
 def load_run(folder: str | PathLike[str]) -> Ledger:

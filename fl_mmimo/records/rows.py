@@ -1,88 +1,63 @@
 """The ledger's rows for one round, from its exchanges."""
 
-from collections import Counter
+import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.population import Population
-from fl_mmimo.model.allocation import Allocation
-from fl_mmimo.model.audit import audited_bill
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
-from fl_mmimo.rounds.planning import Exchange
+from fl_mmimo.rounds.beliefs import Situation
+from fl_mmimo.rounds.turns import LEFT_OUT, USED, Charge, Exchange, Phase
 
 Row = dict[str, Any]
 
-FAILED = ("failed", "dropout")
-LEFT_OUT = ("dropped", "battery", "unavailable")
-SHARE_COLUMNS = (
-    *("downlink_power_w", "uplink_power_w", "cpu_hz", "downlink_s", "compute_s", "uplink_s"),
-    *("energy_j", "device_j", *ENERGY_PARTS),
-)
 ROUND_COLUMNS = (
     *("round", "design", "method", "energy_j", "cumulative_energy_j", "latency_s"),
     *("cumulative_time_s", "accuracy", *ENERGY_PARTS, "device_j", "base_station_j", "extra_j"),
-    *("deadline_s", "trained", "dropped", "failed", "alive"),
+    *("deadline_s", "trained", "dropped", "failed", "alive", "late_s", "federated_accuracy"),
 )
 CLIENT_COLUMNS = (
     *("round", "design", "method", "phase", "client", "name", "outcome", "gain_db", "x_m", "y_m"),
-    *("samples", "cycles", "downlink_bits", "uplink_bits", *SHARE_COLUMNS, "battery_j"),
+    *("samples", "cycles", "downlink_bits", "uplink_bits", *Charge._fields, "battery_j"),
+    *("samples_source", "cycles_source"),
 )
+# The columns that format 1 lacks, and what its rows hold in them. None of its rounds ran late.
+SINCE_FORMAT_2 = {
+    "late_s": 0.0,
+    "federated_accuracy": None,
+    "samples_source": "unrecorded",
+    "cycles_source": "unrecorded",
+}
 
 
-def shares(allocation: Allocation) -> list[Row]:
-    """Each client's part of an allocation. Powers are means over its time on the link."""
-    bill, down, up = audited_bill(allocation), allocation.downlink, allocation.uplink
-    columns = np.array(
-        [
-            (down.power_w * down.duration_s).sum(axis=0) / bill.downlink_s,
-            (up.power_w * up.duration_s).sum(axis=0) / bill.uplink_s,
-            allocation.cpu_hz,
-            bill.downlink_s,
-            bill.compute_s,
-            bill.uplink_s,
-            bill.joules.sum(axis=0),
-            bill.device_j,
-            *bill.joules,
-        ]
-    )
-    return [dict(zip(SHARE_COLUMNS, values, strict=True)) for values in columns.T.tolist()]
-
-
-def client_rows(
-    round_: int, scheme: Scheme, exchanges: Sequence[Exchange], population: Population
-) -> list[Row]:
+def client_rows(scheme: Scheme, exchanges: Sequence[Exchange], after: Situation) -> list[Row]:
     """A row for each client that was asked to take part, whether or not it did."""
-    rows, battery_j = [], population.battery_j
+    rows, world = [], after.world
     for exchange in exchanges:
-        work, share_of = exchange.workload, {}
-        if exchange.cohort:
-            share_of = dict(zip(exchange.cohort, shares(exchange.allocations[scheme]), strict=True))
-        for client, outcome in sorted(exchange.outcomes.items()):
-            x_m, y_m = population.positions_m[client].tolist()
+        for turn in exchange.turns:
+            x_m, y_m = world.positions_m[turn.client].tolist()
             row = {
-                "round": round_,
+                "round": world.round,
                 **scheme._asdict(),
-                "phase": exchange.phase,
-                "client": client,
-                "name": population.name(client),
-                "outcome": outcome,
-                "gain_db": work.gain_db.item(client),
-                "x_m": x_m,
-                "y_m": y_m,
-                "samples": work.samples.item(client),
-                "cycles": work.cycles.item(client),
-                "downlink_bits": work.downlink_bits,
-                "uplink_bits": work.uplink_bits.item(client),
-                **(share_of.get(client) or dict.fromkeys(SHARE_COLUMNS, 0.0)),
-                "battery_j": battery_j.item(client),
+                "phase": exchange.phase.value,
+                "client": turn.client,
+                "name": world.name(turn.client),
+                "outcome": turn.outcome.value,
+                "gain_db": _finite(world.gain_db.item(turn.client)),
+                "x_m": _finite(x_m),
+                "y_m": _finite(y_m),
+                **turn.done._asdict(),
+                **turn.charges[scheme]._asdict(),
+                "battery_j": _finite(after.battery_j.item(turn.client)),
+                "samples_source": turn.done.samples_source.value,
+                "cycles_source": turn.done.cycles_source.value,
             }
-            for key in ("gain_db", "x_m", "y_m", "battery_j"):
-                row[key] = row[key] if np.isfinite(row[key]) else None
-            rows.append(row)
+            rows.append({key: row[key] for key in CLIENT_COLUMNS})
     return rows
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def round_row(
@@ -93,7 +68,8 @@ def round_row(
     energy_j = sum(allocation.energy_j for _, allocation in charged) + 0.0
     latency_s = sum(allocation.latency_s for _, allocation in charged) + 0.0
     parts = {part: sum(row[part] for row in clients) + 0.0 for part in ENERGY_PARTS}
-    counts = Counter(row["outcome"] for row in clients if row["phase"] == "train")
+    training = [each for each in exchanges if each.phase is Phase.TRAIN]
+    outcomes = [turn.outcome for each in training for turn in each.turns]
     return {
         **scheme._asdict(),
         "energy_j": energy_j,
@@ -103,13 +79,12 @@ def round_row(
         **parts,
         "device_j": sum(parts[part] for part in DEVICE_PARTS),
         "base_station_j": parts["downlink_j"] + parts["bs_circuit_j"],
-        "extra_j": sum(each.energy_j for phase, each in charged if phase != "train") + 0.0,
-        "deadline_s": next(
-            (a.problem.deadline_s for phase, a in charged if phase == "train"), None
-        ),
-        "trained": counts["trained"],
-        "dropped": sum(counts[outcome] for outcome in LEFT_OUT),
-        "failed": sum(counts[outcome] for outcome in FAILED),
+        "extra_j": sum(each.energy_j for phase, each in charged if phase is not Phase.TRAIN) + 0.0,
+        "deadline_s": next((each.deadline_s for each in training if each.cohort), None),
+        "late_s": sum(each.late_s(scheme) for each in exchanges) + 0.0,
+        "trained": sum(outcome in USED for outcome in outcomes),
+        "dropped": sum(outcome in LEFT_OUT for outcome in outcomes),
+        "failed": sum(outcome not in USED + LEFT_OUT for outcome in outcomes),
     }
 
 
@@ -124,8 +99,8 @@ def allocation_record(round_: int, scheme: Scheme, exchanges: Sequence[Exchange]
             "problem": allocation.problem.to_dict(),
             "allocation": allocation.to_dict(),
         }
-        if exchange.phase == "train":
+        if exchange.phase is Phase.TRAIN:
             record |= entry
         else:
-            record["extra"].append({"phase": exchange.phase, **entry})
+            record["extra"].append({"phase": exchange.phase.value, **entry})
     return record

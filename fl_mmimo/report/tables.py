@@ -6,8 +6,8 @@ from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.records.rows import shares
 from fl_mmimo.report.terminal import print_table
+from fl_mmimo.rounds.turns import charges_of
 
 USUAL_TARGETS = (0.95, 0.9, 0.8)
 _PART_TITLES = dict(
@@ -30,8 +30,9 @@ def print_run(ledger: Ledger) -> None:
         print("No round has finished.")
         return
     scores = [row["accuracy"] for row in ledger.rows_of() if row["accuracy"] is not None]
-    target = ledger.settings.get("target_accuracy") or usual_target(max(scores, default=0))
     unit = 100 if max(scores, default=0) <= 1 else 1
+    target = ledger.settings.get("target_accuracy")
+    target = target or usual_target(max(scores, default=0) * unit / 100)
     overheads = [part for part in ENERGY_PARTS[3:] if any(row[part] for row in ledger.rounds)]
     parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
     if overheads:
@@ -47,10 +48,12 @@ def print_run(ledger: Ledger) -> None:
                 f"{unit * scores[-1]:.2f}" if scores else "-",
                 f"{reached['cumulative_energy_j']:.4g}" if reached else "never" if scores else "-",
                 sum(row["dropped"] for row in rows),
+                sum(row["late_s"] > 0 for row in rows),
             ]
         )
     header = ["Scheme", "Total\nJ", *parts.values(), "Time\ns", "Accuracy\n%"]
-    print_table([*header, f"J to\n{unit * target:g}%", "Dropped"], table)
+    in_per_cent = 100 * target if target <= 1 else target
+    print_table([*header, f"J to\n{in_per_cent:g}%", "Dropped", "Late\nrounds"], table)
     rows = ledger.rows_of()
     counts = ", ".join(f"{sum(row[key] for row in rows)} {key}" for key in ("trained", "failed"))
     print(f"{len(rows)} rounds ({ledger.settings['status']}); client updates: {counts}.")
@@ -71,9 +74,13 @@ def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
         "Device\nmJ": ("device_j", 1e3),
     }
     rows = [
-        [name, f"{gain_db:.1f}", *(f"{share[key] * unit:.4g}" for key, unit in columns.values())]
+        [
+            name,
+            f"{gain_db:.1f}",
+            *(f"{getattr(share, key) * unit:.4g}" for key, unit in columns.values()),
+        ]
         for name, gain_db, share in zip(
-            names, allocation.problem.gain_db, shares(allocation), strict=True
+            names, allocation.problem.gain_db, charges_of(allocation), strict=True
         )
     ]
     print_table(["Client", "Gain\ndB", *columns], rows)

@@ -1,4 +1,4 @@
-"""What the adapters tell a run about the model and about the clients' replies."""
+"""What the adapters tell a run about what was sent, and about what came back."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,19 +11,23 @@ EPOCH_KEYS = ("local_epochs", "epochs", "num_epochs")
 
 
 class Download(NamedTuple):
-    """The model that goes out, and the config that goes with it."""
+    """What goes out to one client, or the round's model as the server holds it."""
 
-    bits: float
-    parameters: int
-    config: Mapping[str, Any]
+    bits: float  # of all that travels
+    parameters: int  # of the model alone
+    epochs: float | None = None  # if the config names them
+    parameters_known: bool = True  # or is their count only taken from the bytes?
+    in_float64: bool = False
 
 
 class Reply(NamedTuple):
-    """A client's answer. `samples` is None if it gave no count."""
+    """A client's answer. What it didn't report is None."""
 
     bits: float
-    samples: float | None
-    metrics: Mapping[str, Any]
+    samples: float | None = None
+    loss: float | None = None
+    loss_rms: float | None = None
+    parameters: int = 0
 
 
 def find_number(record: Mapping[str, Any] | None, keys: Sequence[str]) -> float | None:

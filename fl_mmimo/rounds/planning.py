@@ -1,118 +1,92 @@
-"""Fit a cohort to the deadline and to its batteries, and allocate it under every scheme."""
+"""Before anything is sent: who of those asked can take part, and what each is to do."""
 
-import bisect
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
-from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation, bill_of
-from fl_mmimo.model.errors import InfeasibleError
-from fl_mmimo.model.problem import Floats, Problem
-from fl_mmimo.rounds.workload import Workload
+from fl_mmimo.rounds.beliefs import Beliefs, Situation
+from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.turns import Outcome, Phase
+from fl_mmimo.rounds.workload import LEAST_BITS, Workload
 
-ON_INFEASIBLE = ("drop", "extend", "raise")
-EXTENSION = 1.25
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """One exchange as the server foresees it."""
 
-@dataclass(eq=False)
-class Exchange:
-    """One download, computation and upload by a cohort: to train, to evaluate or to probe."""
-
-    phase: str
+    rules: Rules
+    beliefs: Beliefs
     workload: Workload
-    cohort: list[int]  # in the order of the allocations
-    allocations: dict[Scheme, Allocation]  # empty if the cohort is
-    outcomes: dict[int, str] = field(default_factory=dict)  # of those left out too
-
-    @property
-    def lead(self) -> Allocation:
-        """The allocation of the first scheme, which the clients and their batteries follow."""
-        return next(iter(self.allocations.values()))
+    cohort: tuple[int, ...]  # by number, as in the allocation
+    left_out: Mapping[int, Outcome]
+    allocation: Allocation | None  # the leading scheme's
 
 
-@dataclass(frozen=True)
-class Planner:
-    """The schemes share each cohort and each deadline, so that their energies compare."""
+def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, Download]) -> Plan:
+    """Plan for as many of these clients as the deadline and their batteries allow."""
+    left_out = {
+        client: Outcome.UNAVAILABLE if now.alive[client] else Outcome.BATTERY
+        for client in offers
+        if not (now.alive[client] and now.world.reachable[client])
+    }
+    beliefs, able = Beliefs(now, phase, offers, {}), sorted(offers.keys() - left_out.keys())
+    workload = expected = expected_workload(beliefs, rules, len(able))
+    while True:
+        slow = rules.too_slow(workload, able)
+        if slow and workload.doubtful[able].any():
+            workload = workload.lowered(able)
+            continue
+        if slow and rules.on_infeasible == "raise":
+            raise rules.missed(expected, able)
+        if slow and phase is Phase.TRAIN and not now.history.times_trained.any():
+            _refuse_hopeless(rules, expected, able)
+        cohort = [client for client in able if client not in slow]
+        allocation = rules.lead_allocation(workload.problem(cohort)) if cohort else None
+        poorest = _overdrawn(allocation, cohort, now) if allocation else None
+        if poorest is None:
+            break
+        if workload.doubtful[poorest]:
+            workload = workload.lowered([poorest])
+        else:
+            left_out[poorest] = Outcome.BATTERY
+            able.remove(poorest)
+    return Plan(
+        rules=rules,
+        beliefs=beliefs,
+        workload=workload,
+        cohort=tuple(cohort),
+        left_out=left_out | dict.fromkeys(slow, Outcome.DROPPED),
+        allocation=allocation,
+    )
 
-    schemes: tuple[Scheme, ...]
-    on_infeasible: str
 
-    def plan(
-        self, phase: str, workload: Workload, wanted: Sequence[int], battery_j: Floats
-    ) -> Exchange:
-        """Allocate for as many of `wanted` as the deadline and their batteries allow."""
-        outcomes: dict[int, str] = {}
-        while True:
-            able = sorted(set(wanted) - outcomes.keys())
-            cohort, deadline_s = self._fit(workload, able)
-            exchange = Exchange(phase, workload, cohort, {})
-            if not cohort:
-                break
-            problem = workload.problem(cohort, deadline_s)
-            exchange.allocations = {scheme: allocate(problem, *scheme) for scheme in self.schemes}
-            if np.isinf(battery_j[cohort]).all():
-                break
-            lacking_j = bill_of(exchange.lead).device_j - battery_j[cohort]
-            if lacking_j.max() <= 0:
-                break
-            outcomes[cohort[lacking_j.argmax()]] = "battery"
-        exchange.outcomes = outcomes | dict.fromkeys(set(able) - set(cohort), "dropped")
-        return exchange
+def expected_workload(beliefs: Beliefs, rules: Rules, cohort_size: int) -> Workload:
+    """The workload to plan with."""
+    workload = beliefs.workload(cohort_size, rules.extends)
+    fastest_s = workload.own.fastest_s
+    first = beliefs.phase is Phase.TRAIN and np.isnan(beliefs.now.history.upload_share).all()
+    if (
+        first
+        and (fastest_s > workload.scenario.deadline_s).sum() > np.isfinite(fastest_s).sum() / 2
+    ):
+        # The first reply will show whether uploads are that large, if anyone may give it.
+        no_upload = np.full(fastest_s.size, LEAST_BITS)
+        return replace(workload, least=workload.least._replace(uplink_bits=no_upload))
+    return workload
 
-    def check_typical_client(self, workload: Workload, cohort: Sequence[int]) -> None:
-        """Refuse a deadline at which dropping would leave hardly anyone to train."""
-        known = np.flatnonzero(np.isfinite(workload.fastest_s))
-        typical = int(known[workload.fastest_s[known].argsort()[(known.size - 1) // 2]])
-        if self.on_infeasible != "drop" or self._feasible(workload.problem([typical])):
-            return
-        needed_s = max(self._shortest_s(workload.problem(each)) for each in ([typical], cohort))
-        digit_s = 10.0 ** (math.floor(math.log10(needed_s)) - 1)
-        raise InfeasibleError(
-            f"Even a typical client can't download {workload.downlink_bits / 8e6:.3g} MB, train "
-            f"and upload within {workload.scenario.deadline_s:g} s. A deadline of "
-            f"{math.ceil(needed_s / digit_s) * digit_s:g} s would work for this round's cohort: "
-            "set deadline_s in the scenario, or choose on_infeasible='extend'.",
-            needed_s,
-        )
 
-    def _fit(self, workload: Workload, cohort: list[int]) -> tuple[list[int], float | None]:
-        if not cohort or self._feasible(problem := workload.problem(cohort)):
-            return cohort, None
-        if self.on_infeasible == "drop":
-            return self._without_hardest(workload, cohort), None
-        shortest_s = self._shortest_s(problem)
-        if self.on_infeasible == "extend":
-            return cohort, EXTENSION * shortest_s
-        raise InfeasibleError(
-            f"The cohort can't meet the deadline of {problem.deadline_s:g} s: it needs "
-            f"{shortest_s:.6g} s. Allow more time, or set on_infeasible to 'drop' or 'extend'.",
-            shortest_s,
-        )
+def _overdrawn(allocation: Allocation, cohort: Sequence[int], now: Situation) -> int | None:
+    """The client whose battery falls shortest of its share, if any does."""
+    battery_j = now.battery_j[list(cohort)]
+    if np.isinf(battery_j).all():
+        return None
+    lacking_j = bill_of(allocation).device_j - battery_j
+    return cohort[int(lacking_j.argmax())] if lacking_j.max() > 0 else None
 
-    def _without_hardest(self, workload: Workload, cohort: list[int]) -> list[int]:
-        hardest_first = sorted(cohort, key=lambda client: -workload.fastest_s[client])
 
-        def feasible(clients: list[int]) -> bool:
-            return self._feasible(workload.problem(sorted(clients)))
-
-        fewest = 1
-        if len(cohort) > 1 and not feasible(hardest_first[1:]):
-            counts = range(len(cohort))
-            fewest = bisect.bisect_left(counts, True, 2, key=lambda n: feasible(hardest_first[n:]))
-        kept = hardest_first[fewest:]
-        # The last one out may have been the real obstacle, so the others get another chance.
-        for client in reversed(hardest_first[: fewest - 1]):
-            if feasible([*kept, client]):
-                kept.append(client)
-        return sorted(kept)
-
-    def _feasible(self, problem: Problem) -> bool:
-        # The heuristics and sync come last in the list, and are the first to fail.
-        return all(meets_deadline(problem, *scheme) for scheme in reversed(self.schemes))
-
-    def _shortest_s(self, problem: Problem) -> float:
-        return max(shortest_deadline_s(problem, *scheme) for scheme in self.schemes)
+def _refuse_hopeless(rules: Rules, expected: Workload, cohort: Sequence[int]) -> None:
+    if rules.hopeless(expected.lowered(expected.doubtful)):
+        raise rules.too_short(expected, cohort)

@@ -1,5 +1,6 @@
 """What a selection policy may see and ask."""
 
+import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -7,14 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.energy import frozen
 from fl_mmimo.model.errors import InfeasibleError, InputError
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.model.problem import Floats, Ints, Mask
+from fl_mmimo.rounds.beliefs import Beliefs, Situation
+from fl_mmimo.rounds.deadlines import Rules, stretched
+from fl_mmimo.rounds.own_cost import EXTENSION
+from fl_mmimo.rounds.planning import expected_workload
+from fl_mmimo.rounds.turns import Phase
 from fl_mmimo.rounds.workload import Workload
+
+Probe = Callable[[Sequence[int]], Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +37,7 @@ class SelectionView:
     cohort_size: int
     deadline_s: float
     design: str
-    available: NDArray[np.bool_]
+    available: Mask
     gain_db: Floats
     samples: Floats
     loss: Floats
@@ -43,7 +51,7 @@ class SelectionView:
     state: dict[str, Any]
     _workload: Workload = field(repr=False)
     _method: str = field(repr=False)
-    _probe: Callable[[Sequence[int]], Floats] = field(repr=False)
+    _probe: Probe = field(repr=False)
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -59,17 +67,22 @@ class SelectionView:
     @property
     def rate_bps(self) -> Floats:
         """Each client's uplink rate at full power, without interference from others."""
-        return self._workload.top_rate_bps(self._workload.scenario.ue_power_w)
+        return self._workload.own.uplink_bps.copy()
 
     @property
     def fastest_s(self) -> Floats:
         """How long each client's own round takes at full power and speed."""
-        return frozen(self._workload.fastest_s)
+        return frozen(self._workload.own.fastest_s)
 
     @property
     def own_energy_j(self) -> Floats:
-        """A quick estimate of each client's energy; infinite if it can't meet the deadline."""
-        return frozen(self._workload.own_energy_j)
+        """A quick estimate of each client's energy; infinite if it would be dropped."""
+        return frozen(self._workload.own.energy_j)
+
+    @property
+    def own_device_j(self) -> Floats:
+        """The part of `own_energy_j` that the client's battery pays."""
+        return frozen(self._workload.own.device_j)
 
     def best(self, score: Floats, count: int | None = None) -> list[int]:
         """The available clients of highest score, `cohort_size` unless told. Ties go by lot."""
@@ -79,26 +92,93 @@ class SelectionView:
         return chosen
 
     def price(self, cohort: Iterable[int], design: str | None = None) -> float:
-        """The joules that the allocator needs for this cohort; infinite past the deadline."""
+        """The allocator's joules for this cohort; infinite if some would be dropped."""
         if not (clients := sorted(cohort)):
             return 0.0
+        problem, scheme = self._workload.problem(clients), self._scheme(design)
+        if self._workload.extends:
+            return stretched(problem, scheme, EXTENSION).energy_j
         try:
-            scheme = Scheme(design or self.design, self._method)
-            return allocate(self._workload.problem(clients), *scheme).energy_j
+            return allocate(problem, *scheme).energy_j
         except InfeasibleError:
             return math.inf
 
     def shortest_s(self, cohort: Iterable[int], design: str | None = None) -> float:
         """The shortest deadline that this cohort could meet."""
-        problem = self._workload.problem(sorted(cohort))
-        return shortest_deadline_s(problem, design or self.design, self._method)
+        return shortest_deadline_s(self._workload.problem(sorted(cohort)), *self._scheme(design))
 
     def ask_losses(self, clients: Iterable[int]) -> Floats:
         """These clients' losses on the current model, NaN without an answer. This is charged."""
         return self._probe([operator.index(client) for client in clients])
 
+    def _scheme(self, design: str | None) -> Scheme:
+        return Scheme(design_name(design or self.design), self._method)
+
 
 Policy = Callable[[SelectionView], Iterable[int]]
+
+
+def make_view(
+    now: Situation,
+    rules: Rules,
+    cohort_size: int,
+    allowed: Sequence[int] | None,
+    rng: np.random.Generator,
+    state: dict[str, Any],
+    probe: Probe,
+) -> SelectionView:
+    """The view of a round. Of the clients that could train, only the `allowed` are available."""
+    world, history = now.world, now.history
+    available = world.reachable & now.alive
+    if allowed is not None:
+        available &= np.isin(np.arange(world.count), allowed)
+    workload = expected_workload(Beliefs(now, Phase.TRAIN, {}, {}), rules, cohort_size)
+    draining = np.isfinite(world.capacity_j) & now.alive
+    return SelectionView(
+        round=world.round,
+        cohort_size=cohort_size,
+        deadline_s=world.scenario.deadline_s,
+        design=rules.lead.design,
+        available=available,
+        gain_db=world.gain_db,
+        samples=workload.samples,
+        loss=history.loss,
+        loss_rms=history.loss_rms,
+        wait=world.round - history.last_round.astype(np.int64),
+        times_trained=history.times_trained.astype(np.int64),
+        spent_j=history.spent_j,
+        battery_j=now.battery_j,
+        battery_share=np.divide(
+            now.battery_j, world.capacity_j, out=1.0 * now.alive, where=draining
+        ),
+        rng=rng,
+        state=state,
+        _workload=_hopeful(workload, now.battery_j),
+        _method=rules.lead.quick_method,
+        _probe=probe,
+    )
+
+
+def _hopeful(workload: Workload, battery_j: Floats) -> Workload:
+    """A policy would never try a client that a guess makes too slow or too dear."""
+    if not workload.doubtful.any():
+        return workload
+    ruled_out = workload.own.fastest_s >= workload.own.allowed_s
+    if np.isfinite(battery_j).any():
+        ruled_out |= workload.own.device_j >= battery_j
+    return workload.lowered(ruled_out) if ruled_out.any() else workload
+
+
+def checked_state(name: str, state: dict[str, Any]) -> dict[str, Any]:
+    """The policy's memory by way of JSON, so that a resumed run sees it as any other does."""
+    try:
+        copy: dict[str, Any] = json.loads(json.dumps(state))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The selection policy {name!r} left something in view.state that isn't JSON "
+            f"({error}). Store arrays with .tolist()."
+        ) from None
+    return copy
 
 
 def checked_choice(name: str, choice: Any, view: SelectionView) -> list[int]:

@@ -1,83 +1,85 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.energy import pilot_draw_w
-from fl_mmimo.model.problem import Floats, Problem
-from fl_mmimo.model.radio import LoneLinks
+from fl_mmimo.model.problem import Floats, Mask, Problem
+from fl_mmimo.rounds.own_cost import OwnCost
+
+LEAST_BITS = 8.0  # an empty model still takes a message
 
 
-@dataclass(frozen=True, eq=False)
+class Load(NamedTuple):
+    """Work and bytes, with an entry per client."""
+
+    cycles: Floats
+    downlink_bits: Floats
+    uplink_bits: Floats
+
+    def usable(self) -> "Load":
+        """Whole bits, and nothing at zero, which the allocator can't take."""
+        down, up = (np.maximum(np.ceil(bits - 1e-3), LEAST_BITS) for bits in self[1:])
+        return Load(np.maximum(self.cycles, 1), down, up)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Workload:
-    """Arrays with an entry for every client of the pool."""
+    """Arrays with an entry for every client of the pool.
+
+    `least` is below `load` where that rests on a guess which a turn would correct. Nobody is left
+    out, and no battery is flat, on more than `least`: the guess would then stand for good.
+    """
 
     scenario: Scenario
     cohort_size: int  # assumed by the estimates for single clients
+    extends: bool  # whether a client that is too slow gets more time
     gain_db: Floats
-    samples: Floats
-    cycles: Floats
     max_cpu_hz: Floats
-    downlink_bits: float
-    uplink_bits: Floats
+    samples: Floats
+    load: Load
+    least: Load
 
-    def problem(self, cohort: Sequence[int], deadline_s: float | None = None) -> Problem:
+    @cached_property
+    def doubtful(self) -> Mask:
+        """Whose load may be less than is thought."""
+        return np.asarray(np.less(self.least, self.load).any(axis=0))
+
+    def lowered(self, clients: Sequence[int] | Mask) -> "Workload":
+        """With these clients at their least."""
+        load = np.array(self.load)
+        load[:, clients] = np.minimum(load, self.least)[:, clients]
+        return replace(self, load=Load(*load))
+
+    def cut_short(self, client: int, progress: float) -> "Workload":
+        """With a client that stops early: from 0 to 1 while computing, up to 2 in its upload."""
+        cycles, downlink_bits, uplink_bits = (values.copy() for values in self.load)
+        cycles[client] *= min(progress, 1)
+        uplink_bits[client] *= progress - 1
+        return replace(self, load=Load(cycles, downlink_bits, uplink_bits).usable())
+
+    def problem(self, cohort: Sequence[int]) -> Problem:
         """The round of these clients, in this order."""
         at = list(cohort)
         return self.scenario.problem(
             self.gain_db[at].tolist(),
-            cycles=self.cycles[at].tolist(),
-            downlink_bits=self.downlink_bits,
-            uplink_bits=_one_or_each(self.uplink_bits[at]),
+            cycles=self.load.cycles[at].tolist(),
+            downlink_bits=_one_or_each(self.load.downlink_bits[at]),
+            uplink_bits=_one_or_each(self.load.uplink_bits[at]),
             max_cpu_hz=_one_or_each(self.max_cpu_hz[at]),
-            deadline_s=deadline_s or self.scenario.deadline_s,
         )
 
     @cached_property
-    def _full_cohort(self) -> Problem:
-        """Any round of `cohort_size` clients, for the constants of the cell."""
+    def own(self) -> OwnCost:
+        """Quick estimates for each client by itself."""
         cell = self.scenario
         count = min(self.cohort_size, cell.antennas - 1, cell.coherence_samples - 1)
-        return cell.problem([-100.0] * count)
-
-    @cached_property
-    def _links(self) -> LoneLinks:
-        return LoneLinks(self._full_cohort, self.gain_db)
-
-    def top_rate_bps(self, power_w: float) -> Floats:
-        """Each client's rate at this power, if only its own signal interferes."""
-        return self._links.rate_bps(power_w)
-
-    @cached_property
-    def fastest_s(self) -> Floats:
-        """Each client's own round at full power and speed."""
-        down_s = self.downlink_bits / self.top_rate_bps(self.scenario.bs_power_w)
-        up_s = self.uplink_bits / self.top_rate_bps(self.scenario.ue_power_w)
-        return down_s + up_s + self.cycles / self.max_cpu_hz
-
-    @cached_property
-    def own_energy_j(self) -> Floats:
-        """Roughly what each client costs without interference; infinite if it is too slow."""
-        cell = self._full_cohort
-        served_w = cell.ue_circuit_w + pilot_draw_w(cell)
-        spare_s = np.maximum(cell.deadline_s - self.fastest_s, 0)
-        links: list[tuple[Floats | float, float, float]] = [
-            (self.downlink_bits, cell.bs_power_w, cell.bs_efficiency),
-            (self.uplink_bits, cell.ue_power_w, cell.ue_efficiency),
-        ]
-        # Try a few ways of sharing the spare time between the radio and the CPU.
-        shares = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])[:, None]
-        compute_s = self.cycles / self.max_cpu_hz + (1 - shares) * spare_s
-        energy_j = cell.alpha / 2 * self.cycles**3 / compute_s**2
-        for bits, limit_w, efficiency in links:
-            time_s = bits / self.top_rate_bps(limit_w) + shares * spare_s / 2
-            power_w = self._links.power_w(bits / time_s)
-            energy_j += time_s * (power_w / efficiency + served_w)
-        return np.where(spare_s > 0, energy_j.min(axis=0), np.inf)
+        any_cohort = cell.problem([-100.0] * count)
+        return OwnCost(any_cohort, self.gain_db, self.max_cpu_hz, *self.load, self.extends)
 
 
 def _one_or_each(values: Floats) -> float | list[float]:

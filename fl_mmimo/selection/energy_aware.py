@@ -16,11 +16,13 @@ SHORTLIST = 3  # candidates priced by the allocator for each place
 def energy_aware(view: SelectionView, fairness: float = 0.1) -> list[int]:
     """Grow a cohort for as long as that raises its lesson over its energy and its time's price."""
     own_j = view.own_energy_j
-    pool = np.flatnonzero(view.available & (own_j < view.battery_j))
+    pool = np.flatnonzero(
+        view.available & (view.own_device_j < view.battery_j) & (view.samples > 0)
+    )
     if not pool.size:
         return view.best(-view.fastest_s, 1)
     pool = view.rng.permutation(pool)  # ties go by lot
-    samples, own_j = np.maximum(view.samples[pool], 1e-9), own_j[pool]
+    samples, own_j = view.samples[pool], own_j[pool]
     appeal = np.log(view.wait[pool]) / 2 - FULL_FAIRNESS * fairness * np.log1p(
         view.times_trained[pool]
     )

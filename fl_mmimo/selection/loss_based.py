@@ -16,8 +16,9 @@ def power_of_choice(view: SelectionView, pool: float = 2.0, fresh: bool = True) 
     drawn = view.rng.choice(view.candidates, count, replace=False, p=weights / weights.sum())
     if fresh:
         loss = view.ask_losses(drawn)
-        view.state["silent"] = view.state.get("silent", 0) + 1 if np.isnan(loss).all() else 0
-        if view.state["silent"] >= min(view.round, 3) and count > 1:
+        # Later on, weak batteries can explain a silence.
+        view.state["answered"] = view.state.get("answered", False) or not np.isnan(loss).all()
+        if not view.state["answered"] and count > 1:
             raise InputError(
                 "power-of-choice asked clients for their losses and got none. Give the clients an "
                 "evaluate handler that reports 'loss', or use power-of-choice:fresh=false."

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.own_cost import EXTENSION
 from fl_mmimo.rounds.view import SelectionView
 
 FEDCS_SHORTLIST = 4
@@ -58,10 +59,13 @@ def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
     waiting: list[int] = drawn[view.fastest_s[drawn].argsort(kind="stable")].tolist()
     design = "sync" if view.design == "sync" else "async"  # what async can serve, sb can
     cohort: list[int] = []
+    limit_s = view.deadline_s
     while waiting and len(cohort) < view.cohort_size:
         length_s = {c: view.shortest_s([*cohort, c], design) for c in waiting[:FEDCS_SHORTLIST]}
         client = min(length_s, key=length_s.__getitem__)
-        if cohort and length_s[client] > view.deadline_s:
+        if not cohort and length_s[client] > limit_s:  # the round is extended, or lost anyway
+            limit_s = EXTENSION * length_s[client]
+        if length_s[client] > limit_s:
             break
         cohort.append(client)
         waiting.remove(client)
@@ -84,6 +88,9 @@ def lyapunov(view: SelectionView, budget: float = 0.3, v: float = 1.0) -> list[i
     queue = np.maximum(queue + spent - budget * view.cohort_size / pool, 0)
     view.state.update(queue=queue.tolist(), spent_j=view.spent_j.tolist())
     in_time = np.isfinite(cost_j)
-    score = v * view.samples / view.samples.mean() - queue * np.where(in_time, cost_j, 0) / unit_j
+    score = (
+        v * view.samples / (view.samples.mean() or 1)
+        - queue * np.where(in_time, cost_j, 0) / unit_j
+    )
     ranked = view.best(np.where(in_time, score, -np.inf))
     return ranked[:1] + [client for client in ranked[1:] if in_time[client] and score[client] > 0]

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, device_constants
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
-from fl_mmimo.rounds.planning import ON_INFEASIBLE
+from fl_mmimo.rounds.deadlines import ON_INFEASIBLE
 from fl_mmimo.rounds.view import Policy
 
 _PACKAGES = ("fl-mmimo", "flwr", "numpy", "numba", "cvxpy", "clarabel", "ray", "torch")
@@ -38,6 +40,8 @@ class Options:
     out: Path | None
     overwrite: bool
     about: Mapping[str, Any]  # further entries of run.json
+    notes: Sequence[str] = ()  # from before the run
+    known_cycles_per_sample: float | None = None  # from an app that knows its own model
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -45,12 +49,29 @@ class Options:
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:
-            values["samples"] = checks.each("samples", self.samples, checks.positive)
+            values["samples"] = checks.each(
+                "samples", self.samples, partial(checks.within, lowest=0)
+            )
         for name in ("energy_budget_j", "target_accuracy"):
             if values[name] is not None:
                 values[name] = checks.positive(name, values[name])
-        if self.scenario.devices is None:
-            values["scenario"] = self.scenario.replace(devices="phone")
+        with collecting(list(self.notes)) as notes:
+            with collecting([], quiet=True):  # these were shown when they were made
+                values["scenario"] = self.scenario.replace(devices=self.scenario.devices or "phone")
+                for note in self.table.notes if self.table else ():
+                    warn(note)
+            if self.scenario.downlink_bits:
+                warn(
+                    "A training run measures its model, so the scenario's downlink_bits is ignored."
+                )
+        values["notes"] = tuple(notes)
+
+    @property
+    def cycles_per_sample(self) -> float | None:
+        """As declared for all clients. A phone's constants leave it to the model."""
+        if self.scenario.cycles_per_sample or self.scenario.devices == "paper":
+            return device_constants(self.scenario).cycles_per_sample
+        return self.known_cycles_per_sample
 
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
@@ -65,6 +86,7 @@ class Options:
             "scenario": self.scenario.to_dict(),
             "data": None,
             **self.about,
+            "notes": list(self.notes),
             "versions": {name: _version(name) for name in _PACKAGES},
         }
 

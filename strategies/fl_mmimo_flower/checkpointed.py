@@ -1,13 +1,13 @@
 """A wrapper whose run can be resumed. It suits only strategies that keep no state, like FedAvg."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 
-from fl_mmimo.wiring import checkpoint
+from fl_mmimo.wiring import resuming
 from fl_mmimo.wiring.run import Run
 from fl_mmimo_flower.message import EnergyAware, Evaluate
 
@@ -17,10 +17,23 @@ class Checkpointed(EnergyAware):
 
     _done_before = 0
 
-    def prepare(self, about: Mapping[str, Any], after_round: Callable[[], None]) -> None:
-        """Add entries to run.json, and a function to call after each round."""
+    def prepare(
+        self,
+        about: Mapping[str, Any],
+        notes: Sequence[str],
+        cycles_per_sample: float | None,
+        after_round: Callable[[], None],
+    ) -> None:
+        """Add what the app knows to the run, and a function to call after each round."""
         options = self._run.options
-        self._run = Run(replace(options, about={**options.about, **about}))
+        self._run = Run(
+            replace(
+                options,
+                about={**options.about, **about},
+                notes=tuple(dict.fromkeys([*notes, *options.notes])),
+                known_cycles_per_sample=cycles_per_sample,
+            )
+        )
         self._after_round = after_round
 
     def check_rounds(self, rounds: int) -> None:
@@ -29,7 +42,7 @@ class Checkpointed(EnergyAware):
 
     def resume(self) -> ArrayRecord | None:
         """Take up the run in `out`. Returns its model, or None if no round had finished."""
-        model = checkpoint.restore(self._run)
+        model = resuming.restore(self._run)
         self._done_before = self._run.round
         if model is None:
             return None
@@ -48,7 +61,7 @@ class Checkpointed(EnergyAware):
                 return None
             metrics = watched(server_round + self._done_before, arrays)
             self._run.end()
-            checkpoint.save(self._run, {key: array.numpy() for key, array in arrays.items()})
+            resuming.save(self._run, {key: array.numpy() for key, array in arrays.items()})
             self._after_round()
             return metrics
 

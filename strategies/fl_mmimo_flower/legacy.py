@@ -1,9 +1,10 @@
 """The wrapper for strategies of `flwr.server.strategy`."""
 
+import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
 from flwr.server.client_manager import ClientManager
@@ -12,45 +13,15 @@ from flwr.server.strategy import Strategy
 
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import warn
-from fl_mmimo.rounds import messages
 from fl_mmimo.rounds.messages import Download, Reply, find_number
-from fl_mmimo_flower import payload
-from fl_mmimo_flower.wrapper import Wrapper
+from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
+from fl_mmimo_flower import model_size, payload
+from fl_mmimo_flower.managers import SteeredManager
+from fl_mmimo_flower.wrapper import Wrapper, noting
 
 REDRAW_AFTER_S = 0.5
 
-
-class _SteeredManager(ClientManager):
-    """Reports the true pool, and samples by the selection policy."""
-
-    def __init__(
-        self, manager: ClientManager, choose: Callable[[int, Any], list[ClientProxy]]
-    ) -> None:
-        self._manager, self._choose = manager, choose
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._manager, name)
-
-    def num_available(self) -> int:
-        return self._manager.num_available()
-
-    def register(self, client: ClientProxy) -> bool:
-        return self._manager.register(client)
-
-    def unregister(self, client: ClientProxy) -> None:
-        self._manager.unregister(client)
-
-    def all(self) -> dict[str, ClientProxy]:
-        return self._manager.all()
-
-    def wait_for(self, num_clients: int, timeout: int = 86400) -> bool:
-        return self._manager.wait_for(num_clients, timeout)
-
-    def sample(
-        self, num_clients: int, min_num_clients: int | None = None, criterion: Any = None
-    ) -> list[ClientProxy]:
-        self.wait_for(min_num_clients or num_clients)
-        return self._choose(num_clients, criterion)
+Result = TypeVar("Result")
 
 
 class LegacyEnergyAware(Wrapper, Strategy):
@@ -59,8 +30,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
     Wrap it outermost. The strategy's attributes are reachable through it.
     """
 
-    _api, _other_wrapper = Strategy, "EnergyAware"
-    _stopped = False
+    _api, _other_wrapper, _aggregation = Strategy, "EnergyAware", "aggregate_fit"
     _redraw: threading.Timer | None = None
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -70,27 +40,28 @@ class LegacyEnergyAware(Wrapper, Strategy):
         )
         return initial
 
+    @noting
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Let the strategy write its instructions, and add each client's share of the plan."""
         run = self._run
         self._end_round()
-        if reason := run.recorder.reason_to_stop():
-            # This loop can't be left early, so its remaining rounds stay empty.
-            if not self._stopped:
-                warn(f"The run has ended after round {run.round}: {reason}.")
-            self._stopped = True
+        if not self._goes_on():
             return []
         self._nodes.wait(client_manager.num_available)
-        download = payload.measure(parameters.tensors, {})
-        run.begin(server_round, self._connected(client_manager), download)
+        model = payload.tensors_in(parameters.tensors)
+        run.begin(
+            server_round,
+            self._connected(client_manager),
+            model_size.download(model, model, model, []),
+        )
         chosen: list[int] = []
         wanted: list[int] = []
 
         def choose(count: int, criterion: Any) -> list[ClientProxy]:
             proxies, ids = client_manager.all(), self._nodes.ids
-            run.population.enter_round(server_round, self._connected(client_manager))
+            run.connect(self._connected(client_manager))
             allowed = [c for cid, c in self._nodes.client.items() if cid in proxies]
             allowed = [c for c in allowed if not criterion or criterion.select(proxies[ids[c]])]
             wanted.append(count)
@@ -101,23 +72,22 @@ class LegacyEnergyAware(Wrapper, Strategy):
             )
             return [proxies[ids[client]] for client in chosen]
 
-        steered = _SteeredManager(client_manager, choose) if run.options.policy else client_manager
+        steered = SteeredManager(client_manager, choose) if run.options.policy else client_manager
         orders = self._strategy.configure_fit(
             server_round=server_round, parameters=parameters, client_manager=steered
         )
-        if any(proxy.cid not in self._nodes.client for proxy, _ in orders):  # it waited for more
-            run.population.enter_round(server_round, self._connected(client_manager))
-        clients = [self._nodes.client[proxy.cid] for proxy, _ in orders]
+        offers = self._offers(orders, parameters, client_manager)
         if run.options.policy:
-            self._check_addressed(clients, chosen)
-        shares = run.plan(clients, self._download([order for _, order in orders], download))
+            self._check_addressed(list(offers), chosen)
+        shares = run.plan(offers)
         self._check_private_cohort(len(shares), max(wanted, default=len(orders)))
         return [
             (proxy, FitIns(order.parameters, {**order.config, **shares[client]}))
-            for client, (proxy, order) in zip(clients, orders, strict=True)
+            for client, (proxy, order) in zip(offers, orders, strict=True)
             if client in shares
         ]
 
+    @noting
     def aggregate_fit(
         self,
         server_round: int,
@@ -125,26 +95,35 @@ class LegacyEnergyAware(Wrapper, Strategy):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Settle the round, then let the strategy aggregate the results in client order."""
-        by_client = dict(sorted((self._nodes.client[pair[0].cid], pair) for pair in results))
+        by_client, needs_arrays = self._sort(results), self._needs_arrays()
         heard = {
-            client: Reply(
-                payload.measure(fit.parameters.tensors, fit.metrics).bits,
+            client: self._reply(
+                payload.tensors_in(fit.parameters.tensors),
+                [fit.metrics],
                 fit.num_examples,
                 fit.metrics,
+                training=True,
             )
             for client, (_, fit) in by_client.items()
+            if fit.parameters.tensors or (fit.metrics and not needs_arrays)
         }
-        outcomes = self._run.settle({client: each for client, each in heard.items() if each.bits})
-        flat = sum(outcomes.get(client) == "battery" for client in by_client)
-        self._check_private_cohort(len(results) - flat, len(results))
-        lost = [pair for c, pair in by_client.items() if outcomes.get(c) in ("failed", "dropout")]
-        parameters, metrics = self._strategy.aggregate_fit(
-            server_round=server_round,
-            results=[pair for c, pair in by_client.items() if outcomes.get(c) == "trained"],
-            failures=[*failures, *lost],
-        )
+        # SecAgg hands the strategy its one sum in the place of every client's update.
+        summed = len(results) > 1 and len({id(fit.parameters) for _, fit in results}) == 1
+        parameters, metrics = None, {}
+        try:
+            outcomes = self._run.settle(heard, summed)
+            if Outcome.NO_DATA not in outcomes.values():
+                arrived, lost = _as_they_arrived(by_client, outcomes)
+                parameters, metrics = self._strategy.aggregate_fit(
+                    server_round=server_round, results=arrived, failures=[*failures, *lost]
+                )
+        except Exception:
+            self._run.abort()
+            raise
+        self._aggregated(heard, outcomes, gave=parameters is not None or bool(metrics))
         return parameters, self._with_energy(metrics)
 
+    @noting
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
@@ -152,27 +131,29 @@ class LegacyEnergyAware(Wrapper, Strategy):
         result: tuple[float, dict[str, Scalar]] | None = None
         if not self._stopped:
             result = self._strategy.evaluate(server_round=server_round, parameters=parameters)
-            self._run.report_accuracy("central", result[1] if result else None)
+            if result or self._setting("evaluate_fn", None):
+                self._run.report_accuracy("central", result[1] if result else None)
         return result
 
+    @noting
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        """The strategy's own instructions."""
+        """The strategy's own instructions. Charged ones go only to clients that can answer."""
         orders: list[tuple[ClientProxy, EvaluateIns]] = []
         if not self._stopped:
             orders = self._strategy.configure_evaluate(
                 server_round=server_round, parameters=parameters, client_manager=client_manager
             )
+        if orders and self._run.charges_evaluation:
+            offers = self._offers(orders, parameters, client_manager)
+            able = self._run.plan_evaluation(offers)
+            orders = [order for client, order in zip(offers, orders, strict=True) if client in able]
         if not orders:
             self._end_round()
-        elif self._run.options.charge_evaluation:
-            known = self._nodes.client
-            asked = [known[proxy.cid] for proxy, _ in orders if proxy.cid in known]
-            download = self._download([order for _, order in orders], self._run.estimates.download)
-            self._evaluating = asked, download
         return orders
 
+    @noting
     def aggregate_evaluate(
         self,
         server_round: int,
@@ -180,20 +161,22 @@ class LegacyEnergyAware(Wrapper, Strategy):
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, dict[str, Scalar]]:
         """The strategy's own metrics. This ends the round."""
-        known, run = self._nodes.client, self._run
-        results = sorted(results, key=lambda pair: known.get(pair[0].cid, len(known)))
-        if run.options.charge_evaluation:
-            heard = {known[p.cid]: _report(each) for p, each in results if p.cid in known}
-            run.evaluated(self._evaluating[0], heard, self._evaluating[1])
+        by_client, run = self._sort(results), self._run
+        results, lost = list(by_client.values()), list[tuple[ClientProxy, EvaluateRes]]()
+        if run.charges_evaluation:
+            heard = {client: self._read(result) for client, (_, result) in by_client.items()}
+            results, lost = _as_they_arrived(by_client, run.settle_evaluation(heard))
         # By default these strategies discard the clients' metrics, so we weigh them ourselves.
-        keys = [run.options.accuracy_key] if run.options.accuracy_key else messages.ACCURACY_KEYS
+        keys = run.accuracy.keys
         scores = [(find_number(each.metrics, keys), each.num_examples) for _, each in results]
         if total := sum(count for score, count in scores if score is not None):
             mean = sum(score * count for score, count in scores if score is not None) / total
             run.report_accuracy("federated", {keys[0]: mean})
-        loss, metrics = self._strategy.aggregate_evaluate(
-            server_round=server_round, results=results, failures=failures
-        )
+        loss, metrics = None, {}
+        if not results or any(count for _, count in scores):  # else their mean divides by zero
+            loss, metrics = self._strategy.aggregate_evaluate(
+                server_round=server_round, results=results, failures=[*failures, *lost]
+            )
         run.report_accuracy("federated", metrics)
         self._end_round()
         return loss, metrics
@@ -202,7 +185,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         """Record the round. We can't tell the last one, so the plot follows each pause."""
         if not self._run.end():
             return
-        self._run.recorder.note(status=self._run.recorder.reason_to_stop() or "open-ended")
+        self._run.recorder.note(status=self._run.status("open-ended"))
         if self._redraw:
             self._redraw.cancel()
             self._redraw.join()
@@ -225,9 +208,32 @@ class LegacyEnergyAware(Wrapper, Strategy):
         grid = getattr(next(iter(proxies.values()), None), "grid", None)
         return self._nodes.connected(list(proxies), grid)
 
-    def _download(self, orders: Sequence[FitIns | EvaluateIns], otherwise: Download) -> Download:
-        sizes = (payload.measure(order.parameters.tensors, order.config) for order in orders)
-        return payload.largest(sizes, otherwise)
+    def _offers(
+        self,
+        orders: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]],
+        parameters: Parameters,
+        manager: ClientManager,
+    ) -> dict[int, Download]:
+        known = self._nodes.client
+        if any(known.get(proxy.cid, math.inf) >= self._run.history.count for proxy, _ in orders):
+            self._run.connect(self._connected(manager))  # the strategy waited for more nodes
+        model, sizes = payload.tensors_in(parameters.tensors), {}
+        for at, order in {id(order): order for _, order in orders}.items():
+            sent = payload.tensors_in(order.parameters.tensors)
+            sizes[at] = model_size.download(model, sent, sent, [order.config])
+        clients = [known[proxy.cid] for proxy, _ in orders]
+        return self._by_client(clients, [sizes[id(order)] for _, order in orders])
+
+    def _sort(
+        self, results: Sequence[tuple[ClientProxy, Result]]
+    ) -> dict[int, tuple[ClientProxy, Result]]:
+        grid = getattr(results[0][0], "grid", None) if results else None
+        clients = self._nodes.connected([proxy.cid for proxy, _ in results], grid)
+        return dict(sorted(zip(clients, results, strict=True), key=lambda pair: pair[0]))
+
+    def _read(self, result: EvaluateRes) -> Reply:
+        metrics = {**result.metrics, "loss": result.loss}
+        return self._reply([], [result.metrics], result.num_examples, metrics, training=False)
 
     def _ask(self, proxies: dict[int, ClientProxy], parameters: Parameters) -> dict[int, Reply]:
         make_config = self._setting("on_evaluate_config_fn", None)
@@ -237,8 +243,13 @@ class LegacyEnergyAware(Wrapper, Strategy):
                 c: pool.submit(p.evaluate, order, None, self._run.round) for c, p in proxies.items()
             }
         results = {client: call.result() for client, call in calls.items() if not call.exception()}
-        return {c: _report(each) for c, each in results.items() if each.status.code == Code.OK}
+        return {c: self._read(each) for c, each in results.items() if each.status.code == Code.OK}
 
 
-def _report(result: EvaluateRes) -> Reply:
-    return Reply(0.0, result.num_examples, {**result.metrics, "loss": result.loss})
+def _as_they_arrived(
+    results: Mapping[int, Result], outcomes: Mapping[int, Outcome]
+) -> tuple[list[Result], list[Result]]:
+    """The results that count, and those that the cell or a battery has lost."""
+    ends = [(outcomes.get(client, Outcome.DROPPED), each) for client, each in results.items()]
+    arrived = [result for outcome, result in ends if outcome in USED]
+    return arrived, [result for outcome, result in ends if outcome not in USED + LEFT_OUT]

@@ -1,22 +1,21 @@
 """The wrapper for strategies of Flower's Message API."""
 
-import copy
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
-from flwr.common.constant import ErrorCode
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.rounds.messages import Reply, find_number
-from fl_mmimo_flower import payload
+from fl_mmimo.rounds.messages import Download, Reply, find_number
+from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
+from fl_mmimo_flower import contents, payload
 from fl_mmimo_flower.grids import CohortGrid, Stopped
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
-from fl_mmimo_flower.wrapper import Wrapper
+from fl_mmimo_flower.wrapper import Wrapper, noting
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
@@ -32,11 +31,12 @@ class EnergyAware(Wrapper, Strategy):
     Wrap it outermost and call `start` on it. The strategy's attributes are reachable through it.
     """
 
-    _api, _other_wrapper = Strategy, "LegacyEnergyAware"
+    _api, _other_wrapper, _aggregation = Strategy, "LegacyEnergyAware", "aggregate_train"
     _original: Mapping[str, Any] | None = None
     _result: Result | None = None
     _timeout_s: float = 3600
 
+    @noting
     def start(self, grid: Grid, *args: Any, **kwargs: Any) -> Result:
         """Run the wrapped strategy's own `start`, with the same arguments."""
         strategy, run = self._strategy, self._run
@@ -52,17 +52,15 @@ class EnergyAware(Wrapper, Strategy):
         try:
             with self._hooked():
                 result: Result = strategy.start(*call.args, **call.kwargs)
-            self._run.end()
-            status = run.recorder.reason_to_stop() or "finished"
-        except _Finished as reason:
-            result, status = self._result, str(reason)
+            run.end()
+            status = run.status("finished")
+        except _Finished:
+            result, status = self._result, run.status("finished")
         except (KeyboardInterrupt, Stopped):
             status = "interrupted"
             raise
         except Exception:
-            with suppress(FlMmimoError):  # the energy of a round that was settled is spent
-                if run.settled:
-                    run.end()
+            run.abort()
             raise
         finally:
             with ExitStack() as stack:
@@ -72,18 +70,20 @@ class EnergyAware(Wrapper, Strategy):
                 self._draw()
         return result
 
+    @noting
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Let the strategy write its messages, and add each client's share of the plan."""
         run, nodes = self._run, self._nodes
-        self._run.end()
-        if self._result is not None and (reason := run.recorder.reason_to_stop()):
-            raise _Finished(reason)
+        self._end_round()
+        if self._result is not None and run.reason_to_stop():
+            raise _Finished
+        if not self._goes_on():
+            return []
         nodes.wait(lambda: len(list(grid.get_node_ids())))
         connected = nodes.connected(list(grid.get_node_ids()), grid)
-        download = payload.measure((array.data for array in arrays.values()), config)
-        run.begin(server_round, connected, download)
+        run.begin(server_round, connected, contents.of_model(arrays, config))
         if run.options.policy is None:
             messages = list(self._call("configure_train", server_round, arrays, config, grid))
             wanted = len(messages)
@@ -91,83 +91,73 @@ class EnergyAware(Wrapper, Strategy):
             wanted = self._cohort_size(len(connected))
             cohort = run.choose(wanted, lambda clients: self._ask(clients, arrays, config, grid))
             messages = self._configure_for(cohort, server_round, arrays, config, grid)
-        addressed = [message.metadata.dst_node_id for message in messages]
-        clients = nodes.connected(addressed, grid)
-        if max(clients, default=0) >= run.population.count:  # the strategy waited for more nodes
-            run.population.enter_round(
-                server_round, nodes.connected(list(grid.get_node_ids()), grid)
-            )
-        sizes = (payload.measure_content(message.content) for message in messages)
-        shares = run.plan(clients, payload.largest(sizes, download))
+        offers = self._offers(messages, arrays, grid)
+        shares = run.plan(offers)
         self._check_private_cohort(len(shares), wanted)
-        self._sent = {c: m for c, m in zip(clients, messages, strict=True) if c in shares}
-        for client, message in self._sent.items():
-            message.content = self._with_share(message.content, shares[client])
-        return list(self._sent.values())
+        sent = {c: message for c, message in zip(offers, messages, strict=True) if c in shares}
+        for client, message in sent.items():
+            key = self._setting("configrecord_key", "config")
+            message.content = contents.with_share(message.content, shares[client], key)
+        return list(sent.values())
 
+    @noting
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Settle the round, then let the strategy aggregate the replies in client order."""
         by_client, strays = self._sort(replies)
+        needs_arrays = self._needs_arrays()
         heard = {
-            client: self._report(reply)
+            client: self._read(reply.content, training=True)
             for client, reply in by_client.items()
             if reply.has_content()
+            and any((reply.content.array_records if needs_arrays else reply.content).values())
         }
-        outcomes = self._run.settle({client: each for client, each in heard.items() if each.bits})
-        passed_on = []
-        for client, reply in by_client.items():
-            if outcomes.get(client) == "trained" or reply.has_error():
-                passed_on.append(reply)
-            elif outcomes.get(client) in ("failed", "dropout"):
-                why = "dropped out" if outcomes[client] == "dropout" else "returned no model"
-                error = Error(ErrorCode.UNKNOWN, f"The client {why}.")
-                passed_on.append(Message(error=error, metadata=reply.metadata))  # type: ignore[call-overload]
-        self._check_private_cohort(
-            len(self._sent) - list(outcomes.values()).count("battery"), len(self._sent)
-        )
-        self._sent = {}
-        arrays, metrics = self._call("aggregate_train", server_round, passed_on + strays)
+        outcomes = self._run.settle(heard)
+        arrays = metrics = None
+        if not self._stopped and Outcome.NO_DATA not in outcomes.values():
+            arrived = [*_as_they_arrived(by_client, outcomes), *strays]
+            arrays, metrics = self._call("aggregate_train", server_round, arrived)
+        self._aggregated(heard, outcomes, gave=arrays is not None or bool(metrics))
         metrics = MetricRecord(self._with_energy(metrics))
         if self._result is not None:
             self._result.arrays = self._result.arrays if arrays is None else arrays
             self._result.train_metrics_clientapp[server_round] = metrics
-        elif (
-            self._setting("fraction_evaluate", 1) == 0
-        ):  # the user's own loop, with nothing to come
-            self._run.end()
+        elif self._setting("fraction_evaluate", 1) == 0:  # the user's loop has nothing to come
+            self._end_round()
         return arrays, metrics
 
+    @noting
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """The strategy's own messages."""
+        """The strategy's own messages. Charged ones go only to clients that can answer."""
+        if self._stopped:
+            return []
         messages = list(self._call("configure_evaluate", server_round, arrays, config, grid))
-        if self._run.options.charge_evaluation:
-            asked = [self._nodes.client.get(message.metadata.dst_node_id) for message in messages]
-            sizes = (payload.measure_content(message.content) for message in messages)
-            self._evaluating = asked, payload.largest(sizes, self._run.estimates.download)
-        return messages
+        if not self._run.charges_evaluation:
+            return messages
+        offers = self._offers(messages, arrays, grid)
+        able = self._run.plan_evaluation(offers)
+        return [message for client, message in zip(offers, messages, strict=True) if client in able]
 
+    @noting
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """The strategy's own metrics; the ledger takes the accuracy from them."""
         by_client, strays = self._sort(replies)
-        if self._run.options.charge_evaluation:
-            asked, download = self._evaluating
-            heard = {
-                c: self._report(reply) for c, reply in by_client.items() if reply.has_content()
-            }
-            self._run.evaluated([client for client in asked if client is not None], heard, download)
-        replies = [*by_client.values(), *strays]
-        metrics: MetricRecord | None = self._call("aggregate_evaluate", server_round, replies)
+        heard, arrived = self._read_all(by_client), list(by_client.values())
+        if self._run.charges_evaluation:
+            arrived = list(_as_they_arrived(by_client, self._run.settle_evaluation(heard)))
+        metrics: MetricRecord | None = None
+        if not self._stopped and not (heard and all(r.samples == 0 for r in heard.values())):
+            metrics = self._call("aggregate_evaluate", server_round, arrived + strays)
         self._run.report_accuracy("federated", metrics)
-        if self._result is not None and metrics is not None:
-            self._result.evaluate_metrics_clientapp[server_round] = metrics
         if self._result is None:  # the user runs the loop, and we see no more of this round
-            self._run.end()
+            self._end_round()
+        elif metrics is not None:
+            self._result.evaluate_metrics_clientapp[server_round] = metrics
         return metrics
 
     def summary(self) -> None:
@@ -175,7 +165,27 @@ class EnergyAware(Wrapper, Strategy):
         self._strategy.summary()
 
     def _call(self, hook: str, *args: Any) -> Any:
-        return (self._original[hook] if self._original else getattr(self._strategy, hook))(*args)
+        return self._own_method(self._strategy, hook)(*args)
+
+    def _own_method(self, layer: Any, name: str) -> Any:
+        hooked = self._original if layer is self._strategy else None
+        return hooked[name] if hooked else getattr(layer, name)
+
+    def _end_round(self) -> None:
+        if self._run.end() and self._result is None:  # a user's loop doesn't announce its end
+            self._run.recorder.note(status=self._run.status("open-ended"))
+
+    def _offers(
+        self, messages: Sequence[Message], arrays: ArrayRecord, grid: Grid
+    ) -> dict[int, Download]:
+        addressed = [message.metadata.dst_node_id for message in messages]
+        clients = self._nodes.connected(addressed, grid)
+        if max(clients, default=0) >= self._run.history.count:  # the strategy waited for more nodes
+            self._run.connect(self._nodes.connected(list(grid.get_node_ids()), grid))
+        key = self._setting("arrayrecord_key", "arrays")
+        distinct = {id(message.content): message.content for message in messages}
+        sizes = {at: contents.offered(content, arrays, key) for at, content in distinct.items()}
+        return self._by_client(clients, [sizes[id(message.content)] for message in messages])
 
     @contextmanager
     def _hooked(self) -> Iterator[None]:
@@ -235,14 +245,7 @@ class EnergyAware(Wrapper, Strategy):
         )
         messages = [Message(content, self._nodes.ids[client], "evaluate") for client in clients]
         replies, _ = self._sort(grid.send_and_receive(messages, timeout=self._timeout_s))
-        return {c: self._report(reply) for c, reply in replies.items() if reply.has_content()}
-
-    def _with_share(self, content: RecordDict, share: Mapping[str, float]) -> RecordDict:
-        """A round's messages share their records, so each client needs its own copies."""
-        own, key = RecordDict(dict(content.items())), self._setting("configrecord_key", "config")
-        key = key if key in content.config_records else next(iter(content.config_records), "mmimo")
-        own[key] = ConfigRecord({**copy.copy(content.config_records.get(key, {})), **share})
-        return own
+        return self._read_all(replies)
 
     def _sort(self, replies: Iterable[Message]) -> tuple[dict[int, Message], list[Message]]:
         """Replies in client order, and those from elsewhere, such as notices of expiry."""
@@ -254,10 +257,27 @@ class EnergyAware(Wrapper, Strategy):
                 by_client[client] = reply
         return dict(sorted(by_client.items())), strays
 
-    def _report(self, reply: Message) -> Reply:
-        records = reply.content.metric_records.values()
-        metrics = {key: value for record in records for key, value in record.items()}
+    def _read_all(self, replies: Mapping[int, Message]) -> dict[int, Reply]:
+        return {
+            c: self._read(reply.content, False)
+            for c, reply in replies.items()
+            if reply.has_content()
+        }
+
+    def _read(self, content: RecordDict, training: bool) -> Reply:
+        metrics = contents.metrics_of(content)
         keys = ["num-examples", self._setting("weighted_by_key", "num-examples")]
-        return Reply(
-            payload.measure_content(reply.content).bits, find_number(metrics, keys), metrics
-        )
+        tensors, records = payload.all_tensors(content), payload.entries_of(content)
+        return self._reply(tensors, records, find_number(metrics, keys), metrics, training)
+
+
+def _as_they_arrived(
+    replies: Mapping[int, Message], outcomes: Mapping[int, Outcome]
+) -> Iterator[Message]:
+    """The replies that count, and a failure for each that the cell or a battery has lost."""
+    for client, reply in replies.items():
+        outcome = outcomes.get(client, Outcome.DROPPED)
+        if outcome in USED or reply.has_error():
+            yield reply
+        elif outcome not in LEFT_OUT:
+            yield contents.as_failure(reply, f"fl-mmimo counts this client as {outcome}.")

@@ -1,21 +1,39 @@
 """What the wrappers of both APIs share: their arguments, and delegation to the strategy."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable, read_clients
 from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.messages import LOSS_KEYS, Download, Reply, find_number
+from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo.wiring.options import Options
 from fl_mmimo.wiring.run import Run
+from fl_mmimo_flower import model_size, payload
 from fl_mmimo_flower.nodes import Nodes
+
+Hook = TypeVar("Hook", bound=Callable[..., Any])
+
+
+def noting(hook: Hook) -> Hook:
+    """Store the notes that come up in a wrapper's method with its run."""
+
+    @functools.wraps(hook)
+    def call(self: "Wrapper", *args: Any, **kwargs: Any) -> Any:
+        with self._run.noting():
+            return hook(self, *args, **kwargs)
+
+    return cast(Hook, call)
 
 
 class Wrapper:
@@ -23,6 +41,8 @@ class Wrapper:
 
     _api: ClassVar[type]
     _other_wrapper: ClassVar[str]
+    _aggregation: ClassVar[str]  # the name of the strategy's method for it
+    _stopped = False
 
     def __init__(
         self,
@@ -56,8 +76,8 @@ class Wrapper:
             )
         self._strategy: Any = strategy
         name, policy = (None, None) if selection is None else load_policy(selection)
-        if isinstance(scenario, str | PathLike):
-            scenario = Scenario.load(scenario)
+        with collecting([]) as notes:
+            scenario = Scenario.load(scenario) if isinstance(scenario, str | PathLike) else scenario
         if not isinstance(scenario, Scenario | None):
             raise InputError(
                 "scenario must be a Scenario, a TOML file or a shipped scenario's name."
@@ -79,6 +99,7 @@ class Wrapper:
             out=None if out is None else Path(out).expanduser().absolute(),
             overwrite=overwrite,
             about={"strategy": [type(layer).__name__ for layer in self._layers()]},
+            notes=notes,
         )
         self._run, self._nodes = Run(options), Nodes()
         if self._private() and on_infeasible == "drop":
@@ -136,6 +157,55 @@ class Wrapper:
                 f"{type(self._strategy).__name__} picks its own clients, so it can't follow the "
                 f"selection policy {self._run.options.selection!r}. Leave out selection."
             )
+
+    def _goes_on(self) -> bool:
+        """For loops that we can't leave: once the run has ended, their rounds stay empty."""
+        if not self._stopped and (reason := self._run.reason_to_stop()):
+            warn(f"The run has ended after round {self._run.round}: {reason}.")
+            self._stopped = True
+        return not self._stopped
+
+    def _by_client(self, clients: Sequence[int], offers: Sequence[Download]) -> dict[int, Download]:
+        if len(set(clients)) < len(clients):
+            raise InputError("The strategy sent one client two messages in a round. Send one each.")
+        return dict(zip(clients, offers, strict=True))
+
+    def _reply(
+        self,
+        tensors: Sequence[payload.Tensor],
+        records: Sequence[Mapping[str, Any]],
+        samples: float | None,
+        metrics: Mapping[str, Any],
+        training: bool,
+    ) -> Reply:
+        named = self._run.options.loss_key
+        # The name of the training loss may not be that of an evaluation's.
+        loss_keys = (named, *(() if training else LOSS_KEYS)) if named else LOSS_KEYS
+        return Reply(
+            bits=payload.bits(tensors, records),
+            samples=None if samples is None or samples < 0 else samples,
+            loss=find_number(metrics, loss_keys),
+            loss_rms=find_number(metrics, ["loss_rms"]),
+            parameters=model_size.values_in(tensors),
+        )
+
+    def _needs_arrays(self) -> bool:
+        """Whether Flower's own code aggregates, which fails or goes wrong without them."""
+        methods = (self._own_method(layer, self._aggregation) for layer in self._layers())
+        return all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
+
+    def _own_method(self, layer: Any, name: str) -> Any:
+        return getattr(layer, name)
+
+    def _aggregated(
+        self, replies: Mapping[int, Reply], outcomes: Mapping[int, Outcome], gave: bool
+    ) -> None:
+        """A strategy that gave neither model nor metrics has discarded the updates.
+
+        One that is sent no arrays may keep its results to itself, unless a client has failed.
+        """
+        in_vain = any(outcome not in USED + LEFT_OUT for outcome in outcomes.values())
+        self._run.aggregated(gave or not (in_vain or any(r.parameters for r in replies.values())))
 
     def _with_energy(self, metrics: Mapping[str, Any] | None) -> dict[str, Any]:
         """The strategy's own metrics keep their names, should they clash with ours."""

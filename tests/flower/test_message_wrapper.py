@@ -91,14 +91,6 @@ def test_raise_and_extend(two_far_away):
     assert row["deadline_s"] == pytest.approx(1.25 * caught.value.shortest_deadline_s, rel=1e-3)
 
 
-def test_a_client_whose_real_work_is_too_much_is_not_aggregated():
-    toy = Toy(update=lambda client, model, _: [np.full_like(model[0], client >= 10)])
-    scenario = Scenario(cycles_per_sample=2e9 / 2 / 145)  # 150 samples take over a second
-    result = toy.run(strategy := wrap(scenario=scenario), rounds=1)
-    assert clients_with(strategy.ledger, "dropped") == [10, 11]
-    assert not result.arrays.to_numpy_ndarrays()[0].any()
-
-
 def test_a_hopeless_deadline_stops_round_1_and_names_one_that_works():
     with pytest.raises(InfeasibleError, match="typical client") as caught:
         Toy().run(wrap(scenario=Scenario(deadline_s=1e-4)))

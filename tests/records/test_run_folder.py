@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from fl_mmimo import InputError, audit, load_run
 from fl_mmimo.records import folder
+from fl_mmimo_mnist import cli
+from fl_mmimo_mnist.experiment import Experiment
 from programs import MNIST, run
 
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
@@ -25,13 +27,16 @@ def test_a_folder_of_format_1_opens_whole():
 def test_a_run_of_format_1_resumes(tmp_path):
     shutil.copytree(STORED, tmp_path / "run")
     run(*MNIST, "--resume", tmp_path / "run", "--rounds", 3)
-    rounds = load_run(tmp_path / "run").rounds
-    assert (len(rounds), rounds[:12]) == (18, load_run(STORED).rounds)
+    ledger = load_run(tmp_path / "run")
+    assert (len(ledger.rounds), ledger.rounds[:12]) == (18, load_run(STORED).rounds)
+    assert [row["cycles_source"] for row in ledger.clients[23:25]] == ["unrecorded", "declared"]
+    assert ledger.settings["format"] == 2
+    assert "Rounds up to 2 were charged by the first release" in ledger.settings["notes"][-1]
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
         load_run(tmp_path)
 
 
@@ -52,3 +57,28 @@ def test_any_name_comes_back_as_it_was(tmp_path_factory, name):
     )
     assert folder.read_rows(path, ["name", "round"]) == [{"name": name, "round": 1}]
     assert path.read_text().splitlines()[1].lstrip('"')[:1] not in tuple("=+-@")
+
+
+def resumed(out):
+    Experiment(cli._job({"resume": out, "rounds": 3})).run()
+    return [(out / name).read_bytes() for name in (*folder.LOGS, folder.SETTINGS)]
+
+
+@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+def test_an_upgrade_that_is_cut_off_anywhere_loses_nothing(tmp_path, monkeypatch):
+    wanted, before = resumed(shutil.copytree(STORED, tmp_path / "whole")), load_run(STORED)
+    for steps in range(8):  # four new files are written, and each then takes its place
+        out, left = shutil.copytree(STORED, tmp_path / str(steps)), iter(range(steps))
+
+        def replace(source, target, left=left, rename=Path.replace):
+            if next(left, None) is None:
+                raise KeyboardInterrupt
+            return rename(source, target)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+            patch.setattr(Path, "replace", replace)
+            resumed(out)
+        assert (load_run(out).rounds, load_run(out).clients) == (before.rounds, before.clients)
+        if steps in (3, 4, 6):
+            assert resumed(out)[:3] == wanted[:3]
+            assert not list(out.glob(".*"))

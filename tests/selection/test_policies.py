@@ -10,7 +10,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario, SelectionView, allocate
 from fl_mmimo.report.comparison import jain_index
-from fl_mmimo.rounds.workload import Workload
+from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.loss_based import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import EnergyAware
@@ -29,19 +29,22 @@ def make_view(
         key: np.full(count, value) for key, value in (values | {"available": True} | arrays).items()
     }
     scenario, samples = scenario or Scenario(devices="phone"), 1.0 * values["samples"]
+    load = Load(np.maximum(6e5 * samples, 1), np.full(count, 6e6), np.full(count, 6e6))
     workload = Workload(
-        scenario,
-        size,
-        1.0 * values["gain_db"],
-        samples,
-        6e5 * samples,
-        np.full(count, 2e9),
-        6e6,
-        np.full(count, 6e6),
+        scenario=scenario,
+        cohort_size=size,
+        extends=False,
+        gain_db=1.0 * values["gain_db"],
+        max_cpu_hz=np.full(count, 2e9),
+        samples=samples,
+        load=load,
+        least=load,
     )
-    vars(workload).update(
-        {key: np.array(value, dtype=float) for key, value in (given or {}).items()}
-    )
+    for key, value in (given or {}).items():
+        value = np.array(value, dtype=float)
+        vars(workload.own).update(
+            {"_cheapest_j": (value, value)} if key == "own_energy_j" else {key: value}
+        )
     return SelectionView(
         round=round_,
         cohort_size=size,

@@ -1,0 +1,67 @@
+"""What a run needs to go on after a round. The file holds arrays and JSON, no pickles."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.records import folder
+from fl_mmimo.rounds.history import History
+
+Model = dict[str, NDArray[Any]]
+
+
+class Checkpoint(NamedTuple):
+    """A run after one of its rounds."""
+
+    round: int
+    history: History
+    policy_state: dict[str, Any]
+    model: Model
+    log_bytes: Mapping[str, int]  # the size of each log then
+
+    def content(self) -> bytes:
+        """The file's."""
+        notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
+        text = json.dumps(notes | {"model_keys": list(self.model)})
+        arrays: dict[str, Any] = {
+            f"model_{at}": each for at, each in enumerate(self.model.values())
+        }
+        arrays |= {f"clients_{name}": values for name, values in vars(self.history).items()}
+        content = io.BytesIO()
+        np.savez(content, notes=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+        return content.getvalue()
+
+
+def read(out: Path) -> Checkpoint:
+    """A folder's checkpoint. What an older format didn't keep of a client is unknown."""
+    path = out / folder.CHECKPOINT
+    try:
+        with folder.reading(path), np.load(path, allow_pickle=False) as arrays:
+            notes = json.loads(arrays["notes"].tobytes())
+            model = {key: arrays[f"model_{at}"] for at, key in enumerate(notes["model_keys"])}
+            names = [name for name in arrays if name.startswith("clients_")]
+            known = {name.removeprefix("clients_"): arrays[name] for name in names}
+            history = History.of(known["spent_j"].size, known)
+            sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
+            return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes)
+    except (zipfile.BadZipFile, EOFError):
+        raise InputError(
+            f"{path} is damaged. Restore it from a copy, or start a new run."
+        ) from None
+
+
+def rewind_logs(out: Path, checkpoint: Checkpoint) -> None:
+    """Cut off what was written after the checkpoint."""
+    for name in folder.LOGS:  # cutting a log that was saved anew would lose rows
+        with folder.reading(out / name), (out / name).open("rb") as log:
+            log.seek(checkpoint.log_bytes[name] - 1)
+            if log.read(1) != b"\n":
+                raise InputError(f"{out / name} has changed since the run wrote it. Restore it.")
+    folder.truncate(out, checkpoint.log_bytes)

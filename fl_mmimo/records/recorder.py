@@ -1,0 +1,63 @@
+"""Keep the ledger and the run folder up to date."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.records import folder, rows
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.beliefs import Situation
+from fl_mmimo.rounds.turns import Exchange
+
+
+class Recorder:
+    """The folder is checked at once, and created when the first round begins."""
+
+    def __init__(self, settings: dict[str, Any], out: Path | None, overwrite: bool) -> None:
+        self.ledger, self._overwrite = Ledger(settings, folder=out), overwrite
+        self._opened = False
+        if out and not overwrite:
+            folder.refuse_if_used(out)
+
+    def open(self) -> None:
+        """Create the run folder, unless that has been done."""
+        if self.ledger.folder and not self._opened:
+            folder.create(self.ledger.folder, self.ledger.settings, self._overwrite)
+        self._opened = True
+
+    def take_up(self, stored: Ledger) -> None:
+        """Go on with a run whose folder exists."""
+        self.ledger, self._opened = stored, True
+
+    def note(self, **entries: Any) -> None:
+        """Put what has come to light into run.json."""
+        if any(self.ledger.settings.get(key) != value for key, value in entries.items()):
+            self.ledger.settings.update(entries)
+            if self.ledger.folder and self._opened:
+                folder.write_settings(self.ledger.folder, self.ledger.settings)
+
+    def record(
+        self, after: Situation, exchanges: Sequence[Exchange], scores: Mapping[str, float | None]
+    ) -> None:
+        """Add a finished round."""
+        ledger, schemes, round_ = self.ledger, self.ledger.schemes, after.world.round
+        earlier: Sequence[rows.Row | None] = ledger.rounds[-len(schemes) :] or [None] * len(schemes)
+        shared = {"round": round_, **scores, "alive": int(after.alive.sum())}
+        rounds, clients = [], []
+        for scheme, before in zip(schemes, earlier, strict=True):
+            own = rows.client_rows(scheme, exchanges, after)
+            row = rows.round_row(scheme, exchanges, own, before) | shared
+            rounds.append({key: row[key] for key in rows.ROUND_COLUMNS})
+            clients += own
+        if ledger.folder:
+            records = [rows.allocation_record(round_, scheme, exchanges) for scheme in schemes]
+            folder.append_round(ledger.folder, rounds, clients, records)
+        ledger.clients += clients
+        ledger.rounds += rounds
+
+    def forget_accuracy(self) -> None:
+        """Empty the column `accuracy` so far, as another source is about to fill it."""
+        self.ledger.rounds = [row | {"accuracy": None} for row in self.ledger.rounds]
+        if self.ledger.folder and self.ledger.rounds:
+            folder.write_table(self.ledger.folder / folder.ROUNDS, self.ledger.rounds)
+        self.note(accuracy_in_per_cent=False)

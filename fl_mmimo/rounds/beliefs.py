@@ -1,0 +1,181 @@
+"""Each client's work and bytes, as far as the server knows them.
+
+What the user declared comes first, then what the client was sent or has reported, then a guess.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fl_mmimo.cell.population import World
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.rounds.history import History
+from fl_mmimo.rounds.messages import Download, Reply
+from fl_mmimo.rounds.turns import Phase, Source, Work
+from fl_mmimo.rounds.workload import Load, Workload
+
+REPORT_BITS = 1024.0  # an upload of metrics alone
+PRIOR_SAMPLES = 100.0
+FORWARD_SHARE = 1 / 3  # of the cycles of training
+CONFLICT = 2.0  # two figures for one thing conflict if they differ by more than this factor
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What stands at some moment of a round."""
+
+    world: World
+    history: History
+    model: Download
+
+    @cached_property
+    def battery_j(self) -> Floats:
+        """What is left; infinite without batteries."""
+        return np.maximum(self.world.capacity_j - self.history.spent_j, 0)
+
+    @cached_property
+    def alive(self) -> Mask:
+        """Whose battery hasn't given out."""
+        alive: Mask = (self.history.flat == 0) & (self.battery_j > 0)
+        return alive
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """About one exchange: before its orders are written, after that, or after its replies."""
+
+    now: Situation
+    phase: Phase
+    offers: Mapping[int, Download]
+    replies: Mapping[int, Reply]
+
+    def workload(self, cohort_size: int, extends: bool) -> Workload:
+        """The likeliest load of every client, and the least."""
+        world = self.now.world
+        return Workload(
+            scenario=world.scenario,
+            cohort_size=max(cohort_size, 1),
+            extends=extends,
+            gain_db=world.gain_db,
+            max_cpu_hz=world.max_cpu_hz,
+            samples=self.samples,
+            load=self._load(least=False),
+            least=self._load(least=True),
+        )
+
+    def work(self, workload: Workload, client: int) -> Work:
+        """One client's entries of a workload, with their sources."""
+        world, offer = self.now.world, self.offers[client]
+        if np.isnan(self._own_samples[client]):
+            samples_source = Source.GUESS
+        elif self._own_samples[client] == world.samples[client]:
+            samples_source = Source.DECLARED
+        else:
+            samples_source = Source.REPORTED
+        declared = (
+            samples_source is not Source.GUESS
+            and np.isfinite(world.cycles_per_sample[client])
+            and (self.phase is not Phase.TRAIN or world.scenario.local_epochs or offer.epochs)
+        )
+        cycles, downlink_bits, uplink_bits = (values.item(client) for values in workload.load)
+        return Work(
+            samples=workload.samples.item(client),
+            cycles=cycles,
+            downlink_bits=downlink_bits,
+            uplink_bits=uplink_bits,
+            samples_source=samples_source,
+            cycles_source=Source.DECLARED if declared else Source.GUESS,
+        )
+
+    @cached_property
+    def samples(self) -> Floats:
+        """Clients without data say nothing of the others, who would never be chosen."""
+        own = self._own_samples
+        return np.where(np.isnan(own), _typical(own[own > 0], PRIOR_SAMPLES), own)
+
+    def passes(self, least: bool = False) -> Floats:
+        """Over the client's samples, in units of a pass of training."""
+        world, model = self.now.world, self.now.model
+        if self.phase is not Phase.TRAIN:
+            return np.full(world.count, FORWARD_SHARE)
+        if world.scenario.local_epochs:
+            return np.full(world.count, world.scenario.local_epochs)
+        usual = model.epochs or 1.0
+        told = {client: offer.epochs for client, offer in self.offers.items()}
+        return _filled(_with(usual * self.now.history.epoch_share, told), usual, least)
+
+    @cached_property
+    def _own_samples(self) -> Floats:
+        declared, earlier = self.now.world.samples, self.now.history.samples
+        fresh = {client: reply.samples for client, reply in self.replies.items()}
+        if self.phase is not Phase.EVALUATE:
+            return np.where(np.isnan(declared), _with(earlier, fresh), declared)
+        # A client tests on other samples than it trains on. If it counts batches, it does so here.
+        per_batch = declared / np.where(earlier > 0, earlier, np.nan)
+        per_batch = _filled(np.where(per_batch <= CONFLICT, 1, per_batch), 1)
+        tested = _with(np.full(earlier.size, np.nan), fresh) * per_batch
+        return _first_known(tested, declared, earlier)
+
+    @cached_property
+    def _may_have_few_samples(self) -> Mask:
+        # One that has answered without a count will tell no more the next time.
+        unheard = np.isnan(self.now.history.upload_share)
+        few: Mask = (np.isnan(self._own_samples) & unheard) | (self.phase is Phase.EVALUATE)
+        return few
+
+    def _load(self, least: bool) -> Load:
+        now, model = self.now, self.now.model
+        samples = np.where(least & self._may_have_few_samples, 1.0, self.samples)
+        bits = {client: offer.bits for client, offer in self.offers.items()}
+        downlink_bits = _with(_filled(now.history.download_share, 1, least) * model.bits, bits)
+        per_sample = _first_known(
+            now.world.cycles_per_sample, CYCLES_PER_PARAMETER * self._parameters(least)
+        )
+        cycles = self.passes(least) * samples * per_sample
+        return Load(cycles, downlink_bits, self._uplink_bits(downlink_bits, least)).usable()
+
+    def _parameters(self, least: bool) -> Floats:
+        model, counts = self.now.model, {}
+        for client, offer in self.offers.items():
+            # A client that is sent no model, as in the first round of boosting, builds one.
+            counts[client] = offer.parameters or self.replies.get(client, Reply(0)).parameters
+            if least and not offer.parameters_known:
+                counts[client] = 0
+        usual = 0 if least and not model.parameters_known else model.parameters
+        return _with(_filled(self.now.history.parameter_share, 1, least) * usual, counts)
+
+    def _uplink_bits(self, downlink_bits: Floats, least: bool) -> Floats:
+        history, fresh = self.now.history, {c: reply.bits for c, reply in self.replies.items()}
+        if self.phase is not Phase.TRAIN:
+            return REPORT_BITS + _with(np.zeros(downlink_bits.size), fresh)
+        if np.isnan(history.upload_share).all():
+            prior_bits = self.now.world.scenario.uplink_bits or downlink_bits
+            return _with(np.full(downlink_bits.size, prior_bits), fresh)
+        # An upload may shrink with the download. It needn't grow with it, as trees' don't.
+        in_step = _filled(history.upload_share, np.nan, least) * downlink_bits
+        return _with(np.fmin(in_step, _filled(history.upload_bits, np.nan, least)), fresh)
+
+
+def _typical(known: Floats, prior: float, least: bool = False) -> float:
+    return float(known.min() if least else known.mean()) if known.size else prior
+
+
+def _filled(own: Floats, prior: float, least: bool = False) -> Floats:
+    """Each client's own value; else the mean, or the least, of the others'; else `prior`."""
+    unknown = np.isnan(own)
+    return np.where(unknown, _typical(own[~unknown], prior, least), own)
+
+
+def _with(values: Floats, fresh: Mapping[int, float | None]) -> Floats:
+    changed = values.copy()
+    for client, value in fresh.items():
+        if value is not None:
+            changed[client] = value
+    return changed
+
+
+def _first_known(first: Floats, *others: Floats) -> Floats:
+    return np.where(np.isnan(first), _first_known(*others), first) if others else first

@@ -1,0 +1,104 @@
+"""What becomes of a cohort that can't meet the deadline."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.errors import InfeasibleError
+from fl_mmimo.model.problem import Problem
+from fl_mmimo.rounds.own_cost import EXTENSION
+from fl_mmimo.rounds.workload import Workload
+
+ON_INFEASIBLE = ("drop", "extend", "raise")
+BARELY = 1.001  # a late round's share of its shortest deadline; at 1 a solver has no room
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The first scheme decides the cohort and the deadline. The others are only charged."""
+
+    schemes: tuple[Scheme, ...]
+    on_infeasible: str
+
+    @property
+    def lead(self) -> Scheme:
+        """The scheme that the clients and their batteries follow."""
+        return self.schemes[0]
+
+    @property
+    def extends(self) -> bool:
+        """Whether a slow cohort gets more time, and so is neither cut nor late."""
+        return self.on_infeasible == "extend"
+
+    def lead_allocation(self, problem: Problem) -> Allocation:
+        """Within the deadline if that can be; else extended, or as little late as it can be."""
+        return stretched(problem, self.lead, EXTENSION if self.extends else BARELY)
+
+    def too_slow(self, workload: Workload, cohort: Sequence[int]) -> list[int]:
+        """The few without whom the rest of the cohort meets the deadline."""
+
+        def feasible(clients: Sequence[int]) -> bool:
+            return not clients or meets_deadline(workload.problem(sorted(clients)), *self.lead)
+
+        if self.extends or feasible(cohort):
+            return []
+        hardest_first = sorted(cohort, key=lambda client: -workload.own.fastest_s[client])
+        fewest = 1
+        if not feasible(hardest_first[1:]):
+            counts = range(len(cohort))
+            fewest = bisect.bisect_left(counts, True, 2, key=lambda n: feasible(hardest_first[n:]))
+        kept = hardest_first[fewest:]
+        # The last one out may have been the real obstacle, so the others get another chance.
+        for client in reversed(hardest_first[: fewest - 1]):
+            if feasible([*kept, client]):
+                kept.append(client)
+        return sorted(set(cohort) - set(kept))
+
+    def missed(self, workload: Workload, cohort: Sequence[int]) -> InfeasibleError:
+        """The error for a user who asked for one."""
+        shortest_s = shortest_deadline_s(workload.problem(cohort), *self.lead)
+        return InfeasibleError(
+            f"The cohort can't meet the deadline of {workload.scenario.deadline_s:g} s: it needs "
+            f"{shortest_s:.6g} s. Allow more time, or set on_infeasible to 'drop' or 'extend'.",
+            shortest_s,
+        )
+
+    def hopeless(self, workload: Workload) -> bool:
+        """Whether dropping would leave hardly anyone to train."""
+        return not meets_deadline(workload.problem([typical_client(workload)]), *self.lead)
+
+    def too_short(self, workload: Workload, cohort: Sequence[int]) -> InfeasibleError:
+        """The error for a hopeless deadline."""
+        typical = typical_client(workload)
+        needed_s = max(
+            shortest_deadline_s(workload.problem(each), *self.lead) for each in ([typical], cohort)
+        )
+        digit_s = 10.0 ** (math.floor(math.log10(needed_s)) - 1)
+        return InfeasibleError(
+            f"Even a typical client can't download {workload.load.downlink_bits[typical] / 8e6:.3g}"
+            f" MB, train and upload within {workload.scenario.deadline_s:g} s. A deadline of "
+            f"{math.ceil(needed_s / digit_s) * digit_s:g} s would work for this round's cohort: "
+            "set deadline_s in the scenario, or choose on_infeasible='extend'.",
+            needed_s,
+        )
+
+
+def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
+    """The allocation, in `stretch` times the shortest deadline if the problem's is too short."""
+    try:
+        return allocate(problem, *scheme)
+    except InfeasibleError as error:
+        return allocate(replace(problem, deadline_s=stretch * error.shortest_deadline_s), *scheme)
+
+
+def typical_client(workload: Workload) -> int:
+    """The median of the pool, by the time that a round takes it."""
+    fastest_s = workload.own.fastest_s
+    known = np.flatnonzero(np.isfinite(fastest_s))
+    return int(known[fastest_s[known].argsort()[(known.size - 1) // 2]])

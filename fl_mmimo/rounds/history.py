@@ -1,0 +1,109 @@
+"""What the turns so far add up to. Nothing else changes from one round to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from fl_mmimo.cell.population import World
+from fl_mmimo.model.energy import freeze_arrays
+from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.turns import HEARD, USED, Exchange, Outcome, Phase, Turn
+
+_FROM_ZERO = ("last_round", "times_trained", "spent_j", "flat", "gain_sum_db", "gains_seen")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class History:
+    """Arrays with an entry per client, NaN where nothing is known. Checkpoints use these names."""
+
+    # Its last order, over the model and the config of that round, which may change as it goes.
+    download_share: Floats
+    parameter_share: Floats
+    epoch_share: Floats
+    # Its last reply.
+    samples: Floats
+    upload_bits: Floats
+    upload_share: Floats  # of its download
+    loss: Floats
+    loss_rms: Floats
+
+    last_round: Floats  # in which it was chosen
+    times_trained: Floats
+    spent_j: Floats
+    flat: Floats  # 1 once its battery has given out
+    gain_sum_db: Floats
+    gains_seen: Floats
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @property
+    def count(self) -> int:
+        """The size of the pool."""
+        return self.spent_j.size
+
+    @classmethod
+    def of(cls, count: int, known: Mapping[str, Floats]) -> "History":
+        """A pool of this size. `known` holds some of the arrays, for its first clients."""
+        arrays = {}
+        for name in (each.name for each in fields(cls)):
+            arrays[name] = np.full(count, 0.0 if name in _FROM_ZERO else np.nan)
+            if name in known:
+                arrays[name][: known[name].size] = known[name]
+        return cls(**arrays)
+
+    def _changed(self, entries: Mapping[int, Mapping[str, float | None]]) -> "History":
+        """With these values, by client and name. None leaves a value as it is."""
+        arrays: dict[str, Floats] = {}
+        for client, values in entries.items():
+            for name, value in values.items():
+                if value is not None:
+                    if name not in arrays:
+                        arrays[name] = getattr(self, name).copy()
+                    arrays[name][client] = value
+        return replace(self, **arrays)
+
+    def after(self, exchange: Exchange, round_: int, model: Download) -> "History":
+        """With one more exchange behind it."""
+        entries = {}
+        for turn in exchange.turns:
+            entries[turn.client] = {"spent_j": self.spent_j[turn.client] + turn.device_j}
+            if turn.outcome is Outcome.EXHAUSTED:
+                entries[turn.client]["flat"] = 1
+            if exchange.phase is Phase.TRAIN:
+                trained = self.times_trained[turn.client] + (turn.outcome in USED)
+                entries[turn.client] |= {"last_round": round_, "times_trained": trained}
+                entries[turn.client] |= _order(turn.offered, model) | _reply(turn)
+        return self._changed(entries)
+
+    def after_round(self, world: World, flat: Mask) -> "History":
+        """With the round's gains, and the batteries that it has left too weak for another."""
+        return replace(
+            self,
+            flat=np.maximum(self.flat, flat),
+            gain_sum_db=self.gain_sum_db + np.nan_to_num(world.gain_db),
+            gains_seen=self.gains_seen + np.isfinite(world.gain_db),
+        )
+
+
+def _order(offered: Download, model: Download) -> dict[str, float | None]:
+    return {
+        # A model that is still empty is no measure of anything.
+        "download_share": offered.bits / model.bits if model.parameters else None,
+        "parameter_share": offered.parameters / model.parameters if model.parameters else None,
+        "epoch_share": offered.epochs and offered.epochs / (model.epochs or 1),
+    }
+
+
+def _reply(turn: Turn) -> dict[str, float | None]:
+    if turn.reply is None or turn.outcome not in HEARD:
+        return {}
+    return {
+        "samples": turn.reply.samples,
+        "upload_bits": turn.done.uplink_bits,
+        "upload_share": turn.done.uplink_bits / turn.done.downlink_bits,
+        "loss": turn.reply.loss,
+        "loss_rms": turn.reply.loss_rms or turn.reply.loss,
+    }

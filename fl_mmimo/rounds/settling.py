@@ -1,0 +1,144 @@
+"""After the replies: what each client really did, and what that cost. All of it is pure."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.errors import InfeasibleError
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.deadlines import BARELY, stretched
+from fl_mmimo.rounds.messages import Reply
+from fl_mmimo.rounds.planning import Plan
+from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_of
+from fl_mmimo.rounds.workload import Load, Workload
+
+BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
+
+
+def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Exchange:
+    """Allocate the exchange again, as a scheduler would that knew what the replies show.
+
+    `summed` says that the updates came as one sum, from which none can be taken out.
+    """
+    rules, cohort = plan.rules, list(plan.cohort)
+    replies = {client: replies[client] for client in cohort if client in replies}
+    beliefs = replace(plan.beliefs, replies=replies)
+    workload, exhausted = _within_batteries(plan, _real_workload(plan, replies), replies, summed)
+    deadline_s, late, allocations = workload.scenario.deadline_s, [], {}
+    if cohort:
+        lead = allocations[rules.lead] = _lead_allocation(plan, workload)
+        if rules.extends:
+            deadline_s = lead.problem.deadline_s
+        elif lead.problem.deadline_s > deadline_s:
+            late = rules.too_slow(workload, cohort)
+        in_time = replace(lead.problem, deadline_s=deadline_s)
+        allocations |= {scheme: stretched(in_time, scheme, BARELY) for scheme in rules.schemes[1:]}
+    outcomes = {**plan.left_out, **_outcomes(plan, replies, late, exhausted, summed)}
+    charges = {
+        scheme: dict(zip(cohort, charges_of(allocation), strict=True))
+        for scheme, allocation in allocations.items()
+    }
+
+    def turn(client: int) -> Turn:
+        planned = plan.beliefs.work(plan.workload, client)
+        return Turn(
+            client=client,
+            offered=beliefs.offers[client],
+            planned=planned,
+            done=planned if client in plan.left_out else beliefs.work(workload, client),
+            reply=replies.get(client),
+            outcome=outcomes[client],
+            charges={each: charges.get(each, {}).get(client, Charge()) for each in rules.schemes},
+        )
+
+    turns = tuple(map(turn, sorted(outcomes)))
+    return Exchange(
+        phase=beliefs.phase, turns=turns, deadline_s=deadline_s, allocations=allocations
+    )
+
+
+def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
+    """The error that ends the run, if this training was late and the run can't go on like that."""
+    rules, now = plan.rules, plan.beliefs.now
+    if not exchange.late_s(rules.lead):
+        return None
+    workload = _real_workload(plan, {t.client: t.reply for t in exchange.turns if t.reply})
+    if rules.on_infeasible == "raise":
+        return rules.missed(workload, plan.cohort)
+    first = not now.history.times_trained.any()
+    if first and all(turn.offered.parameters_known for turn in exchange.turns):
+        return rules.too_short(workload, plan.cohort) if rules.hopeless(workload) else None
+    return None
+
+
+def _real_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
+    """The replies' own work. For the other clients, the others' replies make a better guess."""
+    planned = plan.workload
+    learnt = replace(plan.beliefs, replies=replies).workload(planned.cohort_size, planned.extends)
+    least = np.array(planned.least)
+    least[:, list(replies)] = np.array(learnt.load)[:, list(replies)]
+    return replace(learnt, least=Load(*least))
+
+
+def _lead_allocation(plan: Plan, workload: Workload) -> Allocation:
+    problem = workload.problem(plan.cohort)
+    if plan.allocation and problem == plan.workload.problem(plan.cohort):
+        return plan.allocation
+    return plan.rules.lead_allocation(problem)
+
+
+def _within_batteries(
+    plan: Plan, workload: Workload, replies: Mapping[int, Reply], summed: bool
+) -> tuple[Workload, set[int]]:
+    """The work as far as the batteries lasted, and the clients whose batteries didn't."""
+    cohort, exhausted = list(plan.cohort), set[int]()
+    if workload.doubtful[cohort].any() and plan.rules.too_slow(workload, cohort):
+        workload = workload.lowered(cohort)  # a guess makes no round late
+    battery_j = plan.beliefs.now.battery_j[cohort]
+    if summed:  # an update that is in the aggregate is charged in full
+        battery_j[[client in replies for client in cohort]] = np.inf
+
+    def device_j(trial: Workload) -> Floats:
+        return bill_of(_lead_allocation(plan, trial)).device_j
+
+    while np.isfinite(battery_j).any() and (lacking_j := device_j(workload) - battery_j).max() > 0:
+        place = int(lacking_j.argmax())
+        if workload.doubtful[client := cohort[place]]:
+            workload = workload.lowered([client])
+            continue
+        paid, unpaid = 0.0, 2.0
+        for _ in range(BISECTIONS):
+            middle = (paid + unpaid) / 2
+            affordable = device_j(workload.cut_short(client, middle))[place] <= battery_j[place]
+            paid, unpaid = (middle, unpaid) if affordable else (paid, middle)
+        if not paid:  # the download alone has emptied it, and there is nothing more to cut
+            battery_j[place] = np.inf
+        workload = workload.cut_short(client, paid)
+        exhausted.add(client)
+    return workload, exhausted
+
+
+def _outcomes(
+    plan: Plan, replies: Mapping[int, Reply], late: list[int], exhausted: set[int], summed: bool
+) -> dict[int, Outcome]:
+    training = plan.beliefs.phase is Phase.TRAIN
+
+    def outcome(client: int) -> Outcome:
+        lost = training and plan.beliefs.now.world.drops_out[client]
+        if client in exhausted:
+            return Outcome.EXHAUSTED
+        if client not in replies:
+            return Outcome.DROPOUT if lost else Outcome.FAILED
+        if lost and not summed:
+            return Outcome.DROPOUT
+        if client in late:
+            return Outcome.LATE
+        return Outcome.TRAINED if training else Outcome.ANSWERED
+
+    outcomes = {client: outcome(client) for client in plan.cohort}
+    used = [client for client in plan.cohort if outcomes[client] in USED]
+    if training and all(replies[client].samples == 0 for client in used):
+        outcomes |= dict.fromkeys(used, Outcome.NO_DATA)  # their weighted mean would divide by zero
+    return outcomes

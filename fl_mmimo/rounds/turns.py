@@ -1,0 +1,145 @@
+"""What happened to one client in one round. Batteries, beliefs and the ledger follow from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.model.audit import audited_bill
+from fl_mmimo.rounds.messages import Download, Reply
+
+
+class Phase(StrEnum):
+    """What a cohort is asked for."""
+
+    TRAIN = "train"
+    PROBE = "probe"
+    EVALUATE = "evaluate"
+
+
+class Outcome(StrEnum):
+    """How a turn ended; docs/files.md explains each."""
+
+    TRAINED = "trained"
+    ANSWERED = "answered"
+    LATE = "late"
+    FAILED = "failed"
+    DROPOUT = "dropout"
+    EXHAUSTED = "exhausted"
+    DISCARDED = "discarded"
+    NO_DATA = "no-data"
+    DROPPED = "dropped"
+    BATTERY = "battery"
+    UNAVAILABLE = "unavailable"
+
+
+USED = (Outcome.TRAINED, Outcome.ANSWERED, Outcome.LATE)
+HEARD = (*USED, Outcome.DISCARDED, Outcome.NO_DATA)  # the reply reached the server
+LEFT_OUT = (Outcome.DROPPED, Outcome.BATTERY, Outcome.UNAVAILABLE)  # nothing was sent or charged
+
+
+class Source(StrEnum):
+    """Where a figure comes from."""
+
+    DECLARED = "declared"
+    REPORTED = "reported"
+    GUESS = "guess"
+
+
+class Work(NamedTuple):
+    """One client's part in an exchange."""
+
+    samples: float
+    cycles: float
+    downlink_bits: float
+    uplink_bits: float
+    samples_source: Source
+    cycles_source: Source
+
+
+class Charge(NamedTuple):
+    """A client's share of an allocation. Powers are means over its time on the link."""
+
+    downlink_power_w: float = 0.0
+    uplink_power_w: float = 0.0
+    cpu_hz: float = 0.0
+    downlink_s: float = 0.0
+    compute_s: float = 0.0
+    uplink_s: float = 0.0
+    energy_j: float = 0.0
+    device_j: float = 0.0
+    downlink_j: float = 0.0
+    compute_j: float = 0.0
+    uplink_j: float = 0.0
+    ue_circuit_j: float = 0.0
+    pilot_j: float = 0.0
+    bs_circuit_j: float = 0.0
+
+
+def charges_of(allocation: Allocation) -> list[Charge]:
+    """Each client's share, audited."""
+    bill, down, up = audited_bill(allocation), allocation.downlink, allocation.uplink
+    columns = [
+        (down.power_w * down.duration_s).sum(axis=0) / bill.downlink_s,
+        (up.power_w * up.duration_s).sum(axis=0) / bill.uplink_s,
+        allocation.cpu_hz,
+        bill.downlink_s,
+        bill.compute_s,
+        bill.uplink_s,
+        bill.joules.sum(axis=0),
+        bill.device_j,
+        *bill.joules,
+    ]
+    return [Charge(*values) for values in np.transpose(columns).tolist()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turn:
+    """One client in one exchange."""
+
+    client: int
+    offered: Download  # and sent, unless the client was left out
+    planned: Work
+    done: Work  # as planned, if the client was left out
+    reply: Reply | None  # even if it was lost on its way
+    outcome: Outcome
+    charges: Mapping[Scheme, Charge]  # the leading scheme's comes first
+
+    @property
+    def device_j(self) -> float:
+        """What the battery paid."""
+        return next(iter(self.charges.values())).device_j
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Exchange:
+    """One download, computation and upload by a cohort, settled."""
+
+    phase: Phase
+    turns: tuple[Turn, ...]  # by client, with those left out
+    deadline_s: float  # after any extension
+    allocations: Mapping[Scheme, Allocation]  # the leading scheme first; empty if the cohort is
+
+    @property
+    def cohort(self) -> list[int]:
+        """The clients that were charged, in the order of the allocations."""
+        return [turn.client for turn in self.turns if turn.outcome not in LEFT_OUT]
+
+    def late_s(self, scheme: Scheme) -> float:
+        """By how much this scheme missed the deadline."""
+        allocation = self.allocations.get(scheme)
+        if allocation is None or allocation.problem.deadline_s == self.deadline_s:
+            return 0.0
+        return allocation.latency_s - self.deadline_s
+
+    def discarded(self) -> "Exchange":
+        """The same exchange, had the strategy used none of its updates."""
+        turns = (
+            replace(turn, outcome=Outcome.DISCARDED) if turn.outcome in USED else turn
+            for turn in self.turns
+        )
+        return replace(self, turns=tuple(turns))

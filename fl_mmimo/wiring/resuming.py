@@ -1,0 +1,76 @@
+"""Save a run after a round, and take it up again."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
+from fl_mmimo.records import checkpoint, folder, upgrade
+from fl_mmimo.records.checkpoint import Checkpoint, Model
+from fl_mmimo.records.ledger import load_run
+from fl_mmimo.wiring.run import Run
+
+# These change how long or where a run goes on, not what its rounds are.
+MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "rounds", "launch")
+_NO_SETTINGS = ("format", "versions", "notes")
+
+
+def save(run: Run, model: Model) -> None:
+    """Call this after the round has been recorded."""
+    out = run.options.out
+    assert out is not None
+    sizes = {name: (out / name).stat().st_size for name in folder.LOGS}
+    saved = Checkpoint(run.round, run.history, run.policy_state, model, sizes)
+    folder.replace_file(out / folder.CHECKPOINT, saved.content())
+
+
+def restore(run: Run) -> Model | None:
+    """Put a fresh run into the state of its folder. Returns the model, None before round 1."""
+    out = run.options.out
+    assert out is not None
+    upgrade.finish(out)
+    stored, wanted = folder.read_settings(out), run.recorder.ledger.settings
+    refuse_changes(stored, wanted)
+    if not (path := out / folder.CHECKPOINT).exists():
+        if len(load_run(out).rows_of()) > 1:
+            raise InputError(f"{path} is missing, so the run can't go on. Start a new one.")
+        return None
+    saved = checkpoint.read(out)
+    checkpoint.rewind_logs(out, saved)
+    if stored["format"] < folder.FORMAT:
+        upgrade.upgrade(out, saved)
+    run.round, run.history, run.policy_state = saved.round, saved.history, saved.policy_state
+    run.recorder.take_up(load_run(out))
+    run.notes[:] = dict.fromkeys([*stored.get("notes", ()), *run.notes])
+    with run.noting():
+        run.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
+        if stored["format"] == 1:
+            warn(
+                f"Rounds up to {saved.round} were charged by the first release, in which the "
+                "slowest scheme decided the cohort. They stay as they are."
+            )
+        elif stored["versions"] != wanted["versions"]:
+            warn("Package versions differ from those that began this run, so digits may too.")
+    return saved.model
+
+
+def refuse_changes(
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], also: Sequence[str] = ()
+) -> None:
+    """Name every setting that differs from the stored run's, with those of MAY_CHANGE in `also`."""
+    free = {*MAY_CHANGE, *_NO_SETTINGS} - set(also)
+    fixed = {key: value for key, value in wanted.items() if key not in free}
+    if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
+        raise InputError(
+            f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "
+            "they were, or start a new run in another folder."
+        )
+
+
+def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in wanted.items():
+        if isinstance(value, dict) and isinstance(stored.get(key), dict):
+            yield from _differences(stored[key], value)
+        elif stored.get(key) != value:
+            yield f"{key} was {stored.get(key)!r} and is now {value!r}"
