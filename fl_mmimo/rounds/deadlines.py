@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
@@ -69,13 +67,15 @@ class Rules:
             shortest_s,
         )
 
-    def hopeless(self, workload: Workload) -> bool:
-        """Whether dropping would leave hardly anyone to train."""
-        return not meets_deadline(workload.problem([typical_client(workload)]), *self.lead)
+    def hopeless(self, workload: Workload, among: Sequence[int]) -> bool:
+        """Whether dropping would leave hardly anyone to train, by what these clients show."""
+        return not meets_deadline(workload.problem([_typical(workload, among)]), *self.lead)
 
-    def too_short(self, workload: Workload, cohort: Sequence[int]) -> InfeasibleError:
+    def too_short(
+        self, workload: Workload, among: Sequence[int], cohort: Sequence[int]
+    ) -> InfeasibleError:
         """The error for a hopeless deadline."""
-        typical = typical_client(workload)
+        typical = _typical(workload, among)
         needed_s = max(
             shortest_deadline_s(workload.problem(each), *self.lead) for each in ([typical], cohort)
         )
@@ -97,8 +97,7 @@ def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
         return allocate(replace(problem, deadline_s=stretch * error.shortest_deadline_s), *scheme)
 
 
-def typical_client(workload: Workload) -> int:
-    """The median of the pool, by the time that a round takes it."""
-    fastest_s = workload.own.fastest_s
-    known = np.flatnonzero(np.isfinite(fastest_s))
-    return int(known[fastest_s[known].argsort()[(known.size - 1) // 2]])
+def _typical(workload: Workload, clients: Sequence[int]) -> int:
+    """Their median, by the time that a round takes them."""
+    ranked = workload.own.fastest_s[list(clients)].argsort()
+    return clients[int(ranked[(len(clients) - 1) // 2])]

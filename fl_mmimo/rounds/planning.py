@@ -88,5 +88,6 @@ def _overdrawn(allocation: Allocation, cohort: Sequence[int], now: Situation) ->
 
 
 def _refuse_hopeless(rules: Rules, expected: Workload, cohort: Sequence[int]) -> None:
-    if rules.hopeless(expected.lowered(expected.doubtful)):
-        raise rules.too_short(expected, cohort)
+    pool = np.flatnonzero(np.isfinite(expected.gain_db)).tolist()
+    if rules.hopeless(expected.lowered(pool), pool):
+        raise rules.too_short(expected, pool, cohort)

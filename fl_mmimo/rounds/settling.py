@@ -14,6 +14,7 @@ from fl_mmimo.rounds.planning import Plan
 from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_of
 from fl_mmimo.rounds.workload import Load, Workload
 
+TELLING_REPLIES = 3  # the median of fewer says little of a typical client
 BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
 
 
@@ -64,12 +65,15 @@ def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
     rules, now = plan.rules, plan.beliefs.now
     if not exchange.late_s(rules.lead):
         return None
-    workload = _real_workload(plan, {t.client: t.reply for t in exchange.turns if t.reply})
+    replies = {turn.client: turn.reply for turn in exchange.turns if turn.reply}
+    workload, heard = _real_workload(plan, replies), list(replies)
     if rules.on_infeasible == "raise":
         return rules.missed(workload, plan.cohort)
-    first = not now.history.times_trained.any()
-    if first and all(turn.offered.parameters_known for turn in exchange.turns):
-        return rules.too_short(workload, plan.cohort) if rules.hopeless(workload) else None
+    telling = len(heard) >= min(TELLING_REPLIES, now.world.count) and all(
+        turn.offered.parameters_known for turn in exchange.turns
+    )
+    if telling and not now.history.times_trained.any() and rules.hopeless(workload, heard):
+        return rules.too_short(workload, heard, plan.cohort)
     return None
 
 

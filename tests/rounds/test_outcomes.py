@@ -69,6 +69,13 @@ def test_a_round_that_ends_the_run_is_still_charged(api, tmp_path, on_infeasible
     assert ledger.energy_j > 1.19
 
 
+@pytest.mark.parametrize("cohort", [[3], [2, 3], [0, 1, 3]])
+def test_a_few_slow_replies_make_no_deadline_hopeless(api, cohort):
+    toy = Toy(clients=9, count=lambda client: 9000 if client > 1 else 100)
+    ledger = train(api, toy=toy, scenario=HEAVY, selection=lambda _: cohort)
+    assert column(ledger, "outcome")[-1] == "late"
+
+
 def test_known_work_that_is_hopeless_is_refused_before_anything_is_sent(api):
     with pytest.raises(InfeasibleError, match=r"download 0.004 MB.*within 1 s.*of 3.1 s"):
         train(api, toy=(toy := Toy(clients=4)), scenario=HEAVY, samples=[10, 1500, 1500, 3000])

@@ -49,6 +49,7 @@ class Rounds(RuleBasedStateMachine):
     def start(self, samples, battery_j, gain_db, declared, on_infeasible, circuit_w, seed):
         self.folder, self.round = Path(tempfile.mkdtemp()), 0
         self.answered = set()
+        samples[0] = 2500  # too many, even for one epoch
         self.samples, self.capacity_j, self.views = samples, battery_j, []
         cell = Scenario(cycles_per_sample=PER_SAMPLE, availability=0.85, dropout=0.15)
         self.options = {
