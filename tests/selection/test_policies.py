@@ -8,59 +8,13 @@ import numpy as np
 import pytest
 from flwr.serverapp.strategy import FedAvg
 
-from fl_mmimo import InputError, Scenario, SelectionView, allocate
+from fl_mmimo import InputError, Scenario, allocate
 from fl_mmimo.report.comparison import jain_index
-from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.loss_based import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import EnergyAware
 from toy_flower import Toy, clients_with
-
-NAN = math.nan
-
-
-def make_view(
-    count=4, size=2, round_=1, seed=0, scenario=None, given=None, state=None, probe=None, **arrays
-):
-    """`given` replaces estimates that a worked case wants in round numbers."""
-    values = {"gain_db": -105, "samples": 600, "loss": NAN, "loss_rms": NAN, "wait": round_}
-    values |= {"times_trained": 0, "spent_j": 0.0, "battery_j": math.inf, "battery_share": 1.0}
-    values = {
-        key: np.full(count, value) for key, value in (values | {"available": True} | arrays).items()
-    }
-    scenario, samples = scenario or Scenario(devices="phone"), 1.0 * values["samples"]
-    load = Load(np.maximum(6e5 * samples, 1), np.full(count, 6e6), np.full(count, 6e6))
-    workload = Workload(
-        scenario=scenario,
-        cohort_size=size,
-        extends=False,
-        gain_db=1.0 * values["gain_db"],
-        max_cpu_hz=np.full(count, 2e9),
-        samples=samples,
-        load=load,
-        least=load,
-    )
-    for key, value in (given or {}).items():
-        value = np.array(value, dtype=float)
-        vars(workload.own).update(
-            {"_cheapest_j": (value, value)} if key == "own_energy_j" else {key: value}
-        )
-    return SelectionView(
-        round=round_,
-        cohort_size=size,
-        deadline_s=scenario.deadline_s,
-        design="sb",
-        rng=np.random.default_rng(seed),
-        state={} if state is None else state,
-        _workload=workload,
-        _method="newton",
-        _probe=probe,
-        **values,
-    )
-
-
-def choose(name, **view):
-    return sorted(load_policy(name)[1](make_view(**view)))
+from worked_views import NAN, choose, make_view
 
 
 def test_random_is_uniform_over_the_available():
