@@ -6,11 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fl_mmimo_flower.legacy import LegacyEnergyAware
     from fl_mmimo_flower.message import EnergyAware
+    from fl_mmimo_flower.meter.mod import meter_mod
     from fl_mmimo_flower.simulation import simulate
 
-__all__ = ["EnergyAware", "LegacyEnergyAware", "simulate"]
+__all__ = ["EnergyAware", "LegacyEnergyAware", "meter_mod", "simulate"]
 
-_MODULES = {"EnergyAware": "message", "LegacyEnergyAware": "legacy", "simulate": "simulation"}
+_MODULES = {
+    "EnergyAware": "message",
+    "LegacyEnergyAware": "legacy",
+    "meter_mod": "meter.mod",
+    "simulate": "simulation",
+}
 
 
 def __getattr__(name: str) -> Any:
