@@ -3,6 +3,7 @@
 import copy
 import itertools
 import logging
+import threading
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -34,6 +35,7 @@ class LocalGrid(Grid):
         self._contexts: dict[int, Context] = {}
         self._replies: dict[str, Message] = {}
         self._numbers = itertools.count()
+        self._turn = threading.Lock()  # the legacy server calls from a thread for each client
 
     def set_run(self, run: Any) -> None:
         self._run = run
@@ -60,7 +62,8 @@ class LocalGrid(Grid):
         for message in messages:
             ids.append(str(next(self._numbers)))
             vars(message.metadata)["_message_id"] = ids[-1]
-            self._replies[ids[-1]] = self._deliver(message)
+            with self._turn:
+                self._replies[ids[-1]] = self._deliver(message)
         return ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> Iterable[Message]:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -25,30 +25,56 @@ def simulate(
     engine: str = "ray",
     ray_address: str | None = None,
     verbose: bool = False,
+    run_config: Mapping[str, Any] | None = None,
 ) -> None:
     """Run the apps to their end. The ServerApp's exceptions, and Ctrl-C, reach the caller.
 
-    `verbose` shows what Ray and the clients on it print.
+    `verbose` shows what Ray and the clients on it print. Both apps find `run_config` in their
+    context, with nested tables flattened to keys such as "params.eta", as under `flwr run`.
     """
     num_clients = checks.whole("num_clients", num_clients)
     if engine not in ENGINES:
         raise unknown_name("engine", engine, ENGINES)
     if engine == "local" and ray_address:
         raise InputError("The local engine doesn't use Ray. Leave out the Ray address.")
+    config = _flattened({} if run_config is None else run_config)
     with offline.environment(offline.SWITCHES):
         offline.silence_telemetry()
+        if config:
+            from fl_mmimo_flower.configured import ConfiguredClientApp
+
+            client_app = ConfiguredClientApp(client_app, config)
         if engine == "ray":
             with offline.ray_cluster(ray_address, verbose):
-                _on_ray(server_app, client_app, num_clients)
+                _on_ray(server_app, client_app, num_clients, config)
             return
         from flwr.app import Context, RecordDict
 
         from fl_mmimo_flower.local_grid import RUN_ID, LocalGrid
 
-        server_app(LocalGrid(client_app, num_clients), Context(RUN_ID, 0, {}, RecordDict(), {}))
+        server_app(LocalGrid(client_app, num_clients), Context(RUN_ID, 0, {}, RecordDict(), config))
 
 
-def _on_ray(server_app: "ServerApp", client_app: "ClientApp", num_clients: int) -> None:
+def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    if not isinstance(config, Mapping):
+        raise InputError(f"run_config must be a dictionary, not {config!r:.60}.")
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, bool | int | float | str):
+            flat[f"{prefix}{key}"] = value
+        else:
+            raise InputError(
+                f"run_config's {prefix}{key} is {value!r:.60}. Flower takes only numbers, text, "
+                "true and false."
+            )
+    return flat
+
+
+def _on_ray(
+    server_app: "ServerApp", client_app: "ClientApp", num_clients: int, config: dict[str, Any]
+) -> None:
     from flwr.serverapp import ServerApp
     from flwr.simulation import run_simulation
 
@@ -63,6 +89,7 @@ def _on_ray(server_app: "ServerApp", client_app: "ClientApp", num_clients: int) 
         try:
             while len(list(grid.get_node_ids())) < num_clients and not stop.wait(0.02):
                 pass
+            context.run_config = config
             server_app(StoppableGrid(grid, stop), context)
         except Stopped:
             pass
