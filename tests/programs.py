@@ -1,8 +1,12 @@
 """Run the programs as a user would."""
 
+import os
+import signal
 import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -36,3 +40,25 @@ def session_members(leader):
         if int(session) == leader and state != "Z":
             found.append(int(stat.parent.name))
     return found
+
+
+@contextmanager
+def started(*command, **options):
+    """A process in a session of its own, all of which ends with the block."""
+    process = subprocess.Popen(
+        list(map(str, command)), start_new_session=True, text=True, **options
+    )
+    try:
+        yield process
+    finally:
+        for member in session_members(process.pid):
+            with suppress(ProcessLookupError):
+                os.kill(member, signal.SIGKILL)
+        process.wait()
+
+
+def wait_until(condition, patience_s=120):
+    end_s = time.monotonic() + patience_s
+    while not condition():
+        assert time.monotonic() < end_s
+        time.sleep(0.01)

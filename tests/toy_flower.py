@@ -36,6 +36,7 @@ class Toy:
     count: object = samples_of  # what a client reports after training
     tested: object = lambda client: 10  # and after evaluating
     extra: object = lambda client: {}  # further entries of its reply
+    metrics: object = lambda client: {}  # and of its metrics
     asked: list = field(default_factory=list)  # the client of each evaluation
 
     def fit(self, client, model, config):
@@ -55,6 +56,7 @@ class Toy:
             )
             metrics = MetricRecord(
                 {self.weight_key: self.count(client), "train_loss": 1.0 + client}
+                | self.metrics(client)
             )
             content = {} if model is None else {"arrays": ArrayRecord(model), "metrics": metrics}
             if extra := self.extra(client):
@@ -90,7 +92,7 @@ class Toy:
         simulate(server, self.client_app(), self.clients, engine=engine)
         return results[0]
 
-    def run_legacy(self, strategy, rounds=3, client_type=None, engine="local"):
+    def legacy_app(self, client_type=None):
         toy = self
 
         class Client(NumPyClient):
@@ -103,6 +105,7 @@ class Toy:
             def fit(self, parameters, config):
                 model = toy.fit(self.client, parameters, config) or []
                 metrics = {"train_loss": 1.0 + self.client} | toy.extra(self.client)
+                metrics |= toy.metrics(self.client)
                 return model, toy.count(self.client), metrics
 
             def evaluate(self, parameters, config):
@@ -112,9 +115,12 @@ class Toy:
         def client_fn(context):
             return (client_type or Client)(context.node_config["partition-id"]).to_client()
 
+        return ClientApp(client_fn, mods=self.mods)
+
+    def run_legacy(self, strategy, rounds=3, client_type=None, engine="local"):
         parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=rounds))
         _seed()
-        client_app = ClientApp(client_fn, mods=self.mods)
+        client_app = self.legacy_app(client_type)
         simulate(ServerApp(server_fn=lambda _: parts), client_app, self.clients, engine=engine)
 
 

@@ -13,6 +13,7 @@ import typer
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
 from fl_mmimo.cli import flags
+from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
 from fl_mmimo.model.notes import collecting, printable
@@ -76,7 +77,17 @@ def train(
     ] = 0.05,
     scenario: flags.ScenarioFile = None,
     changes: flags.Changes = None,
-    deadline: flags.Deadline = None,
+    deadline: Annotated[
+        str | None,
+        typer.Option(
+            "--deadline",
+            "--deadline-s",
+            help="Seconds a round, or auto (default: 1, or longer if a typical client needs it).",
+            metavar="SECONDS",
+            rich_help_panel=flags.CELL,
+            show_default=False,
+        ),
+    ] = None,
     antennas: flags.Antennas = None,
     devices: flags.Devices = None,
     client_table: Annotated[
@@ -106,11 +117,15 @@ def _job(given: dict[str, Any]) -> Job:
         given[name] = Path(given[name]).expanduser().absolute()
     if "clients" in given and "client_table" in given:
         raise InputError("--client-table sets the size of the pool. Leave out --clients.")
-    values, training, scenario = _stored(given) if "resume" in given else ({}, {}, None)
+    values, training, scenario = (
+        _stored(given) if "resume" in given else ({}, {}, Scenario(deadline_s="auto"))
+    )
     training |= {each.name: given[each.name] for each in fields(Training) if each.name in given}
     values |= {each.name: given[each.name] for each in fields(Job) if each.name in given}
     values |= {"training": Training(**training), "resume": "resume" in given}
     cell = {key: given.get(flag) for flag, key in _SCENARIO_FLAGS.items()}
+    if "deadline" in given:
+        cell["deadline_s"] = parse_value(given["deadline"])
     values["scenario"] = flags.scenario_from(
         given.get("scenario"), given.get("changes"), cell, scenario
     )

@@ -10,7 +10,7 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import ClientTable, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import compile_for
-from fl_mmimo.inputs.client_table import device_column
+from fl_mmimo.inputs.client_table import device_column, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import check_cohort_size
@@ -44,7 +44,9 @@ class Experiment:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
         self._digits = digits = data.load(job.data_dir)
         table = (
-            read_clients(job.client_table, job.columns, job.encoding) if job.client_table else None
+            in_partition_order(read_clients(job.client_table, job.columns, job.encoding))
+            if job.client_table
+            else None
         )
         training = replace(job.training, clients=len(table.names)) if table else job.training
         self._job, self._model = job, network.build(training.model, job.seed)

@@ -6,11 +6,10 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
-from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
 from fl_mmimo_mnist.idx import Bytes
 
 PIXEL_MEAN, PIXEL_SPREAD = 0.1307, 0.3081
-FLOPS_PER_CYCLE = 4
 
 
 def build(model: str, seed: int) -> nn.Module:

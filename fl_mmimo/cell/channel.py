@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fl_mmimo.cell.movement import Walkers
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, deadline_of
 from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model import path_loss
 from fl_mmimo.model.errors import InputError
@@ -47,7 +47,7 @@ class Channel:
             self.round += 1
             kept: Floats | float = scenario.shadowing_correlation
             if scenario.speed_m_s:
-                interval_s = scenario.round_interval_s or scenario.deadline_s
+                interval_s = scenario.round_interval_s or deadline_of(scenario)
                 self._walkers.walk(scenario.speed_m_s * interval_s)
                 before_m, self.positions_m = self.positions_m, self._walkers.positions_m
                 moved_m = np.hypot(*(self.positions_m - before_m).T)

@@ -1,7 +1,7 @@
 """The clients of a run as they really are: their channels, devices and data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,9 +30,11 @@ class World:
 
     scenario: Scenario
     round: int
-    names: Sequence[str] | None
+    table_names: Sequence[str] | None
+    node_names: Mapping[int, str]
     gain_db: Floats  # NaN where a trace lacks the client
     positions_m: Floats
+    connected: Mask
     reachable: Mask
     drops_out: Mask
     max_cpu_hz: Floats
@@ -49,8 +51,9 @@ class World:
         return self.gain_db.size
 
     def name(self, client: int) -> str:
-        """The client's name in the table, or its number."""
-        return self.names[client] if self.names else str(client)
+        """The client's name in its node's config or in the table, or else its number."""
+        listed = self.table_names[client] if self.table_names else str(client)
+        return self.node_names.get(client, listed)
 
 
 class Population:
@@ -81,7 +84,14 @@ class Population:
                 "fewer rounds."
             )
 
-    def world(self, round_: int, connected: Sequence[int], least_count: int) -> World:
+    def set_deadline(self, deadline_s: float) -> None:
+        """From the next world on. Users who move for a deadline a round have done so all along."""
+        self._scenario = replace(self._scenario, deadline_s=deadline_s)
+        self._channel = Channel(self._scenario, self._seed, 0)
+
+    def world(
+        self, round_: int, connected: Sequence[int], least_count: int, names: Mapping[int, str]
+    ) -> World:
         """The round's pool. It holds the clients that are connected, and all that it has held."""
         self.check_rounds(round_)
         scenario, count = self._scenario, max(max(connected, default=0) + 1, least_count)
@@ -99,10 +109,12 @@ class Population:
         return World(
             scenario=scenario,
             round=round_,
-            names=self._table.names if self._table else None,
+            table_names=self._table.names if self._table else None,
+            node_names=dict(names),
             gain_db=gain_db,
             positions_m=np.full((count, 2), np.nan) if self._table else self._channel.positions_m,
-            reachable=~np.isnan(gain_db) & online & np.isin(np.arange(count), connected),
+            connected=(is_connected := np.isin(np.arange(count), connected)),
+            reachable=~np.isnan(gain_db) & online & is_connected,
             drops_out=self._draws(Stream.DROPOUT, round_) < scenario.dropout,
             max_cpu_hz=column("max_cpu_hz", top_frequencies_hz(scenario, self._seed, count)),
             capacity_j=column("battery_j", scenario.battery_j or np.inf),
@@ -132,5 +144,7 @@ class Population:
         ):
             if listed is not None and len(listed) < count:
                 raise InputError(
-                    f"{what} lists {len(listed)} clients, but {count} are connected. List all."
+                    f"{what} lists {len(listed)} clients, but {count} have connected or are "
+                    "implied by the partitions. List all. If a node has restarted, name each in "
+                    "its node config and add meter_mod, so that it is known again."
                 )

@@ -20,7 +20,9 @@ class BaseStation(NamedTuple):
     per_antenna_w: float
 
 
-CYCLES_PER_PARAMETER = 6 / 4  # six FLOPs to train on a sample, four FLOPs a cycle
+FLOPS_PER_CYCLE = 4
+CYCLES_PER_PARAMETER = 6 / FLOPS_PER_CYCLE  # six FLOPs to train on a sample
+TIMED_CPU_HZ = 3e9  # the clock assumed for a machine whose CPU time is all that is known
 
 # Where there is no model to measure, a phone trains the MNIST example's.
 DEVICES = {

@@ -14,6 +14,7 @@ from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
 from fl_mmimo.model.problem import SCALAR_CHECKS, Problem
 
+AUTO, DEFAULT_DEADLINE_S = "auto", 1.0
 COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
 
 
@@ -26,6 +27,7 @@ def _one_of(known: Iterable[str], name: str, value: object) -> object:
 _share = partial(checks.within, lowest=0, highest=1)
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
     **SCALAR_CHECKS,
+    "deadline_s": lambda name, value: value if str(value) == AUTO else checks.positive(name, value),
     "clients_per_round": checks.whole,
     "samples": checks.whole,
     "channel": lambda name, value: (
@@ -53,7 +55,7 @@ class Scenario:
     device constants or the training run.
     """
 
-    deadline_s: float = 1.0
+    deadline_s: float | str = DEFAULT_DEADLINE_S
     clients_per_round: int = 10
 
     side_m: float = 250.0
@@ -157,6 +159,7 @@ class Scenario:
             circuit_w = fixed_w + per_antenna_w * changes.get("antennas", self.antennas)
         values = {
             **{key: getattr(self, key) for key in _RADIO},
+            "deadline_s": changes["deadline_s"] if "deadline_s" in changes else deadline_of(self),
             "gain_db": gain_db,
             "cycles": [cycles] * len(gain_db) if checks.is_list(gain_db) else [],
             "downlink_bits": self.downlink_bits or PAPER_BITS,
@@ -168,6 +171,13 @@ class Scenario:
         for key in changes.keys() - values:
             raise unknown_name("problem key", key, values)
         return Problem(**{**values, **changes})
+
+
+def deadline_of(scenario: Scenario) -> float:
+    """In seconds. A training run has put a number in the place of "auto"."""
+    if isinstance(scenario.deadline_s, str):
+        raise InputError('deadline_s = "auto" takes a training run to pick it. Give seconds here.')
+    return scenario.deadline_s
 
 
 def device_constants(scenario: Scenario) -> Devices:

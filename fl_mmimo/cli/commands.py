@@ -20,7 +20,7 @@ from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run
 from fl_mmimo.records.rows import Row
-from fl_mmimo.report import tables, terminal
+from fl_mmimo.report import labels, tables, terminal
 from fl_mmimo.studies import drops as spreading
 from fl_mmimo.studies.figures import FIGURES, Request
 from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
@@ -127,7 +127,9 @@ def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
         row["name"] for row in rows if (row["design"], row["method"]) == lead and row["energy_j"]
     ]
     found.sort(key=lambda allocation: DESIGNS.index(allocation.design))
-    style.save(draw_timeline(found, names, f"Round {round_}"), out)
+    style.save(
+        draw_timeline(found, names, " ".join([f"Round {round_}.", *labels.caveats(ledger)])), out
+    )
 
 
 @app.command()

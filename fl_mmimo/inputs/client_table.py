@@ -217,6 +217,32 @@ def _per_client(values: Floats, client: Ints, blame: table_numbers.Blame) -> Flo
     return own
 
 
+def has_partition_ids(table: ClientTable) -> bool:
+    """Whether its clients are called 0 to N-1, in any order."""
+    return sorted(_ids(table)) == list(range(len(table.names)))
+
+
+def in_partition_order(table: ClientTable) -> ClientTable:
+    """For training, in which such ids are Flower's partitions."""
+    if not has_partition_ids(table):
+        return table
+    ids = np.array(_ids(table), dtype=np.int64)
+    order = ids.argsort()
+    return replace(
+        table,
+        names=tuple(table.names[at] for at in order.tolist()),
+        _client=ids[table._client],
+        _devices={name: values[order] for name, values in table._devices.items()},
+    )
+
+
+def _ids(table: ClientTable) -> list[float]:
+    try:
+        return [float(name) for name in table.names]  # numpy writes 1 as 1.000e+00
+    except ValueError:
+        return []
+
+
 def channel_in_round(table: ClientTable, round_: int) -> tuple[Floats, bool]:
     """Each client's gain or distance, NaN if a trace lacks it; and whether they are distances."""
     values = np.full(len(table.names), np.nan)

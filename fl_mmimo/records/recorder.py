@@ -15,25 +15,25 @@ class Recorder:
 
     def __init__(self, settings: dict[str, Any], out: Path | None, overwrite: bool) -> None:
         self.ledger, self._overwrite = Ledger(settings, folder=out), overwrite
-        self._opened = False
+        self.opened = False
         if out and not overwrite:
             folder.refuse_if_used(out)
 
     def open(self) -> None:
         """Create the run folder, unless that has been done."""
-        if self.ledger.folder and not self._opened:
+        if self.ledger.folder and not self.opened:
             folder.create(self.ledger.folder, self.ledger.settings, self._overwrite)
-        self._opened = True
+        self.opened = True
 
     def take_up(self, stored: Ledger) -> None:
         """Go on with a run whose folder exists."""
-        self.ledger, self._opened = stored, True
+        self.ledger, self.opened = stored, True
 
     def note(self, **entries: Any) -> None:
         """Put what has come to light into run.json."""
         if any(self.ledger.settings.get(key) != value for key, value in entries.items()):
             self.ledger.settings.update(entries)
-            if self.ledger.folder and self._opened:
+            if self.ledger.folder and self.opened:
                 folder.write_settings(self.ledger.folder, self.ledger.settings)
 
     def record(
@@ -42,7 +42,11 @@ class Recorder:
         """Add a finished round."""
         ledger, schemes, round_ = self.ledger, self.ledger.schemes, after.world.round
         earlier: Sequence[rows.Row | None] = ledger.rounds[-len(schemes) :] or [None] * len(schemes)
-        shared = {"round": round_, **scores, "alive": int(after.alive.sum())}
+        shared = {
+            "round": round_,
+            **scores,
+            "alive": int((after.alive & (after.history.joined == 1)).sum()),
+        }
         rounds, clients = [], []
         for scheme, before in zip(schemes, earlier, strict=True):
             own = rows.client_rows(scheme, exchanges, after)

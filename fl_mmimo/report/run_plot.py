@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row
-from fl_mmimo.report import style
+from fl_mmimo.report import labels, style
 
 
 class _Curve(NamedTuple):
@@ -29,8 +29,10 @@ def draw_runs(ledgers: Sequence[Ledger]) -> Figure:
         style.plain(" | ".join(dict.fromkeys(map(_caption, ledgers))), 130), fontsize=11
     )
     if curves:
-        _progress(left, curves)
+        _progress(left, curves, list(dict.fromkeys(map(labels.metric_name, ledgers))))
         _split(right, curves)
+    if caveats := dict.fromkeys(each for ledger in ledgers for each in labels.caveats(ledger)):
+        figure.supxlabel(" ".join(caveats), fontsize=10, color="#B00020")
     return figure
 
 
@@ -59,10 +61,10 @@ def _curves(ledgers: Sequence[Ledger], index: int) -> list[_Curve]:
     return curves
 
 
-def _progress(axes: Axes, curves: Sequence[_Curve]) -> None:
+def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None]) -> None:
     scores = [row["accuracy"] for curve in curves for row in curve.rows]
     scores = [score for score in scores if score is not None]
-    scale = 100 if scores and max(scores) <= 1 else 1
+    scale = 100 if scores and max(scores) <= 1 and not any(metrics) else 1
 
     def draw(on: Axes, curve: _Curve) -> tuple[list[float], list[float]]:
         rows = [row for row in curve.rows if not scores or row["accuracy"] is not None]
@@ -76,7 +78,8 @@ def _progress(axes: Axes, curves: Sequence[_Curve]) -> None:
         draw(axes, curve)
     style.log_scale(axes, "x")
     axes.set_xlabel("Cumulative energy (J)")
-    axes.set_ylabel(("Accuracy (%)" if scale == 100 else "Accuracy") if scores else "Round")
+    quality = " / ".join(each or "Accuracy" for each in metrics) + " (%)" * (scale == 100)
+    axes.set_ylabel(style.plain(quality, 50) if scores else "Round")
     optimal = [curve for curve in curves if curve.optimal]
     zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10
     axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -6,6 +6,7 @@ from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.report import labels
 from fl_mmimo.report.terminal import print_table
 from fl_mmimo.rounds.turns import charges_of
 
@@ -59,6 +60,8 @@ def print_run(ledger: Ledger) -> None:
     print(f"{len(rows)} rounds ({ledger.settings['status']}); client updates: {counts}.")
     if ledger.settings.get("data"):
         print(f"Data: {printable(ledger.settings['data'])}")
+    for caveat in labels.caveats(ledger):
+        print(caveat)
 
 
 def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:

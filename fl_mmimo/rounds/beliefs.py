@@ -1,6 +1,6 @@
 """Each client's work and bytes, as far as the server knows them.
 
-What the user declared comes first, then what the client was sent or has reported, then a guess.
+What the user declared comes first, then what the client measured or reported, then a guess.
 """
 
 from collections.abc import Mapping
@@ -12,9 +12,9 @@ import numpy as np
 from fl_mmimo.cell.population import World
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.model.problem import Floats, Mask
-from fl_mmimo.rounds.history import History
-from fl_mmimo.rounds.messages import Download, Reply
-from fl_mmimo.rounds.turns import Phase, Source, Work
+from fl_mmimo.rounds.history import History, per_sample
+from fl_mmimo.rounds.messages import Download, Reply, Source
+from fl_mmimo.rounds.turns import Phase, Work
 from fl_mmimo.rounds.workload import Load, Workload
 
 REPORT_BITS = 1024.0  # an upload of metrics alone
@@ -68,26 +68,22 @@ class Beliefs:
 
     def work(self, workload: Workload, client: int) -> Work:
         """One client's entries of a workload, with their sources."""
-        world, offer = self.now.world, self.offers[client]
+        world = self.now.world
         if np.isnan(self._own_samples[client]):
             samples_source = Source.GUESS
         elif self._own_samples[client] == world.samples[client]:
             samples_source = Source.DECLARED
         else:
             samples_source = Source.REPORTED
-        declared = (
-            samples_source is not Source.GUESS
-            and np.isfinite(world.cycles_per_sample[client])
-            and (self.phase is not Phase.TRAIN or world.scenario.local_epochs or offer.epochs)
-        )
         cycles, downlink_bits, uplink_bits = (values.item(client) for values in workload.load)
         return Work(
             samples=workload.samples.item(client),
+            passes=self._passes.item(client),
             cycles=cycles,
             downlink_bits=downlink_bits,
             uplink_bits=uplink_bits,
             samples_source=samples_source,
-            cycles_source=Source.DECLARED if declared else Source.GUESS,
+            cycles_source=self._cycles_source(client, samples_source),
         )
 
     @cached_property
@@ -106,6 +102,18 @@ class Beliefs:
         usual = model.epochs or 1.0
         told = {client: offer.epochs for client, offer in self.offers.items()}
         return _filled(_with(usual * self.now.history.epoch_share, told), usual, least)
+
+    @cached_property
+    def _passes(self) -> Floats:
+        return self.passes()
+
+    def _cycles_source(self, client: int, samples_source: Source) -> Source:
+        world = self.now.world
+        if np.isnan(world.cycles_per_sample[client]):
+            return self.replies[client].cycles_source if client in self.replies else Source.GUESS
+        epochs = world.scenario.local_epochs or self.offers[client].epochs
+        known = samples_source is not Source.GUESS and (epochs or self.phase is not Phase.TRAIN)
+        return Source.DECLARED if known else Source.GUESS
 
     @cached_property
     def _own_samples(self) -> Floats:
@@ -131,11 +139,27 @@ class Beliefs:
         samples = np.where(least & self._may_have_few_samples, 1.0, self.samples)
         bits = {client: offer.bits for client, offer in self.offers.items()}
         downlink_bits = _with(_filled(now.history.download_share, 1, least) * model.bits, bits)
-        per_sample = _first_known(
-            now.world.cycles_per_sample, CYCLES_PER_PARAMETER * self._parameters(least)
+        declared, dense = (
+            now.world.cycles_per_sample,
+            CYCLES_PER_PARAMETER * self._parameters(least),
         )
-        cycles = self.passes(least) * samples * per_sample
-        return Load(cycles, downlink_bits, self._uplink_bits(downlink_bits, least)).usable()
+        cycles = self.passes(least) * samples * _first_known(declared, self._measured(least), dense)
+        measured = {c: reply.cycles for c, reply in self.replies.items() if np.isnan(declared[c])}
+        uplink_bits = self._uplink_bits(downlink_bits, least)
+        return Load(_with(cycles, measured), downlink_bits, uplink_bits).usable()
+
+    def _measured(self, least: bool) -> Floats:
+        """Cycles per sample: each client's own, else the others', else NaN."""
+        history = self.now.history
+        fresh = {
+            client: per_sample(reply, self._passes[client], self.samples[client])
+            for client, reply in self.replies.items()
+            if self.phase is Phase.TRAIN
+        }
+        measured = _filled(_with(history.cycles_per_sample, fresh), np.nan)
+        # The others' work says little of one not yet heard, and CPU time varies from turn to turn.
+        unsure = least & (np.isnan(history.upload_share) | (history.timed == 1))
+        return np.where(unsure, 0 * measured, measured)
 
     def _parameters(self, least: bool) -> Floats:
         model, counts = self.now.model, {}

@@ -14,6 +14,7 @@ from fl_mmimo.rounds.own_cost import EXTENSION
 from fl_mmimo.rounds.workload import Workload
 
 ON_INFEASIBLE = ("drop", "extend", "raise")
+TELLING_REPLIES = 3  # the median of fewer says little of a typical client
 BARELY = 1.001  # a late round's share of its shortest deadline; at 1 a solver has no room
 
 
@@ -62,31 +63,36 @@ class Rules:
         """The error for a user who asked for one."""
         shortest_s = shortest_deadline_s(workload.problem(cohort), *self.lead)
         return InfeasibleError(
-            f"The cohort can't meet the deadline of {workload.scenario.deadline_s:g} s: it needs "
+            f"The cohort can't meet the deadline of {workload.deadline_s:g} s: it needs "
             f"{shortest_s:.6g} s. Allow more time, or set on_infeasible to 'drop' or 'extend'.",
             shortest_s,
         )
 
     def hopeless(self, workload: Workload, among: Sequence[int]) -> bool:
         """Whether dropping would leave hardly anyone to train, by what these clients show."""
-        return not meets_deadline(workload.problem([_typical(workload, among)]), *self.lead)
+        return not meets_deadline(workload.problem([typical_client(workload, among)]), *self.lead)
 
     def too_short(
         self, workload: Workload, among: Sequence[int], cohort: Sequence[int]
     ) -> InfeasibleError:
         """The error for a hopeless deadline."""
-        typical = _typical(workload, among)
+        typical = typical_client(workload, among)
         needed_s = max(
             shortest_deadline_s(workload.problem(each), *self.lead) for each in ([typical], cohort)
         )
-        digit_s = 10.0 ** (math.floor(math.log10(needed_s)) - 1)
         return InfeasibleError(
             f"Even a typical client can't download {workload.load.downlink_bits[typical] / 8e6:.3g}"
-            f" MB, train and upload within {workload.scenario.deadline_s:g} s. A deadline of "
-            f"{math.ceil(needed_s / digit_s) * digit_s:g} s would work for this round's cohort: "
-            "set deadline_s in the scenario, or choose on_infeasible='extend'.",
+            f" MB, train and upload within {workload.deadline_s:g} s. A deadline of "
+            f"{rounded_up_s(needed_s):g} s would work for this round's cohort: "
+            "set deadline_s to that or to 'auto', or choose on_infeasible='extend'.",
             needed_s,
         )
+
+
+def rounded_up_s(time_s: float) -> float:
+    """To two digits."""
+    digit_s = 10.0 ** (math.floor(math.log10(time_s)) - 1)
+    return float(f"{math.ceil(time_s / digit_s) * digit_s:.2g}")
 
 
 def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
@@ -97,7 +103,7 @@ def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
         return allocate(replace(problem, deadline_s=stretch * error.shortest_deadline_s), *scheme)
 
 
-def _typical(workload: Workload, clients: Sequence[int]) -> int:
+def typical_client(workload: Workload, clients: Sequence[int]) -> int:
     """Their median, by the time that a round takes them."""
     ranked = workload.own.fastest_s[list(clients)].argsort()
     return clients[int(ranked[(len(clients) - 1) // 2])]

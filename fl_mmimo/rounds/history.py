@@ -8,10 +8,18 @@ import numpy as np
 from fl_mmimo.cell.population import World
 from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.problem import Floats, Mask
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.messages import Download, Reply, Source
 from fl_mmimo.rounds.turns import HEARD, USED, Exchange, Outcome, Phase, Turn
 
-_FROM_ZERO = ("last_round", "times_trained", "spent_j", "flat", "gain_sum_db", "gains_seen")
+_FROM_ZERO = (
+    "last_round",
+    "times_trained",
+    "spent_j",
+    "flat",
+    "joined",
+    "gain_sum_db",
+    "gains_seen",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,11 +36,14 @@ class History:
     upload_share: Floats  # of its download
     loss: Floats
     loss_rms: Floats
+    cycles_per_sample: Floats  # as measured, over one pass
+    timed: Floats  # 1 if that was by the clock
 
     last_round: Floats  # in which it was chosen
     times_trained: Floats
     spent_j: Floats
     flat: Floats  # 1 once its battery has given out
+    joined: Floats  # 1 once it has connected; partitions may leave gaps in the numbers
     gain_sum_db: Floats
     gains_seen: Floats
 
@@ -83,9 +94,15 @@ class History:
         return replace(
             self,
             flat=np.maximum(self.flat, flat),
+            joined=np.maximum(self.joined, world.connected),
             gain_sum_db=self.gain_sum_db + np.nan_to_num(world.gain_db),
             gains_seen=self.gains_seen + np.isfinite(world.gain_db),
         )
+
+
+def per_sample(reply: Reply, passes: float, samples: float) -> float | None:
+    """A reply's measured cycles in a form that carries over to other orders and other clients."""
+    return reply.cycles / (passes * samples) if reply.cycles is not None and samples else None
 
 
 def _order(offered: Download, model: Download) -> dict[str, float | None]:
@@ -106,4 +123,6 @@ def _reply(turn: Turn) -> dict[str, float | None]:
         "upload_share": turn.done.uplink_bits / turn.done.downlink_bits,
         "loss": turn.reply.loss,
         "loss_rms": turn.reply.loss_rms or turn.reply.loss,
+        "cycles_per_sample": per_sample(turn.reply, turn.done.passes, turn.done.samples),
+        "timed": turn.reply.cycles_source is Source.CPU_TIME,
     }

@@ -2,12 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from enum import StrEnum
 from numbers import Real
 from typing import Any, NamedTuple
 
 ACCURACY_KEYS = ("accuracy", "acc", "eval_accuracy", "eval_acc", "test_accuracy", "test_acc")
 LOSS_KEYS = ("train_loss", "loss", "eval_loss")
 EPOCH_KEYS = ("local_epochs", "epochs", "num_epochs")
+
+
+class Source(StrEnum):
+    """Where a figure comes from; docs/files.md explains each."""
+
+    DECLARED = "declared"
+    REPORTED = "reported"
+    MEASURED = "measured"
+    PARTLY_MEASURED = "partly-measured"
+    CPU_TIME = "cpu-time"
+    GUESS = "guess"
 
 
 class Download(NamedTuple):
@@ -28,6 +40,8 @@ class Reply(NamedTuple):
     loss: float | None = None
     loss_rms: float | None = None
     parameters: int = 0
+    cycles: float | None = None
+    cycles_source: Source = Source.GUESS
 
 
 def find_number(record: Mapping[str, Any] | None, keys: Sequence[str]) -> float | None:

@@ -68,10 +68,7 @@ def expected_workload(beliefs: Beliefs, rules: Rules, cohort_size: int) -> Workl
     workload = beliefs.workload(cohort_size, rules.extends)
     fastest_s = workload.own.fastest_s
     first = beliefs.phase is Phase.TRAIN and np.isnan(beliefs.now.history.upload_share).all()
-    if (
-        first
-        and (fastest_s > workload.scenario.deadline_s).sum() > np.isfinite(fastest_s).sum() / 2
-    ):
+    if first and (fastest_s > workload.deadline_s).sum() > np.isfinite(fastest_s).sum() / 2:
         # The first reply will show whether uploads are that large, if anyone may give it.
         no_upload = np.full(fastest_s.size, LEAST_BITS)
         return replace(workload, least=workload.least._replace(uplink_bits=no_upload))
@@ -88,6 +85,6 @@ def _overdrawn(allocation: Allocation, cohort: Sequence[int], now: Situation) ->
 
 
 def _refuse_hopeless(rules: Rules, expected: Workload, cohort: Sequence[int]) -> None:
-    pool = np.flatnonzero(np.isfinite(expected.gain_db)).tolist()
+    pool = expected.present
     if rules.hopeless(expected.lowered(pool), pool):
         raise rules.too_short(expected, pool, cohort)

@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from fl_mmimo.cell.presets import TIMED_CPU_HZ
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.beliefs import CONFLICT, Situation
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.turns import LEFT_OUT, Exchange, Outcome, Source, Turn
+from fl_mmimo.rounds.messages import Download, Source
+from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, Exchange, Outcome, Turn
 
 
 def on_model(before: Download, model: Download) -> None:
     """About the model, as it goes from one round to the next."""
     if model.in_float64 and model.parameters == before.parameters and model.bits > before.bits:
         warn(
-            "The strategy has turned the model into float64, as FedAdam and QFedAvg do, so the "
+            "The strategy has turned the model into float64, as FedAdam and SecAgg+ do, so the "
             "download is charged at its new size. Cast the aggregate back to avoid that.",
             f"It grew from {before.bits / 8e6:.3g} to {model.bits / 8e6:.3g} MB.",
         )
@@ -34,37 +35,65 @@ def on_training(now: Situation, exchange: Exchange, summed: bool) -> None:
 
 
 def _on_work(now: Situation, turn: Turn, who: str) -> None:
-    cell, offer = now.world.scenario, turn.offered
-    if not (cell.local_epochs or offer.epochs):
+    if np.isfinite(now.world.cycles_per_sample[turn.client]):
+        _on_declared(now, turn, who)
+    elif turn.reply and turn.reply.cycles is None:
+        _on_guessed(turn)
+    elif turn.done.cycles_source is Source.CPU_TIME:
+        warn(
+            "meter_mod saw no arithmetic by torch, so it charges CPU time, at "
+            f"{TIMED_CPU_HZ / 1e9:g} GHz. That includes loading data, and differs between runs and "
+            "machines. For a count that repeats, report the metric 'mmimo-flops' or 'mmimo-cycles'."
+        )
+    if turn.reply is None or turn.done.cycles_source not in (Source.DECLARED, Source.GUESS):
+        return
+    epochs, told = now.world.scenario.local_epochs, turn.offered.epochs
+    if not (epochs or told):
         warn(
             "A client's config names no local epochs, so it is charged as many as others were "
             "told, or one. Set local_epochs in the scenario."
         )
-    if _conflict(cell.local_epochs, offer.epochs):
+    if _conflict(epochs, told):
         warn(
             "The scenario's local_epochs is charged, though the config names another number.",
-            f"{who} was told {offer.epochs:g}, not {cell.local_epochs:g}.",
+            f"{who} was told {told:g}, not {epochs:g}.",
         )
-    if np.isnan(now.world.cycles_per_sample[turn.client]):
-        if not offer.parameters_known:
-            warn(
-                "The model's parameters can't be counted from its arrays, which are packed or seem "
-                "to hold it twice, so computing is a guess. Set cycles_per_sample in the scenario."
-            )
-    elif cell.cycles_per_sample and _conflict(offer.parameters, now.model.parameters):
-        warn(
-            "Clients get models of other sizes than the server's, but the scenario's "
-            "cycles_per_sample is charged to all. Give each its own in a client table."
-        )
-    if turn.reply is None:
-        return
     if turn.done.samples_source is Source.GUESS:
-        warn("Replies hold no sample count, so computing is a guess. Pass samples=[...].")
+        warn("Replies hold no sample count, so the samples are a guess. Pass samples=[...].")
     elif _conflict(turn.done.samples, turn.reply.samples):
         warn(
             "The declared samples are charged, though replies give other counts. Many apps report "
             "their batches.",
             f"{who} reported {turn.reply.samples:g}, not {turn.done.samples:g}.",
+        )
+
+
+def _on_declared(now: Situation, turn: Turn, who: str) -> None:
+    for_all = now.world.scenario.cycles_per_sample
+    if for_all and _conflict(turn.offered.parameters, now.model.parameters):
+        warn(
+            "Clients get models of other sizes than the server's, but the scenario's "
+            "cycles_per_sample is charged to all. Give each its own in a client table."
+        )
+    if turn.reply and turn.outcome in HEARD and _conflict(turn.done.cycles, turn.reply.cycles):
+        warn(
+            "The declared cycles per sample are charged, though the clients measure other work. "
+            "Leave them out to charge what is measured.",
+            f"{who} gave {turn.reply.cycles:.3g} cycles ({turn.reply.cycles_source}), not "
+            f"{turn.done.cycles:.3g}.",
+        )
+
+
+def _on_guessed(turn: Turn) -> None:
+    warn(
+        "Computing is a guess from the model's size, and far too low for convolutions, sequences, "
+        "frozen layers or unnamed epochs. To measure it, add fl_mmimo_flower.meter_mod to the "
+        "ClientApp's mods; or set cycles_per_sample in the scenario."
+    )
+    if not turn.offered.parameters_known:
+        warn(
+            "The model's parameters can't be counted from its arrays, which are packed or seem to "
+            "hold it twice."
         )
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.errors import InfeasibleError
 from fl_mmimo.model.problem import Floats
-from fl_mmimo.rounds.deadlines import BARELY, stretched
-from fl_mmimo.rounds.messages import Reply
+from fl_mmimo.rounds.deadlines import BARELY, TELLING_REPLIES, stretched
+from fl_mmimo.rounds.messages import Reply, Source
 from fl_mmimo.rounds.planning import Plan
 from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_of
 from fl_mmimo.rounds.workload import Load, Workload
 
-TELLING_REPLIES = 3  # the median of fewer says little of a typical client
 BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
 
 
@@ -26,8 +25,8 @@ def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Ex
     rules, cohort = plan.rules, list(plan.cohort)
     replies = {client: replies[client] for client in cohort if client in replies}
     beliefs = replace(plan.beliefs, replies=replies)
-    workload, exhausted = _within_batteries(plan, _real_workload(plan, replies), replies, summed)
-    deadline_s, late, allocations = workload.scenario.deadline_s, [], {}
+    workload, exhausted = _within_batteries(plan, real_workload(plan, replies), replies, summed)
+    deadline_s, late, allocations = workload.deadline_s, [], {}
     if cohort:
         lead = allocations[rules.lead] = _lead_allocation(plan, workload)
         if rules.extends:
@@ -66,18 +65,20 @@ def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
     if not exchange.late_s(rules.lead):
         return None
     replies = {turn.client: turn.reply for turn in exchange.turns if turn.reply}
-    workload, heard = _real_workload(plan, replies), list(replies)
+    workload, heard = real_workload(plan, replies), list(replies)
     if rules.on_infeasible == "raise":
         return rules.missed(workload, plan.cohort)
     telling = len(heard) >= min(TELLING_REPLIES, now.world.count) and all(
-        turn.offered.parameters_known for turn in exchange.turns
+        turn.offered.parameters_known or turn.done.cycles_source is not Source.GUESS
+        for turn in exchange.turns
+        if turn.reply
     )
     if telling and not now.history.times_trained.any() and rules.hopeless(workload, heard):
         return rules.too_short(workload, heard, plan.cohort)
     return None
 
 
-def _real_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
+def real_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
     """The replies' own work. For the other clients, the others' replies make a better guess."""
     planned = plan.workload
     learnt = replace(plan.beliefs, replies=replies).workload(planned.cohort_size, planned.extends)

@@ -10,7 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audited_bill
-from fl_mmimo.rounds.messages import Download, Reply
+from fl_mmimo.rounds.messages import Download, Reply, Source
 
 
 class Phase(StrEnum):
@@ -42,18 +42,11 @@ HEARD = (*USED, Outcome.DISCARDED, Outcome.NO_DATA)  # the reply reached the ser
 LEFT_OUT = (Outcome.DROPPED, Outcome.BATTERY, Outcome.UNAVAILABLE)  # nothing was sent or charged
 
 
-class Source(StrEnum):
-    """Where a figure comes from."""
-
-    DECLARED = "declared"
-    REPORTED = "reported"
-    GUESS = "guess"
-
-
 class Work(NamedTuple):
     """One client's part in an exchange."""
 
     samples: float
+    passes: float
     cycles: float
     downlink_bits: float
     uplink_bits: float

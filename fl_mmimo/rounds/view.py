@@ -137,7 +137,7 @@ def make_view(
     return SelectionView(
         round=world.round,
         cohort_size=cohort_size,
-        deadline_s=world.scenario.deadline_s,
+        deadline_s=workload.deadline_s,
         design=rules.lead.design,
         available=available,
         gain_db=world.gain_db,

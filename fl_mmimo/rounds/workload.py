@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, deadline_of
 from fl_mmimo.model.problem import Floats, Mask, Problem
 from fl_mmimo.rounds.own_cost import OwnCost
 
@@ -43,6 +43,16 @@ class Workload:
     samples: Floats
     load: Load
     least: Load
+
+    @property
+    def deadline_s(self) -> float:
+        """The scenario's."""
+        return deadline_of(self.scenario)
+
+    @cached_property
+    def present(self) -> list[int]:
+        """The clients that have a channel in this round."""
+        return np.flatnonzero(np.isfinite(self.gain_db)).tolist()
 
     @cached_property
     def doubtful(self) -> Mask:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, check_size, compile_for
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, deadline_of
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
 from fl_mmimo.model.notes import warn
@@ -140,7 +140,7 @@ def run_and_save(sweep: Sweep, spread: Spread, stem: Path, quantities: Sequence[
     fixed = {
         "antennas": f"M = {cell.antennas}",
         "clients_per_round": f"K = {cell.clients_per_round}",
-        "deadline_s": f"{cell.deadline_s:g} s",
+        "deadline_s": "" if sweep.key == "deadline_s" else f"{deadline_of(cell):g} s",
     }
     setting = ", ".join(text for key, text in fixed.items() if key != sweep.key)
     compared = f"{summary[0]['compared']} of {sweep.drops} drops"

@@ -17,6 +17,7 @@ class Accuracy:
         self._options = options
         self.keys = (options.accuracy_key,) if options.accuracy_key else ACCURACY_KEYS
         self._fresh: dict[str, float] = {}
+        self._other_metrics: set[str] = set()
         self._central_answers: set[bool] = set()
 
     @property
@@ -30,6 +31,7 @@ class Accuracy:
         if source == "central":
             self._central_answers.add(metrics is not None)
         if (accuracy := find_number(metrics, self.keys)) is None:
+            self._other_metrics |= {key for key in metrics or () if find_number(metrics, [key])}
             return
         self._fresh[source] = accuracy
         if (source, settings.get("accuracy_source")) == ("central", "federated"):
@@ -46,10 +48,12 @@ class Accuracy:
     def of_round(self, settings: Mapping[str, Any]) -> dict[str, float | None]:
         """The round's entries for the ledger."""
         target, source = self._options.target_accuracy, settings.get("accuracy_source")
-        if source is None and (self._options.accuracy_key or target):
+        if source is None and (self._options.accuracy_key or target or self._other_metrics):
+            others = ", ".join(sorted(self._other_metrics))
             warn(
                 f"No evaluation has given a metric {self.keys[0]!r} yet. Name yours with "
-                "accuracy_key."
+                "accuracy_key.",
+                others and f"There are: {others}.",
             )
         elif target and target <= 1 and settings.get("accuracy_in_per_cent"):
             warn(f"The accuracy is above 1, so it is read as per cent, against {100 * target:g}%.")

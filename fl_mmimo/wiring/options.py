@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.scenario import Scenario, device_constants
-from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
+from fl_mmimo.inputs.client_table import ClientTable, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
 from fl_mmimo.model.notes import collecting, warn
@@ -41,6 +41,7 @@ class Options:
     overwrite: bool
     about: Mapping[str, Any]  # further entries of run.json
     notes: Sequence[str] = ()  # from before the run
+    auto_deadline: bool = False  # as the scenario asked; it now holds the default
     known_cycles_per_sample: float | None = None  # from an app that knows its own model
 
     def __post_init__(self) -> None:
@@ -55,9 +56,13 @@ class Options:
         for name in ("energy_budget_j", "target_accuracy"):
             if values[name] is not None:
                 values[name] = checks.positive(name, values[name])
+        values["table"] = self.table and in_partition_order(self.table)
+        changes: dict[str, Any] = {"devices": self.scenario.devices or "phone"}
+        if self.scenario.deadline_s == AUTO:
+            values["auto_deadline"], changes["deadline_s"] = True, DEFAULT_DEADLINE_S
         with collecting(list(self.notes)) as notes:
             with collecting([], quiet=True):  # these were shown when they were made
-                values["scenario"] = self.scenario.replace(devices=self.scenario.devices or "phone")
+                values["scenario"] = self.scenario.replace(**changes)
                 for note in self.table.notes if self.table else ():
                     warn(note)
             if self.scenario.downlink_bits:
@@ -76,7 +81,7 @@ class Options:
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
         plain = ["seed", "selection", "on_infeasible", "accuracy_key", "loss_key"]
-        plain += ["charge_evaluation", "energy_budget_j", "target_accuracy"]
+        plain += ["charge_evaluation", "energy_budget_j", "target_accuracy", "auto_deadline"]
         return {
             "format": folder.FORMAT,
             "status": "unfinished",

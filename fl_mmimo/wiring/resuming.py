@@ -13,7 +13,7 @@ from fl_mmimo.wiring.run import Run
 
 # These change how long or where a run goes on, not what its rounds are.
 MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "rounds", "launch")
-_NO_SETTINGS = ("format", "versions", "notes")
+_NO_SETTINGS = ("format", "versions", "notes", "auto_deadline")
 
 
 def save(run: Run, model: Model) -> None:
@@ -42,6 +42,8 @@ def restore(run: Run) -> Model | None:
         upgrade.upgrade(out, saved)
     run.round, run.history, run.policy_state = saved.round, saved.history, saved.policy_state
     run.recorder.take_up(load_run(out))
+    if run.options.auto_deadline:
+        run.keep_deadline(stored["scenario"]["deadline_s"])
     run.notes[:] = dict.fromkeys([*stored.get("notes", ()), *run.notes])
     with run.noting():
         run.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
@@ -61,6 +63,8 @@ def refuse_changes(
     """Name every setting that differs from the stored run's, with those of MAY_CHANGE in `also`."""
     free = {*MAY_CHANGE, *_NO_SETTINGS} - set(also)
     fixed = {key: value for key, value in wanted.items() if key not in free}
+    if wanted.get("auto_deadline") and stored.get("auto_deadline"):  # it has been picked since
+        fixed["scenario"] = wanted["scenario"] | {"deadline_s": stored["scenario"]["deadline_s"]}
     if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
         raise InputError(
             f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "

@@ -13,10 +13,10 @@ from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.cell.scenario import device_constants
 from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.model.notes import collecting
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import Floats, check_cohort_size
 from fl_mmimo.records.recorder import Recorder
-from fl_mmimo.rounds import batteries, remarks
+from fl_mmimo.rounds import auto_deadline, batteries, remarks
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import History
@@ -56,7 +56,7 @@ class Run:
             Rules(options.schemes, options.on_infeasible),
         )
         self.round, self.history, self.policy_state = 0, History.of(0, {}), dict[str, Any]()
-        self._open = False
+        self._open, self._picking = False, options.auto_deadline
         self._model = Download(0, 0)
         self._exchanges: list[Exchange] = []
         self._plan: Plan | None = None
@@ -75,22 +75,39 @@ class Run:
             raise
         self.recorder.note(notes=list(self.notes))
 
-    def begin(self, round_: int, connected: Sequence[int], model: Download) -> None:
+    def begin(
+        self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
+    ) -> None:
         """Step 1: move the channels on to this round."""
         if round_ <= self.round:
             raise InputError("This wrapper has already run. Create a new one for each run.")
         remarks.on_model(self._model, model)
         self.round, self._model = round_, model
-        self.connect(connected)
+        self.connect(connected, names)
         self.recorder.open()
         self.accuracy.new_round()
         self._open, self._exchanges = True, []
 
-    def connect(self, connected: Sequence[int]) -> None:
+    def connect(self, connected: Sequence[int], names: Mapping[int, str]) -> None:
         """Say anew who is connected, as a strategy may have waited for more."""
-        self._world = self.population.world(self.round, connected, self.history.count)
+        self._world = self.population.world(self.round, connected, self.history.count, names)
         if self._world.count > self.history.count:
             self.history = History.of(self._world.count, vars(self.history))
+
+    def is_connected(self, client: int) -> bool:
+        """As far as this round knows."""
+        return client < self._world.count and bool(self._world.connected[client])
+
+    def keep_deadline(self, deadline_s: float) -> None:
+        """Settle on the deadline of a run whose user has chosen none."""
+        self._picking = False
+        self.population.set_deadline(deadline_s)
+        self.recorder.note(scenario=self.options.scenario.to_dict() | {"deadline_s": deadline_s})
+
+    def _rules_for(self, offers: Mapping[int, Download]) -> Rules:
+        if not self._picking:
+            return self._rules
+        return auto_deadline.until_picked(self._rules, Beliefs(self._now, Phase.TRAIN, offers, {}))
 
     @property
     def _now(self) -> Situation:
@@ -103,7 +120,7 @@ class Run:
         self._check_size(cohort_size)
         view = make_view(
             self._now,
-            self._rules,
+            self._rules_for({}),
             cohort_size,
             allowed,
             generator(options.seed, Stream.SELECTION, self.round),
@@ -121,7 +138,7 @@ class Run:
         now = self._now
         self._check_size(int((now.alive & now.world.reachable)[list(offers)].sum()))
         self.recorder.note(num_clients=now.world.count)
-        plan = self._plan = make_plan(now, self._rules, Phase.TRAIN, offers)
+        plan = self._plan = make_plan(now, self._rules_for(offers), Phase.TRAIN, offers)
         charges = charges_of(plan.allocation) if plan.allocation else []
         return {
             client: {"mmimo-client": client}
@@ -137,6 +154,9 @@ class Run:
         plan, self._plan = self._plan, None
         if plan is None:
             return {}
+        replies = {client: replies[client] for client in plan.cohort if client in replies}
+        if self._picking and replies:
+            plan = self._with_picked_deadline(plan, replies)
         exchange = self._unaggregated = settle(plan, replies, summed)
         self.recorder.note(work=_assumptions(plan.beliefs))
         if error := missed_deadline(plan, exchange):
@@ -219,10 +239,24 @@ class Run:
         """For run.json, should the run end here."""
         return ending.qualified(self.reason_to_stop() or otherwise, self.recorder.ledger)
 
+    def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
+        deadline_s = default_s = plan.workload.deadline_s
+        if picked_s := auto_deadline.picked_s(plan, replies):
+            deadline_s = picked_s
+            warn(
+                f"No deadline was chosen, and a typical client can't meet the default of "
+                f"{default_s:g} s. This run keeps {picked_s:g} s, from the work of round "
+                f"{self.round}. Energy depends strongly on it: set deadline_s to compare runs."
+            )
+        self.keep_deadline(deadline_s)
+        plan = auto_deadline.under(plan, self._rules, deadline_s)
+        self._world = plan.beliefs.now.world
+        return plan
+
     def _probe(self, clients: Sequence[int], ask: Ask) -> Floats:
         offers = {client: self._model for client in clients if 0 <= client < self._world.count}
         losses: dict[int, float | None] = {}
-        for plan in self._in_batches(self._rules, Phase.PROBE, offers):
+        for plan in self._in_batches(self._rules_for({}), Phase.PROBE, offers):
             self._book(exchange := settle(plan, ask(list(plan.cohort)) if plan.cohort else {}))
             for turn in exchange.turns:
                 if turn.reply and turn.outcome in USED:

@@ -7,8 +7,10 @@ from typing import Any
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.messages import Download, find_number
 from fl_mmimo_flower import model_size, payload
+from fl_mmimo_flower.meter import report
+from fl_mmimo_flower.replies import Answer
 
 
 def of_model(arrays: ArrayRecord, config: ConfigRecord) -> Download:
@@ -27,9 +29,17 @@ def offered(content: RecordDict, arrays: ArrayRecord, model_key: str) -> Downloa
     return model_size.download(payload.tensors_of(arrays), sent, own, payload.entries_of(content))
 
 
-def metrics_of(content: RecordDict) -> dict[str, Any]:
-    """Those of all its metric records."""
-    return {key: record[key] for record in content.metric_records.values() for key in record}
+def answer_in(content: RecordDict, weight_key: str) -> Answer:
+    """A reply's parts. This takes the meter's record out of it, so that no strategy sees that."""
+    meter: Any = content.pop(report.KEY) if report.KEY in content.config_records else {}
+    metrics = {key: record[key] for record in content.metric_records.values() for key in record}
+    return Answer(
+        tensors=payload.all_tensors(content),
+        records=payload.entries_of(content),
+        metrics=metrics,
+        samples=find_number(metrics, ["num-examples", weight_key]),
+        report=report.take(dict(meter)),
+    )
 
 
 def with_share(content: RecordDict, share: Mapping[str, float], config_key: str) -> RecordDict:

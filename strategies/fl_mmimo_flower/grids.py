@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from flwr.app import Message
@@ -52,6 +52,17 @@ class GridProxy(Grid):
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
         return self._grid.send_and_receive(messages, timeout=timeout)
+
+
+class LiveGrid(GridProxy):
+    """Shows only the nodes that stand for a client, and not those that a restart has replaced."""
+
+    def __init__(self, grid: Grid, live: Callable[[], list[int]]) -> None:
+        super().__init__(grid)
+        self._live = live
+
+    def get_node_ids(self) -> Iterable[int]:
+        return self._live()
 
 
 class CohortGrid(GridProxy):

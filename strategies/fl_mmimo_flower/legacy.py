@@ -1,6 +1,5 @@
 """The wrapper for strategies of `flwr.server.strategy`."""
 
-import math
 import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,16 +10,21 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
+from fl_mmimo.cell.population import MAX_CLIENTS
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.messages import Download, Reply, find_number
 from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
-from fl_mmimo_flower import model_size, payload
-from fl_mmimo_flower.managers import SteeredManager
+from fl_mmimo_flower import model_size, payload, roll_call
+from fl_mmimo_flower.meter import report
+from fl_mmimo_flower.reflection import temporary_attributes
+from fl_mmimo_flower.replies import Answer
 from fl_mmimo_flower.wrapper import Wrapper, noting
 
 REDRAW_AFTER_S = 0.5
+WAIT_S = 86_400  # for enough nodes, as Flower does
 
+Order = TypeVar("Order", FitIns, EvaluateIns)
 Result = TypeVar("Result")
 
 
@@ -51,39 +55,43 @@ class LegacyEnergyAware(Wrapper, Strategy):
             return []
         self._nodes.wait(client_manager.num_available)
         model = payload.tensors_in(parameters.tensors)
-        run.begin(
-            server_round,
-            self._connected(client_manager),
-            model_size.download(model, model, model, []),
+        self._begin(
+            server_round, self._live(client_manager), model_size.download(model, model, model, [])
         )
         chosen: list[int] = []
         wanted: list[int] = []
 
-        def choose(count: int, criterion: Any) -> list[ClientProxy]:
-            proxies, ids = client_manager.all(), self._nodes.ids
-            run.connect(self._connected(client_manager))
-            allowed = [c for cid, c in self._nodes.client.items() if cid in proxies]
-            allowed = [c for c in allowed if not criterion or criterion.select(proxies[ids[c]])]
-            wanted.append(count)
+        def sample(
+            num_clients: int, min_num_clients: int | None = None, criterion: Any = None, **_: Any
+        ) -> list[ClientProxy]:
+            client_manager.wait_for(min_num_clients or num_clients, WAIT_S)
+            self._connect(live := self._live(client_manager))
+            listed = dict(client_manager.all())
+            proxies = {self._nodes.client[node]: listed[node] for node in live if node in listed}
+            allowed = [
+                c for c, proxy in proxies.items() if not criterion or criterion.select(proxy)
+            ]
+            wanted.append(num_clients)
             chosen[:] = run.choose(
-                count,
-                lambda some: self._ask({c: proxies[ids[c]] for c in some}, parameters),
+                num_clients,
+                lambda some: self._ask({c: proxies[c] for c in some}, parameters),
                 allowed,
             )
-            return [proxies[ids[client]] for client in chosen]
+            return [proxies[client] for client in chosen]
 
-        steered = SteeredManager(client_manager, choose) if run.options.policy else client_manager
-        orders = self._strategy.configure_fit(
-            server_round=server_round, parameters=parameters, client_manager=steered
-        )
-        offers = self._offers(orders, parameters, client_manager)
+        # The strategy keeps its own manager, whose class and other methods it may rely on.
+        with temporary_attributes(client_manager, {"sample": sample} if run.options.policy else {}):
+            orders = self._strategy.configure_fit(
+                server_round=server_round, parameters=parameters, client_manager=client_manager
+            )
+        offers, by_client = self._offers(orders, parameters, client_manager)
         if run.options.policy:
             self._check_addressed(list(offers), chosen)
         shares = run.plan(offers)
         self._check_private_cohort(len(shares), max(wanted, default=len(orders)))
         return [
             (proxy, FitIns(order.parameters, {**order.config, **shares[client]}))
-            for client, (proxy, order) in zip(offers, orders, strict=True)
+            for client, (proxy, order) in by_client.items()
             if client in shares
         ]
 
@@ -96,17 +104,12 @@ class LegacyEnergyAware(Wrapper, Strategy):
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Settle the round, then let the strategy aggregate the results in client order."""
         by_client, needs_arrays = self._sort(results), self._needs_arrays()
-        heard = {
-            client: self._reply(
-                payload.tensors_in(fit.parameters.tensors),
-                [fit.metrics],
-                fit.num_examples,
-                fit.metrics,
-                training=True,
-            )
-            for client, (_, fit) in by_client.items()
-            if fit.parameters.tensors or (fit.metrics and not needs_arrays)
-        }
+        heard = {}
+        for client, (proxy, fit) in by_client.items():
+            tensors, meter = payload.tensors_in(fit.parameters.tensors), report.take(fit.metrics)
+            if tensors or (fit.metrics and not needs_arrays):
+                answer = Answer(tensors, [fit.metrics], fit.metrics, fit.num_examples, meter)
+                heard[client] = self._reply(proxy.cid, answer, training=True)
         # SecAgg hands the strategy its one sum in the place of every client's update.
         summed = len(results) > 1 and len({id(fit.parameters) for _, fit in results}) == 1
         parameters, metrics = None, {}
@@ -132,7 +135,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         if not self._stopped:
             result = self._strategy.evaluate(server_round=server_round, parameters=parameters)
             if result or self._setting("evaluate_fn", None):
-                self._run.report_accuracy("central", result[1] if result else None)
+                self._run.report_accuracy("central", result and {"loss": result[0], **result[1]})
         return result
 
     @noting
@@ -146,9 +149,9 @@ class LegacyEnergyAware(Wrapper, Strategy):
                 server_round=server_round, parameters=parameters, client_manager=client_manager
             )
         if orders and self._run.charges_evaluation:
-            offers = self._offers(orders, parameters, client_manager)
+            offers, by_client = self._offers(orders, parameters, client_manager)
             able = self._run.plan_evaluation(offers)
-            orders = [order for client, order in zip(offers, orders, strict=True) if client in able]
+            orders = [(p, _metered(order, c)) for c, (p, order) in by_client.items() if c in able]
         if not orders:
             self._end_round()
         return orders
@@ -164,7 +167,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         by_client, run = self._sort(results), self._run
         results, lost = list(by_client.values()), list[tuple[ClientProxy, EvaluateRes]]()
         if run.charges_evaluation:
-            heard = {client: self._read(result) for client, (_, result) in by_client.items()}
+            heard = {client: self._read(*pair) for client, pair in by_client.items()}
             results, lost = _as_they_arrived(by_client, run.settle_evaluation(heard))
         # By default these strategies discard the clients' metrics, so we weigh them ourselves.
         keys = run.accuracy.keys
@@ -177,7 +180,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
             loss, metrics = self._strategy.aggregate_evaluate(
                 server_round=server_round, results=results, failures=[*failures, *lost]
             )
-        run.report_accuracy("federated", metrics)
+        run.report_accuracy("federated", {"loss": loss, **metrics})
         self._end_round()
         return loss, metrics
 
@@ -203,47 +206,60 @@ class LegacyEnergyAware(Wrapper, Strategy):
             except FlMmimoError as error:
                 warn(str(error))
 
-    def _connected(self, manager: ClientManager) -> list[int]:
+    def _live(self, manager: ClientManager) -> list[str]:
         proxies = dict(manager.all())
         grid = getattr(next(iter(proxies.values()), None), "grid", None)
-        return self._nodes.connected(list(proxies), grid)
+        live = self._nodes.live(list(proxies), grid, roll_call.on_proxies(proxies))
+        for replaced in (proxies.keys() & self._nodes.client.keys()) - set(live):
+            manager.unregister(proxies[replaced])  # so that the strategy doesn't sample it
+        return live
 
     def _offers(
         self,
-        orders: Sequence[tuple[ClientProxy, FitIns | EvaluateIns]],
+        orders: Sequence[tuple[ClientProxy, Order]],
         parameters: Parameters,
         manager: ClientManager,
-    ) -> dict[int, Download]:
-        known = self._nodes.client
-        if any(known.get(proxy.cid, math.inf) >= self._run.history.count for proxy, _ in orders):
-            self._run.connect(self._connected(manager))  # the strategy waited for more nodes
+    ) -> tuple[dict[int, Download], dict[int, tuple[ClientProxy, Order]]]:
+        addressed = [proxy.cid for proxy, _ in orders]
+        by_client = self._by_client(addressed, orders, lambda: self._live(manager))
         model, sizes = payload.tensors_in(parameters.tensors), {}
         for at, order in {id(order): order for _, order in orders}.items():
             sent = payload.tensors_in(order.parameters.tensors)
             sizes[at] = model_size.download(model, sent, sent, [order.config])
-        clients = [known[proxy.cid] for proxy, _ in orders]
-        return self._by_client(clients, [sizes[id(order)] for _, order in orders])
+        return {client: sizes[id(order)] for client, (_, order) in by_client.items()}, by_client
 
     def _sort(
         self, results: Sequence[tuple[ClientProxy, Result]]
     ) -> dict[int, tuple[ClientProxy, Result]]:
-        grid = getattr(results[0][0], "grid", None) if results else None
-        clients = self._nodes.connected([proxy.cid for proxy, _ in results], grid)
-        return dict(sorted(zip(clients, results, strict=True), key=lambda pair: pair[0]))
+        """In client order. A node that came in time for an evaluation alone has no number yet."""
+        numbers = [
+            self._nodes.client.get(p.cid, MAX_CLIENTS + at) for at, (p, _) in enumerate(results)
+        ]
+        return dict(sorted(zip(numbers, results, strict=True), key=lambda pair: pair[0]))
 
-    def _read(self, result: EvaluateRes) -> Reply:
-        metrics = {**result.metrics, "loss": result.loss}
-        return self._reply([], [result.metrics], result.num_examples, metrics, training=False)
+    def _read(self, proxy: ClientProxy, result: EvaluateRes) -> Reply:
+        meter, metrics = report.take(result.metrics), {**result.metrics, "loss": result.loss}
+        answer = Answer([], [result.metrics], metrics, result.num_examples, meter)
+        return self._reply(proxy.cid, answer, training=False)
 
     def _ask(self, proxies: dict[int, ClientProxy], parameters: Parameters) -> dict[int, Reply]:
         make_config = self._setting("on_evaluate_config_fn", None)
         order = EvaluateIns(parameters, make_config(self._run.round) if make_config else {})
         with ThreadPoolExecutor() as pool:
             calls = {
-                c: pool.submit(p.evaluate, order, None, self._run.round) for c, p in proxies.items()
+                c: pool.submit(p.evaluate, _metered(order, c), None, self._run.round)
+                for c, p in proxies.items()
             }
         results = {client: call.result() for client, call in calls.items() if not call.exception()}
-        return {c: self._read(each) for c, each in results.items() if each.status.code == Code.OK}
+        return {
+            c: self._read(proxies[c], each)
+            for c, each in results.items()
+            if each.status.code == Code.OK
+        }
+
+
+def _metered(order: EvaluateIns, client: int) -> EvaluateIns:
+    return EvaluateIns(order.parameters, {**order.config, report.WRAPPED: client})
 
 
 def _as_they_arrived(

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from time import sleep
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
@@ -10,10 +11,11 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
 from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.rounds.messages import Download, Reply, find_number
+from fl_mmimo.rounds.messages import Download, Reply
 from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
-from fl_mmimo_flower import contents, payload
-from fl_mmimo_flower.grids import CohortGrid, Stopped
+from fl_mmimo_flower import contents, roll_call
+from fl_mmimo_flower.grids import CohortGrid, LiveGrid, Stopped
+from fl_mmimo_flower.meter import report
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
 from fl_mmimo_flower.wrapper import Wrapper, noting
 
@@ -82,19 +84,23 @@ class EnergyAware(Wrapper, Strategy):
         if not self._goes_on():
             return []
         nodes.wait(lambda: len(list(grid.get_node_ids())))
-        connected = nodes.connected(list(grid.get_node_ids()), grid)
-        run.begin(server_round, connected, contents.of_model(arrays, config))
+        live = self._live(grid)
+        while run.options.policy and len(live) < self._least_nodes(grid):
+            sleep(1)  # as the strategy would, which a policy shows only its cohort
+            live = self._live(grid)
+        self._begin(server_round, live, contents.of_model(arrays, config))
         if run.options.policy is None:
-            messages = list(self._call("configure_train", server_round, arrays, config, grid))
+            shown = self._shown(grid)
+            messages = list(self._call("configure_train", server_round, arrays, config, shown))
             wanted = len(messages)
         else:
-            wanted = self._cohort_size(len(connected))
+            wanted = self._cohort_size(len(live))
             cohort = run.choose(wanted, lambda clients: self._ask(clients, arrays, config, grid))
             messages = self._configure_for(cohort, server_round, arrays, config, grid)
-        offers = self._offers(messages, arrays, grid)
+        offers, by_client = self._offers(messages, arrays, grid)
         shares = run.plan(offers)
         self._check_private_cohort(len(shares), wanted)
-        sent = {c: message for c, message in zip(offers, messages, strict=True) if c in shares}
+        sent = {client: message for client, message in by_client.items() if client in shares}
         for client, message in sent.items():
             key = self._setting("configrecord_key", "config")
             message.content = contents.with_share(message.content, shares[client], key)
@@ -106,13 +112,10 @@ class EnergyAware(Wrapper, Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Settle the round, then let the strategy aggregate the replies in client order."""
         by_client, strays = self._sort(replies)
-        needs_arrays = self._needs_arrays()
-        heard = {
-            client: self._read(reply.content, training=True)
-            for client, reply in by_client.items()
-            if reply.has_content()
-            and any((reply.content.array_records if needs_arrays else reply.content).values())
-        }
+        heard, needs_arrays = self._read(by_client, training=True), self._needs_arrays()
+        for client, content in [(client, by_client[client].content) for client in heard]:
+            if not any((content.array_records if needs_arrays else content).values()):
+                del heard[client]
         outcomes = self._run.settle(heard)
         arrays = metrics = None
         if not self._stopped and Outcome.NO_DATA not in outcomes.values():
@@ -134,12 +137,13 @@ class EnergyAware(Wrapper, Strategy):
         """The strategy's own messages. Charged ones go only to clients that can answer."""
         if self._stopped:
             return []
-        messages = list(self._call("configure_evaluate", server_round, arrays, config, grid))
+        shown = self._shown(grid)
+        messages = list(self._call("configure_evaluate", server_round, arrays, config, shown))
         if not self._run.charges_evaluation:
             return messages
-        offers = self._offers(messages, arrays, grid)
+        offers, by_client = self._offers(messages, arrays, grid)
         able = self._run.plan_evaluation(offers)
-        return [message for client, message in zip(offers, messages, strict=True) if client in able]
+        return [message for client, message in by_client.items() if client in able]
 
     @noting
     def aggregate_evaluate(
@@ -147,7 +151,7 @@ class EnergyAware(Wrapper, Strategy):
     ) -> MetricRecord | None:
         """The strategy's own metrics; the ledger takes the accuracy from them."""
         by_client, strays = self._sort(replies)
-        heard, arrived = self._read_all(by_client), list(by_client.values())
+        heard, arrived = self._read(by_client, training=False), list(by_client.values())
         if self._run.charges_evaluation:
             arrived = list(_as_they_arrived(by_client, self._run.settle_evaluation(heard)))
         metrics: MetricRecord | None = None
@@ -175,17 +179,25 @@ class EnergyAware(Wrapper, Strategy):
         if self._run.end() and self._result is None:  # a user's loop doesn't announce its end
             self._run.recorder.note(status=self._run.status("open-ended"))
 
+    def _live(self, grid: Grid) -> list[int]:
+        return self._nodes.live(list(grid.get_node_ids()), grid, roll_call.on_grid(grid))
+
+    def _shown(self, grid: Grid) -> Grid:
+        return LiveGrid(grid, lambda: self._live(grid)) if roll_call.on_grid(grid) else grid
+
+    def _least_nodes(self, grid: Grid) -> int:
+        """A simulation has all its nodes from the start."""
+        return int(self._setting("min_available_nodes", 1)) if roll_call.on_grid(grid) else 0
+
     def _offers(
         self, messages: Sequence[Message], arrays: ArrayRecord, grid: Grid
-    ) -> dict[int, Download]:
+    ) -> tuple[dict[int, Download], dict[int, Message]]:
         addressed = [message.metadata.dst_node_id for message in messages]
-        clients = self._nodes.connected(addressed, grid)
-        if max(clients, default=0) >= self._run.history.count:  # the strategy waited for more nodes
-            self._run.connect(self._nodes.connected(list(grid.get_node_ids()), grid))
+        by_client = self._by_client(addressed, messages, lambda: self._live(grid))
         key = self._setting("arrayrecord_key", "arrays")
         distinct = {id(message.content): message.content for message in messages}
         sizes = {at: contents.offered(content, arrays, key) for at, content in distinct.items()}
-        return self._by_client(clients, [sizes[id(message.content)] for message in messages])
+        return {client: sizes[id(each.content)] for client, each in by_client.items()}, by_client
 
     @contextmanager
     def _hooked(self) -> Iterator[None]:
@@ -245,7 +257,7 @@ class EnergyAware(Wrapper, Strategy):
         )
         messages = [Message(content, self._nodes.ids[client], "evaluate") for client in clients]
         replies, _ = self._sort(grid.send_and_receive(messages, timeout=self._timeout_s))
-        return self._read_all(replies)
+        return self._read(replies, training=False)
 
     def _sort(self, replies: Iterable[Message]) -> tuple[dict[int, Message], list[Message]]:
         """Replies in client order, and those from elsewhere, such as notices of expiry."""
@@ -253,22 +265,21 @@ class EnergyAware(Wrapper, Strategy):
         for reply in replies:
             if (client := self._nodes.client.get(reply.metadata.src_node_id)) is None:
                 strays.append(reply)
+                if reply.has_content():
+                    reply.content.pop(report.KEY, None)
             else:
                 by_client[client] = reply
         return dict(sorted(by_client.items())), strays
 
-    def _read_all(self, replies: Mapping[int, Message]) -> dict[int, Reply]:
+    def _read(self, replies: Mapping[int, Message], training: bool) -> dict[int, Reply]:
+        key = self._setting("weighted_by_key", "num-examples")
         return {
-            c: self._read(reply.content, False)
-            for c, reply in replies.items()
-            if reply.has_content()
+            client: self._reply(
+                each.metadata.src_node_id, contents.answer_in(each.content, key), training
+            )
+            for client, each in replies.items()
+            if each.has_content()
         }
-
-    def _read(self, content: RecordDict, training: bool) -> Reply:
-        metrics = contents.metrics_of(content)
-        keys = ["num-examples", self._setting("weighted_by_key", "num-examples")]
-        tensors, records = payload.all_tensors(content), payload.entries_of(content)
-        return self._reply(tensors, records, find_number(metrics, keys), metrics, training)
 
 
 def _as_they_arrived(

@@ -1,6 +1,7 @@
 """What the wrappers of both APIs share: their arguments, and delegation to the strategy."""
 
 import functools
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -13,15 +14,16 @@ from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.messages import LOSS_KEYS, Download, Reply, find_number
+from fl_mmimo.rounds.messages import Download, Reply
 from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo.wiring.options import Options
 from fl_mmimo.wiring.run import Run
-from fl_mmimo_flower import model_size, payload
 from fl_mmimo_flower.nodes import Nodes
+from fl_mmimo_flower.replies import Answer
 
+Order = TypeVar("Order")
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 
@@ -84,7 +86,7 @@ class Wrapper:
             )
         options = Options(
             schemes=parse_schemes(design, method),
-            scenario=scenario or Scenario(),
+            scenario=scenario or Scenario(deadline_s="auto"),
             seed=seed,
             policy=policy,
             selection=name,
@@ -101,7 +103,7 @@ class Wrapper:
             about={"strategy": [type(layer).__name__ for layer in self._layers()]},
             notes=notes,
         )
-        self._run, self._nodes = Run(options), Nodes()
+        self._run, self._nodes = Run(options), Nodes(options.table)
         if self._private() and on_infeasible == "drop":
             raise InputError(
                 "Differential privacy sets its noise for a fixed cohort size, which dropping "
@@ -165,29 +167,32 @@ class Wrapper:
             self._stopped = True
         return not self._stopped
 
-    def _by_client(self, clients: Sequence[int], offers: Sequence[Download]) -> dict[int, Download]:
-        if len(set(clients)) < len(clients):
-            raise InputError("The strategy sent one client two messages in a round. Send one each.")
-        return dict(zip(clients, offers, strict=True))
+    def _reply(self, node: Any, answer: Answer, training: bool) -> Reply:
+        self._nodes.check(node, answer.report)
+        return answer.as_reply(self._run.options.loss_key, training)
 
-    def _reply(
-        self,
-        tensors: Sequence[payload.Tensor],
-        records: Sequence[Mapping[str, Any]],
-        samples: float | None,
-        metrics: Mapping[str, Any],
-        training: bool,
-    ) -> Reply:
-        named = self._run.options.loss_key
-        # The name of the training loss may not be that of an evaluation's.
-        loss_keys = (named, *(() if training else LOSS_KEYS)) if named else LOSS_KEYS
-        return Reply(
-            bits=payload.bits(tensors, records),
-            samples=None if samples is None or samples < 0 else samples,
-            loss=find_number(metrics, loss_keys),
-            loss_rms=find_number(metrics, ["loss_rms"]),
-            parameters=model_size.values_in(tensors),
-        )
+    def _begin(self, round_: int, live: Sequence[Any], model: Download) -> None:
+        run, nodes, first = self._run, self._nodes, not self._run.recorder.opened
+        run.begin(round_, [nodes.client[node] for node in live], nodes.names, model)
+        if first and run.options.out:  # under `flwr run`, a relative path is the SuperLink's
+            logging.getLogger("flwr").info("fl-mmimo: the run folder is %s", run.options.out)
+
+    def _connect(self, live: Sequence[Any]) -> None:
+        self._run.connect([self._nodes.client[node] for node in live], self._nodes.names)
+
+    def _by_client(
+        self, addressed: Sequence[Any], orders: Sequence[Order], live: Callable[[], Sequence[Any]]
+    ) -> dict[int, Order]:
+        """A strategy's orders to these nodes, less those to a node that has been replaced."""
+        nodes, run = self._nodes, self._run
+        if len(set(addressed)) < len(addressed):
+            raise InputError("The strategy sent one client two messages in a round. Send one each.")
+        if not all(
+            node in nodes.client and run.is_connected(nodes.client[node]) for node in addressed
+        ):
+            self._connect(live())  # a node has come, or come back, while the strategy waited
+        pairs = zip(addressed, orders, strict=True)
+        return {nodes.client[node]: order for node, order in pairs if nodes.is_current(node)}
 
     def _needs_arrays(self) -> bool:
         """Whether Flower's own code aggregates, which fails or goes wrong without them."""
@@ -215,5 +220,7 @@ class Wrapper:
         if (out := self._run.options.out) and self.ledger.rounds:
             from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
 
-            snapshot = Ledger(self.ledger.settings, list(self.ledger.rounds))
+            snapshot = Ledger(
+                self.ledger.settings, list(self.ledger.rounds), list(self.ledger.clients)
+            )
             style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)

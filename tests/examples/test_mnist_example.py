@@ -5,15 +5,15 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from fl_mmimo import load_run
+from fl_mmimo_mnist import cli
+from fl_mmimo_mnist.experiment import Experiment
 from oracle import recompute
-from programs import BIN, EXAMPLES, MNIST, run, session_members
+from programs import BIN, EXAMPLES, MNIST, run, session_members, started, wait_until
 
 ROUNDS = 6
 JOB = ["--offline", "--clients", 12, "--clients-per-round", 4, "--rounds", ROUNDS, "--seed", 3]
@@ -31,27 +31,6 @@ def logs(out):
 def on_ray(tmp_path_factory):
     out = tmp_path_factory.mktemp("ray")
     return out, run(*MNIST, *JOB, "--out", out)
-
-
-@contextmanager
-def started(*command, **options):
-    """A process in a session of its own, all of which ends with the block."""
-    process = subprocess.Popen(
-        list(map(str, command)), start_new_session=True, text=True, **options
-    )
-    try:
-        yield process
-    finally:
-        for member in session_members(process.pid):
-            os.kill(member, signal.SIGKILL)
-        process.wait()
-
-
-def wait_until(condition, patience_s=120):
-    end_s = time.monotonic() + patience_s
-    while not condition():
-        assert time.monotonic() < end_s
-        time.sleep(0.01)
 
 
 def test_the_ledger_can_be_recomputed_from_the_allocations(on_ray):
@@ -134,6 +113,21 @@ def test_after_kill_9_the_run_resumes_but_not_with_other_settings(on_ray, tmp_pa
     assert logs(tmp_path) == before
     run(*MNIST, "--resume", tmp_path)
     assert logs(tmp_path) == logs(on_ray[0])
+
+
+def test_a_deadline_that_the_run_picked_lasts_through_a_resume(tmp_path):
+    def go(**given):
+        Experiment(cli._job(given)).run()
+
+    job = {"offline": True, "engine": "local", "clients": 3, "design": "async", "epochs": 6}
+    job["changes"] = ["speed_m_s=1", "channel=umi"]  # users move for one deadline a round
+    go(**job, rounds=3, out=tmp_path / "whole")
+    go(**job, rounds=1, out=tmp_path / "cut", deadline="auto")
+    go(resume=tmp_path / "cut", rounds=2)
+    go(resume=tmp_path / "cut", rounds=3, deadline="auto")
+    assert logs(tmp_path / "cut") == logs(tmp_path / "whole")
+    (deadline_s,) = {row["deadline_s"] for row in load_run(tmp_path / "cut").rounds}
+    assert 1.25 * 1.2 < deadline_s < 2  # computing alone takes 1.2 s
 
 
 def test_a_full_disk_is_explained_and_the_folder_opens(tmp_path):

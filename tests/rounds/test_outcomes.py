@@ -102,10 +102,11 @@ def test_a_guess_of_the_upload_stops_no_run(api, tmp_path):
     model = [np.ones(250_000, np.float32)]  # 0.26 s down at this gain, and over a second up
     server = Server(model=model, aggregate=lambda *_: model)
     toy = Toy(clients=2, update=lambda *_: first_model())
-    ledger = train(api, server, toy, rounds=2, clients=table(tmp_path, gain_db=[-132, -132]))
+    options = {"clients": table(tmp_path, gain_db=[-132, -132]), "scenario": Scenario()}
+    ledger = train(api, server, toy, rounds=2, **options)
     assert column(ledger, "outcome") == ["trained"] * 4
     with pytest.raises(InfeasibleError, match="typical client"):
-        train(api, server, Toy(clients=2), clients=tmp_path / "clients.csv")
+        train(api, server, Toy(clients=2), **options)
 
 
 def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):

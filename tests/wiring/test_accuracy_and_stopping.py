@@ -37,7 +37,8 @@ def test_without_a_central_accuracy_the_federated_one_decides(api, central):
 def test_a_metric_that_never_comes_gets_a_note(api):
     assert noted(train(api, accuracy_key="top1"), "metric 'top1'")
     assert noted(train(api, target_accuracy=0.5), "metric 'accuracy'")
-    assert not train(api).settings["notes"]
+    assert not noted(train(api), "No evaluation")
+    assert noted(train(api, Server(evaluate=1.0, central=lambda _: {"auc": 0.5})), "There are: auc")
 
 
 @pytest.mark.parametrize("target", [0.9, 90])

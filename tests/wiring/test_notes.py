@@ -2,7 +2,7 @@ import warnings
 
 import pytest
 
-from either_api import table, train
+from either_api import train
 from fl_mmimo import FlMmimoWarning, Scenario, load_run, read_clients
 from toy_flower import Toy
 
@@ -43,9 +43,9 @@ def test_otherwise_they_are_warnings(api, tmp_path, capsys, action):
     assert (sorted(shown), capsys.readouterr().err) == (sorted(notes), "")
 
 
-def test_a_user_can_still_make_them_errors(api, tmp_path):
+def test_a_user_can_still_make_them_errors(api):
     with (
         warnings.catch_warnings(action="error", category=FlMmimoWarning),
-        pytest.raises(FlMmimoWarning, match="reported 50, not 600"),
+        pytest.raises(FlMmimoWarning, match="Computing is a guess"),
     ):
-        train(api, clients=table(tmp_path, samples=[600] * 4))
+        train(api)

@@ -1,0 +1,27 @@
+"""What every figure and table must say of a run: its metric, and how its work is known."""
+
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.turns import HEARD
+
+_CAVEATS = {
+    Source.GUESS: "Computing is a guess: measure it with meter_mod, or declare it.",
+    Source.PARTLY_MEASURED: "Computing is too low: some operators couldn't be counted.",
+    Source.CPU_TIME: "Computing is measured CPU time, which doesn't repeat.",
+}
+
+
+def metric_name(ledger: Ledger) -> str | None:
+    """The name of the run's metric, unless that is an accuracy."""
+    key = ledger.settings.get("accuracy_key")
+    return key if key and "acc" not in key.lower() else None
+
+
+def caveats(ledger: Ledger) -> list[str]:
+    """On the cycles of the clients that were heard. Those of a silent one are always a guess."""
+    sources = {row["cycles_source"] for row in ledger.clients if row["outcome"] in HEARD}
+    settings, cell = ledger.settings, ledger.settings["scenario"]
+    declared = cell["cycles_per_sample"] or cell["devices"] == "paper"
+    if "unrecorded" in sources and not (declared or settings["client_table"] or settings["data"]):
+        sources.add(Source.GUESS)
+    return [text for source, text in _CAVEATS.items() if source in sources]
