@@ -46,6 +46,7 @@ def test_flwr_run(tmp_path):
             except OSError:
                 continue
     assert "The run took" in done.stdout  # flwr exits with 0 even if the app raised
+    assert f"the run folder is {tmp_path / 'run'}" in done.stdout
     assert [row["trained"] for row in load_run(tmp_path / "run").rounds] == [2, 2]
 
 

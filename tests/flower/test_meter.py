@@ -1,0 +1,173 @@
+"""meter_mod without torch's part: what it leaves alone, and the other ways to know the work."""
+
+import sys
+import time
+
+import flwr.server.strategy as legacy
+import flwr.serverapp.strategy as message
+import numpy as np
+import pytest
+from flwr.client import mod as legacy_mods
+from flwr.clientapp import mod as message_mods
+from flwr.common import ndarrays_to_parameters
+from flwr.server import LegacyContext, ServerConfig
+from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
+from flwr.serverapp import ServerApp
+
+from either_api import Server, column, noted, train
+from fl_mmimo import InputError, Scenario, load_run
+from fl_mmimo.report import run_plot
+from fl_mmimo.report.tables import print_run
+from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, meter_mod, simulate
+from programs import run
+from toy_flower import BITS, Toy, first_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+
+
+def spin(seconds):
+    end_s = time.process_time() + seconds
+    while time.process_time() < end_s:
+        pass
+
+
+def footer(*ledgers):
+    return run_plot.draw_runs(ledgers).get_supxlabel()
+
+
+def test_without_the_mod_every_figure_says_that_computing_is_a_guess(api, tmp_path, capsys):
+    train(api, out=tmp_path)
+    print_run(ledger := load_run(tmp_path))
+    assert len(noted(ledger, "fl_mmimo_flower.meter_mod")) == 1
+    assert set(column(ledger, "cycles_source")) == {"guess"}
+    assert "Computing is a guess" in footer(ledger)
+    assert "Computing is a guess" in capsys.readouterr().out
+    declared = train(api, scenario=Scenario(cycles_per_sample=1e3))
+    assert (declared.settings["notes"], footer(declared)) == ([], "")
+
+
+@pytest.mark.parametrize(("key", "cycles"), [("mmimo-flops", 1e6), ("mmimo_cycles", 4e6)])
+@pytest.mark.parametrize("mods", [[], [meter_mod]])
+def test_a_client_may_report_its_own_work(api, key, cycles, mods):
+    ledger = train(api, toy=Toy(clients=2, mods=mods, metrics=lambda k: {key: 4e6 * (k + 1)}))
+    assert column(ledger, "cycles") == [cycles, 2 * cycles]
+    assert (column(ledger, "cycles_source"), ledger.settings["notes"]) == (["reported"] * 2, [])
+    assert column(ledger, "uplink_bits") == [BITS] * 2
+    with pytest.raises(InputError, match="isn't a number from 0 on"):
+        train(api, toy=Toy(clients=2, metrics=lambda _: {key: -1}))
+
+
+def test_failing_that_cpu_time_is_charged_and_labelled(api):
+    toy = Toy(clients=2, mods=[meter_mod], update=lambda _, model, __: spin(0.02) or model)
+    ledger = train(api, toy=toy)
+    assert min(column(ledger, "cycles")) >= 0.02 * 3e9
+    assert column(ledger, "cycles_source") == ["cpu-time"] * 2
+    assert noted(ledger, "differs between runs")
+    assert "CPU time" in footer(ledger)
+
+
+def test_local_clients_take_turns_so_that_each_has_its_own_cpu_time(api):
+    running, crowds = set(), []
+
+    def update(client, model, _):
+        running.add(client)
+        time.sleep(0.02)
+        crowds.append(len(running))
+        running.remove(client)
+        return model
+
+    train(api, toy=Toy(clients=4, update=update))
+    assert crowds == [1] * 4
+
+
+def test_one_slow_turn_by_the_clock_drops_nobody_for_good(api):
+    waits_s = iter([0.1])
+
+    def update(client, model, _):
+        spin(next(waits_s, 0) if client == 4 else 0)
+        return model
+
+    toy = Toy(clients=5, mods=[meter_mod], update=update)
+    ledger = train(api, None, toy, 2, scenario=Scenario(deadline_s=0.12))
+    assert column(ledger, "outcome")[4::5] == ["late", "trained"]
+
+
+def test_a_silent_client_of_a_measured_run_is_a_guess_from_the_others(api):
+    toy = Toy(clients=3, count=lambda k: [50, 50][k], metrics=lambda _: {"mmimo-cycles": 1e6})
+    ledger = train(api, toy=toy)
+    assert column(ledger, "cycles") == pytest.approx([1e6] * 3)
+    assert (column(ledger, "cycles_source")[2], footer(ledger)) == ("guess", "")
+
+
+def test_the_mod_imports_no_torch():
+    program = """
+import sys
+from fl_mmimo_flower import meter_mod
+from either_api import Toy, column, train
+ledger = train("message", toy=Toy(2, mods=[meter_mod]))
+print(column(ledger, "cycles_source"), "torch" in sys.modules)
+"""
+    path = f"import sys; sys.path[:] = {sys.path!r}\n"
+    assert run(sys.executable, "-c", path + program).stdout == "['cpu-time', 'cpu-time'] False\n"
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+@pytest.mark.parametrize("first", [True, False])
+def test_a_private_message_strategy_is_undisturbed(wrapped, first):
+    def result(mods, wrapped):
+        seen = []
+        inner = message.FedAvg(train_metrics_aggr_fn=lambda records, _: seen.extend(records))
+        strategy = message.DifferentialPrivacyClientSideFixedClipping(inner, 0.1, 5.0, 2)
+        strategy = EnergyAware(strategy, on_infeasible="extend") if wrapped else strategy
+        inner.fraction_evaluate = 0.0
+        arrays = Toy(clients=2, mods=mods).run(strategy, rounds=1).arrays
+        return arrays, sorted(str(dict(each["metrics"])) for each in seen), seen, strategy
+
+    clip = message_mods.fixedclipping_mod
+    *metered, seen, strategy = result([meter_mod, clip] if first else [clip, meter_mod], wrapped)
+    assert metered == list(result([clip], False)[:2])
+    if wrapped:
+        assert [sorted(each) for each in seen] == [["arrays", "metrics"]] * 2
+        assert column(strategy.ledger, "cycles_source") == ["cpu-time"] * 2
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_secagg_with_clipping_is_undisturbed(wrapped, place):
+    seen, models = [], []
+    inner = legacy.FedAvg(
+        initial_parameters=ndarrays_to_parameters(first_model()),
+        evaluate_fn=lambda _, model, __: models.append(model[0]),
+        fit_metrics_aggregation_fn=lambda pairs: seen.extend(each for _, each in pairs) or {},
+        evaluate_metrics_aggregation_fn=lambda pairs: seen.extend(each for _, each in pairs) or {},
+    )
+    strategy = legacy.DifferentialPrivacyClientSideFixedClipping(inner, 0.0, 1e3, 4)
+    if wrapped:
+        strategy = LegacyEnergyAware(strategy, on_infeasible="extend", charge_evaluation=True)
+    mods, server = [legacy_mods.secaggplus_mod, legacy_mods.fixedclipping_mod], ServerApp()
+    mods.insert(place, meter_mod)
+
+    @server.main()
+    def main(grid, context):
+        secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2)
+        DefaultWorkflow(secure)(grid, LegacyContext(context, ServerConfig(1), strategy))
+
+    simulate(server, (toy := Toy(clients=4, mods=mods)).legacy_app(), 4, engine="local")
+    assert [list(each) for each in seen] == [["train_loss"]] * 4 + [["score"]] * 4
+    updates = [toy.fit(client, first_model(), {})[0] for client in range(4)]
+    # SecAgg+ rounds at random, to steps of 4e-6 over the share of its largest weight.
+    assert models[-1] == pytest.approx(np.average(updates, 0, [50, 60, 70, 80]), abs=1e-3)
+    if wrapped:
+        assert {row["cycles_source"] for row in strategy.ledger.clients} == {"cpu-time"}
+
+
+def test_any_metric_can_be_the_quality_axis(api):
+    def label(key):
+        server = Server(central=lambda round_: {"auc": 0.5 + round_ / 10, "val_acc": 0.5})
+        axes = run_plot.draw_runs([train(api, server, rounds=2, accuracy_key=key)]).axes[0]
+        return axes.get_ylabel(), list(axes.lines[0].get_ydata())
+
+    assert label("auc") == ("auc", [0.6, 0.7])
+    assert label("val_acc") == ("Accuracy (%)", [50, 50])
+    ledger = train(api, Server(evaluate=1.0), accuracy_key="loss")
+    assert ledger.rounds[0]["accuracy"] == 1.5
