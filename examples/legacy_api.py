@@ -14,7 +14,7 @@ from flwr.server import ServerAppComponents, ServerConfig
 from flwr.server.strategy import FedAvg
 from flwr.serverapp import ServerApp
 
-from fl_mmimo_flower import LegacyEnergyAware, simulate
+from fl_mmimo_flower import LegacyEnergyAware, meter_mod, simulate
 
 FEATURES = 100
 
@@ -26,7 +26,8 @@ class Classifier(NumPyClient):
 
     def fit(self, parameters: list[np.ndarray], config: dict) -> tuple[list[np.ndarray], int, dict]:
         slope = self.x.T @ (self.x @ parameters[0] - self.y) / len(self.y)
-        return [parameters[0] - 0.5 * slope], len(self.y), {}
+        # The mod counts torch's work by itself. Here, two products take 2 FLOPs a value each.
+        return [parameters[0] - 0.5 * slope], len(self.y), {"mmimo-flops": 4 * self.x.size}
 
     def evaluate(self, parameters: list[np.ndarray], config: dict) -> tuple[float, int, dict]:
         accuracy = float(np.mean(np.sign(self.x @ parameters[0]) == self.y))
@@ -41,11 +42,11 @@ if __name__ == "__main__":
     strategy = FedAvg(
         fraction_fit=0.25,
         initial_parameters=ndarrays_to_parameters([np.zeros(FEATURES)]),
-        on_fit_config_fn=lambda server_round: {"local_epochs": 1},
     )
     strategy = LegacyEnergyAware(strategy, design="sb", out=sys.argv[1] if sys.argv[1:] else None)
     parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=5))
-    simulate(ServerApp(server_fn=lambda context: parts), ClientApp(client_fn), 20, engine="local")
+    client_app = ClientApp(client_fn, mods=[meter_mod])
+    simulate(ServerApp(server_fn=lambda context: parts), client_app, 20, engine="local")
     for row in strategy.ledger.rounds:
         print(
             f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"

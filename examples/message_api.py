@@ -6,15 +6,15 @@ python examples/message_api.py [OUT]
 import sys
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from fl_mmimo_flower import EnergyAware, simulate
+from fl_mmimo_flower import EnergyAware, meter_mod, simulate
 
 FEATURES = 100
-client_app, server_app = ClientApp(), ServerApp()
+client_app, server_app = ClientApp(mods=[meter_mod]), ServerApp()
 
 
 def samples(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +27,9 @@ def train(message: Message, context: Context) -> Message:
     x, y = samples(int(context.node_config["partition-id"]))
     (weights,) = message.content.array_records["arrays"].to_numpy_ndarrays()
     weights = weights - 0.5 * x.T @ (x @ weights - y) / len(y)
-    content = {"arrays": ArrayRecord([weights]), "metrics": MetricRecord({"num-examples": len(y)})}
+    # The mod counts torch's work by itself. Here, two products take 2 FLOPs a value each.
+    metrics = MetricRecord({"num-examples": len(y), "mmimo-flops": 4 * x.size})
+    content = {"arrays": ArrayRecord([weights]), "metrics": metrics}
     return Message(RecordDict(content), reply_to=message)
 
 
@@ -40,10 +42,7 @@ def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
 def main(grid: Grid, context: Context) -> None:
     strategy = FedAvg(fraction_train=0.25, fraction_evaluate=0.0)
     strategy = EnergyAware(strategy, design="sb", out=sys.argv[1] if sys.argv[1:] else None)
-    config = ConfigRecord({"local-epochs": 1})
-    strategy.start(
-        grid, ArrayRecord([np.zeros(FEATURES)]), 5, train_config=config, evaluate_fn=evaluate
-    )
+    strategy.start(grid, ArrayRecord([np.zeros(FEATURES)]), 5, evaluate_fn=evaluate)
     for row in strategy.ledger.rounds:
         print(
             f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"

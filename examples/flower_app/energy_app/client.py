@@ -1,10 +1,12 @@
-"""An ordinary client: it knows nothing of fl-mmimo."""
+"""An ordinary client, with the mod that reports its work and who it is."""
 
 import numpy as np
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-app = ClientApp()
+from fl_mmimo_flower import meter_mod
+
+app = ClientApp(mods=[meter_mod])
 
 
 @app.train()

@@ -1,7 +1,7 @@
 """The server, with its strategy wrapped."""
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context
+from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 
@@ -18,8 +18,5 @@ def main(grid: Grid, context: Context) -> None:
         design=str(settings["design"]),
         out=str(settings["out"]) or None,
     )
-    config = ConfigRecord({"local-epochs": 1})
-    strategy.start(
-        grid, ArrayRecord([np.zeros(10_000)]), int(settings["rounds"]), train_config=config
-    )
+    strategy.start(grid, ArrayRecord([np.zeros(10_000)]), int(settings["rounds"]))
     print(f"The run took {strategy.ledger.energy_j:.3g} J.")
