@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Ints
+from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo_mnist.idx import Bytes
 
 

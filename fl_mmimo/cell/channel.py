@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 
 from fl_mmimo.cell.movement import Walkers
 from fl_mmimo.cell.scenario import Scenario, deadline_of
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model import path_loss
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.streams import Stream, generator
 
 PAPER_SHADOWING_DB = 7.0
 DECORRELATION_M = 50.0  # of the line-of-sight state, and of shadowing outside the 3GPP models

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.streams import Stream, generator
 
 
 def places_m(scenario: Scenario, seed: int, count: int, waypoint: int = 0) -> Floats:

@@ -7,12 +7,12 @@ import numpy as np
 
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario, device_constants
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.model.streams import Stream, generator
 
 MAX_CLIENTS = 1_000_000
 

@@ -13,10 +13,10 @@ from typing import Any
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.population import top_frequencies_hz
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.model.problem import Problem
+from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.report.terminal import progress
 
 Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]

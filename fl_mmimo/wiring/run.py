@@ -11,10 +11,10 @@ from fl_mmimo.allocation.allocate import MAX_CLIENTS, check_size
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
 from fl_mmimo.cell.scenario import device_constants
-from fl_mmimo.cell.streams import Stream, generator
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import Floats, check_cohort_size
+from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.rounds import auto_deadline, batteries, remarks
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
