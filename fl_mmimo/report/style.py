@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.folder import replace_file
+from fl_mmimo.report import fonts
 
 DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
@@ -65,7 +66,7 @@ def log_scale(axes: Axes, which: str) -> None:
 
 def plain(text: object, width: int = 110) -> str:
     """Users' text as a label: dollars don't start maths, nor does an underscore hide it."""
-    wrapped = textwrap.fill(printable(text), width).replace("$", r"\$")
+    wrapped = textwrap.fill(fonts.spelt_out(printable(text)), width).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
@@ -73,6 +74,7 @@ def save(figure: Figure, path: Path) -> None:
     """Write a figure whole, in the format of the path's ending."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"Can't tell a format from {path}. End it in {', '.join(FORMATS)}.")
+    fonts.make_legible(figure)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
     replace_file(path, content.getvalue())

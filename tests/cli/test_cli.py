@@ -8,7 +8,8 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import Scenario, allocate, load_run
-from fl_mmimo.report.timeline import bars
+from fl_mmimo.report import style
+from fl_mmimo.report.timeline import bars, draw_timeline
 from fl_mmimo_flower import EnergyAware
 from programs import BIN, EXAMPLES, run
 from toy_flower import Toy
@@ -61,6 +62,18 @@ def test_odd_names_stay_text(tmp_path):
     assert all(
         each.stat().st_size > 5000 for each in (out / "timeline-1.png", tmp_path / "both.pdf")
     )
+
+
+@pytest.mark.filterwarnings("error:Glyph", "ignore::fl_mmimo.FlMmimoWarning")
+def test_names_in_any_script_are_legible(tmp_path):
+    # Only one of matplotlib's further fonts has the letter in a circle; none has the last.
+    names = ["屋顶", "\N{CIRCLED LATIN CAPITAL LETTER A}", "\N{TANGUT COMPONENT-001}"]
+    figure = draw_timeline([allocate(Scenario().problem([-100, -101, -102]))], names, "Zoë")
+    style.save(figure, tmp_path / "round.png")
+    labels = [label.get_text().split()[0] for label in figure.axes[0].get_yticklabels()]
+    assert labels[0] in ("屋顶", "<5C4B><9876>")
+    assert labels[1] == names[1]
+    assert labels[2] in (names[2], "<18800>")
 
 
 def test_plot_redraws_a_stored_run(tmp_path):
