@@ -1,11 +1,13 @@
 """The cell, the radio, the devices and the deadline."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from os import PathLike
 from typing import Any
 
+from fl_mmimo.cell import misleading
 from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.model import checks
@@ -15,6 +17,7 @@ from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
 from fl_mmimo.model.problem import SCALAR_CHECKS, Problem
 
 AUTO, DEFAULT_DEADLINE_S = "auto", 1.0
+THERMAL_NOISE_DBM_HZ = -174.0
 COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
 
 
@@ -42,6 +45,10 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "dropout": _share,
     "bs_preset": partial(_one_of, BASE_STATIONS),
     "bs_share": _share,
+    "noise_density_dbm_hz": partial(checks.within, lowest=-200, highest=-120),
+    "noise_figure_db": partial(checks.within, lowest=0, highest=40),
+    "reference_power_dbm": partial(checks.within, lowest=-60, highest=70),
+    "battery_voltage_v": partial(checks.within, lowest=0.5, highest=60),
 }
 # The keys that a problem takes over as they are.
 _RADIO = tuple(key for key in SCALAR_CHECKS if key not in ("alpha", "bs_circuit_w"))
@@ -74,6 +81,9 @@ class Scenario:
     bandwidth_hz: float = 20e6
     coherence_samples: int = 200
     noise_dbm: float = -92.0
+    noise_density_dbm_hz: float | None = None
+    noise_figure_db: float | None = None
+    reference_power_dbm: float | None = None
     bs_power_w: float = 10.0
     ue_power_w: float = 0.2
     pilot_power_w: float = 0.2
@@ -88,6 +98,7 @@ class Scenario:
     samples: int | None = None
     local_epochs: float | None = None
     battery_j: float | None = None
+    battery_voltage_v: float | None = None
     availability: float = 1.0
     dropout: float = 0.0
 
@@ -105,6 +116,7 @@ class Scenario:
             if values[field.name] is not None or field.default is not None:
                 check = _CHECKS.get(field.name, checks.positive)
                 values[field.name] = check(field.name, values[field.name])
+        misleading.refuse_impossible(values)
         if self.min_distance_m >= self.side_m / 2:
             raise InputError(
                 f"min_distance_m is {self.min_distance_m:g}, which leaves no room in a cell with "
@@ -113,6 +125,7 @@ class Scenario:
         for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
             if values[first] and values[second]:
                 raise InputError(f"{first} and {second} set the same thing. Give only one.")
+        misleading.note_odd(values, vars(Scenario))
         if self.speed_m_s:
             # A channel holds while the user moves a quarter of a wavelength.
             coherence_s = LIGHT_M_S / (self.carrier_ghz * 1e9) / (4 * self.speed_m_s)
@@ -160,6 +173,7 @@ class Scenario:
         values = {
             **{key: getattr(self, key) for key in _RADIO},
             "deadline_s": changes["deadline_s"] if "deadline_s" in changes else deadline_of(self),
+            "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
             "gain_db": gain_db,
             "cycles": [cycles] * len(gain_db) if checks.is_list(gain_db) else [],
             "downlink_bits": self.downlink_bits or PAPER_BITS,
@@ -171,6 +185,20 @@ class Scenario:
         for key in changes.keys() - values:
             raise unknown_name("problem key", key, values)
         return Problem(**{**values, **changes})
+
+
+def noise_follows_bandwidth(scenario: Scenario) -> bool:
+    """Whether the noise is given as a density."""
+    return scenario.noise_density_dbm_hz is not None or scenario.noise_figure_db is not None
+
+
+def noise_dbm(scenario: Scenario, bandwidth_hz: float) -> float:
+    """The noise over this band."""
+    if not noise_follows_bandwidth(scenario):
+        return scenario.noise_dbm
+    density_dbm_hz = scenario.noise_density_dbm_hz or THERMAL_NOISE_DBM_HZ
+    band_db = 10 * math.log10(checks.positive("bandwidth_hz", bandwidth_hz))
+    return density_dbm_hz + band_db + (scenario.noise_figure_db or 0)
 
 
 def deadline_of(scenario: Scenario) -> float:

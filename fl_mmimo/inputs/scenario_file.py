@@ -30,9 +30,11 @@ def read(source: str | PathLike[str]) -> dict[str, Any]:
         ) from None
     if not document:
         raise InputError(f"{path} is empty. For the defaults, leave the scenario out.")
-    if (version := document.pop("format", FORMAT)) != FORMAT:
+    if (version := document.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+        newer = str(version).isdecimal() and int(version) > FORMAT
         raise InputError(
-            f"{path} has format {version!r}; this fl-mmimo reads format = {FORMAT}. Upgrade it."
+            f"{path} has format {version!r}; this fl-mmimo reads format = {FORMAT}. "
+            + ("Upgrade fl-mmimo." if newer else "Write that, or leave the line out.")
         )
     values: dict[str, Any] = {}
     for name, entry in document.items():

@@ -30,8 +30,9 @@ def within(name: str, value: object, lowest: float, highest: float = math.inf) -
     """A finite number in a closed range."""
     number = finite(name, value)
     if not lowest <= number <= highest:
-        span = f"at least {lowest:g}" if highest == math.inf else f"from {lowest:g} to {highest:g}"
-        raise InputError(f"{name} must be {span}, not {number:g}.")
+        low, high, given = (f"{each:,.15g}" for each in (lowest, highest, number))
+        span = f"at least {low}" if highest == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name} must be {span}, not {given}.")
     return number
 
 
@@ -44,7 +45,7 @@ def whole(name: str, value: object, lowest: int = 1) -> int:
     """A whole number; 75.0 will do for 75."""
     number = within(name, value, lowest)
     if not number.is_integer():
-        raise InputError(f"{name} must be a whole number, not {number:g}.")
+        raise InputError(f"{name} must be a whole number, not {number:,.15g}.")
     return value if isinstance(value, int) else int(number)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, check_size, compile_for
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.scenario import Scenario, deadline_of
+from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
 from fl_mmimo.model.notes import warn
@@ -23,7 +23,7 @@ MAX_ALLOCATIONS = 5_000_000
 # These act on a run of many rounds. A drop is a single one.
 _WITHOUT_EFFECT = (
     *("shadowing_correlation", "speed_m_s", "round_interval_s", "decorrelation_m"),
-    *("battery_j", "availability", "dropout"),
+    *("battery_j", "availability", "dropout", "battery_voltage_v", "reference_power_dbm"),
 )
 
 
@@ -49,6 +49,12 @@ class Sweep:
             )
         if len(set(map(repr, self.values))) < len(self.values):
             raise InputError("A value is given twice. Give each once.")
+        fixed = (
+            not noise_follows_bandwidth(self.scenario)
+            and self.scenario.noise_dbm != Scenario.noise_dbm
+        )
+        if self.key == "bandwidth_hz" and fixed:  # a scenario says so itself of the default noise
+            warn("The noise stays at noise_dbm at every bandwidth. Give noise_figure_db instead.")
         for cell in self.scenarios():
             for scheme in self.schemes:
                 check_size(cell.clients_per_round, *scheme)

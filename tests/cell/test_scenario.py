@@ -1,7 +1,10 @@
+import warnings
+
 import pytest
 
-from fl_mmimo import InputError, Scenario
+from fl_mmimo import FlMmimoWarning, InputError, Scenario
 from fl_mmimo.cli.flags import scenario_from
+from fl_mmimo_mnist.job import Training
 from rounds import paper_round
 
 
@@ -50,3 +53,60 @@ def test_a_wrong_file_is_explained(tmp_path, text, said):
 def test_presets_build_the_base_stations_power(preset, watts):
     problem = Scenario(bs_preset=preset, bs_share=0.1).problem([-100])
     assert problem.bs_circuit_w == pytest.approx(watts / 10)
+
+
+@pytest.mark.parametrize(
+    ("values", "said"),
+    [
+        ({"max_cpu_hz": 2400}, "looks like MHz. Write 2400e6"),
+        ({"cpu_classes_hz": [2e9, 1.5]}, "looks like GHz. Write 1.5e9"),
+        ({"bandwidth_hz": 20}, "looks like MHz"),
+        ({"carrier_ghz": 3500}, "looks like MHz. Write 3.5"),
+        ({"carrier_ghz": 3.5e9}, "looks like Hz. Write 3.5"),
+        ({"side_m": 0.25}, "looks like km. Write 250"),
+        ({"noise_dbm": -95, "noise_figure_db": 7}, "only one"),
+        ({"noise_density_dbm_hz": -92}, "from -200 to -120"),
+    ],
+)
+def test_a_value_in_another_unit_is_refused(values, said):
+    with pytest.raises(InputError, match=said):
+        Scenario(**values)
+
+
+@pytest.mark.parametrize(
+    ("values", "said", "remedy"),
+    [
+        ({"carrier_ghz": 28}, "from carrier_ghz", {"channel": "umi"}),
+        ({"bs_height_m": 25, "ue_height_m": 3}, "bs_height_m or ue_height_m", {"channel": "uma"}),
+        ({"decorrelation_m": 9}, "speed_m_s is 0", {"speed_m_s": 1}),
+        ({"shadowing_correlation": 0, "speed_m_s": 1}, "moving users", {"speed_m_s": 0}),
+        ({"bs_share": 0.1}, "from bs_share", {"bs_circuit_w": 9}),
+        ({"noise_dbm": -174}, "per hertz", {"noise_dbm": -101}),
+        ({"bandwidth_hz": 40e6}, "noise stays", {"noise_figure_db": 9}),
+        ({"bandwidth_hz": 40e6}, "noise stays", {"noise_dbm": -89}),
+        ({"ue_power_w": 23}, "dBm", {"ue_power_w": 0.2}),
+        ({"reference_power_dbm": 46}, "one resource element", {"reference_power_dbm": 15}),
+    ],
+)
+def test_a_setting_that_does_nothing_or_misleads_gets_a_note(values, said, remedy):
+    with pytest.warns(FlMmimoWarning, match=said):
+        Scenario(**values)
+    with warnings.catch_warnings(action="error"):
+        Scenario(**values | remedy)
+
+
+def test_noise_as_a_density_follows_the_bandwidth():
+    cell = Scenario(noise_figure_db=9, bandwidth_hz=10e6)
+    assert cell.problem([-100]).noise_dbm == -174 + 70 + 9
+    assert cell.problem([-100], bandwidth_hz=100e6).noise_dbm == -174 + 80 + 9
+    assert Scenario(noise_density_dbm_hz=-170, bandwidth_hz=1e6).problem([-100]).noise_dbm == -110
+
+
+def test_the_format_may_be_in_quotes(tmp_path):
+    (path := tmp_path / "cell.toml").write_text('format = "1"\nantennas = 9')
+    assert Scenario.load(path).antennas == 9
+
+
+def test_a_limit_is_stated_in_full():
+    with pytest.raises(InputError, match="from 1 to 1,000,000, not 1,000,001"):
+        Training(clients=1_000_001)

@@ -1,0 +1,87 @@
+"""Scenario values in the wrong unit, and settings that do nothing or not what they seem to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
+from fl_mmimo.model.path_loss import URBAN
+
+Values = Mapping[str, Any]
+
+
+def refuse_impossible(values: Values) -> None:
+    """Name the unit that was probably meant."""
+    frequencies = {
+        "bandwidth_hz": (values["bandwidth_hz"], 1e3),
+        "max_cpu_hz": (values["max_cpu_hz"], 1e5),
+    }
+    frequencies["cpu_classes_hz"] = (min(values["cpu_classes_hz"], default=None), 1e5)
+    for key, (hertz, least_hz) in frequencies.items():
+        if hertz is not None and hertz < least_hz:
+            unit, power = ("GHz", 9) if hertz < 20 and "cpu" in key else ("MHz", 6)
+            raise InputError(
+                f"{key} is in Hz, and {hertz:g} looks like {unit}. Write {hertz:g}e{power}."
+            )
+    if (carrier := values["carrier_ghz"]) > 350:
+        unit, per_ghz = ("Hz", 1e9) if carrier > 1e6 else ("MHz", 1e3)
+        raise InputError(
+            f"carrier_ghz is in GHz, and {carrier:g} looks like {unit}. "
+            f"Write {carrier / per_ghz:g}."
+        )
+    if (side := values["side_m"]) < 5:
+        raise InputError(f"side_m is in metres, and {side:g} looks like km. Write {1e3 * side:g}.")
+
+
+def note_odd(values: Values, defaults: Values) -> None:
+    """`defaults` are the values of a scenario that sets nothing."""
+
+    def without_effect(keys: tuple[str, ...], why: str) -> None:
+        if changed := [key for key in keys if values[key] != defaults[key]]:
+            warn(f"No effect comes from {' or '.join(changed)}: {why}.")
+
+    if callable(values["channel"]) or values["channel"] not in URBAN:
+        keys = ("bs_height_m", "ue_height_m", *(() if values["speed_m_s"] else ("carrier_ghz",)))
+        without_effect(keys, "only the channels uma and umi use the carrier and the heights")
+        if values["speed_m_s"] and values["carrier_ghz"] != defaults["carrier_ghz"]:
+            warn("carrier_ghz changes no path loss, except under the channels uma and umi.")
+    if values["speed_m_s"]:
+        without_effect(
+            ("shadowing_correlation",), "moving users' shadowing follows decorrelation_m"
+        )
+    else:
+        without_effect(("round_interval_s", "decorrelation_m"), "speed_m_s is 0")
+    if not (values["bs_preset"] or values["bs_circuit_w"]):
+        without_effect(("bs_share",), "there is neither a bs_preset nor a bs_circuit_w")
+    _on_noise(values, defaults)
+    for key, most_w in (("ue_power_w", 5), ("pilot_power_w", 5)):
+        if values[key] > most_w:
+            warn(f"{key} is in watts, and far above a handset's. If it is in dBm: 23 dBm is 0.2 W.")
+    if values["min_distance_m"] < 1:
+        warn("min_distance_m is in metres, and under one. If it is in km, multiply it by 1,000.")
+    if (values["reference_power_dbm"] or 0) > 35:
+        warn(
+            "reference_power_dbm is as high as a base station's whole power. RSRP needs that of "
+            "one resource element: the whole, less 10 log10 of the number of subcarriers."
+        )
+
+
+def _on_noise(values: Values, defaults: Values) -> None:
+    follows = values["noise_density_dbm_hz"] is not None or values["noise_figure_db"] is not None
+    if follows and values["noise_dbm"] != defaults["noise_dbm"]:
+        raise InputError(
+            "noise_dbm sets the same thing as noise_density_dbm_hz with noise_figure_db. Give "
+            "only one of the two."
+        )
+    if values["noise_dbm"] <= -155:
+        warn(
+            "noise_dbm is the noise over the whole band, and this one looks like a figure per "
+            "hertz, such as -174. The energy is then far too low. Set noise_density_dbm_hz and "
+            "noise_figure_db in its place."
+        )
+    same_noise = not follows and values["noise_dbm"] == defaults["noise_dbm"]
+    if same_noise and values["bandwidth_hz"] != defaults["bandwidth_hz"]:
+        warn(
+            "bandwidth_hz has changed, but the noise stays at -92 dBm, which is that of 20 MHz. "
+            "Set noise_figure_db=9 to have it follow the bandwidth."
+        )
