@@ -1,12 +1,14 @@
 """Which batteries are flat. The rule is the same for every client, chosen or not."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import meets_deadline
+from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import bill_of
+from fl_mmimo.model.errors import InfeasibleError
 from fl_mmimo.model.problem import Floats, Mask
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules
@@ -32,9 +34,11 @@ def too_weak(now: Situation, rules: Rules) -> Mask:
     at_risk = now.alive & np.isfinite(own.energy_j) & (now.battery_j < _ceiling_j(own))
     for client in np.flatnonzero(at_risk).tolist():
         problem = workload.problem([client])
-        if rules.extends or meets_deadline(problem, *alone.lead):
-            needed_j = bill_of(alone.lead_allocation(problem)).device_j[0]
-            weak[client] = now.battery_j[client] < needed_j
+        with suppress(InfeasibleError):  # being too slow isn't the battery's fault
+            found = (
+                alone.lead_allocation(problem) if rules.extends else allocate(problem, *alone.lead)
+            )
+            weak[client] = now.battery_j[client] < bill_of(found).device_j[0]
     return weak
 
 

@@ -10,7 +10,7 @@ from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InfeasibleError
 from fl_mmimo.model.problem import Problem
-from fl_mmimo.rounds.own_cost import EXTENSION
+from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.workload import Workload
 
 ON_INFEASIBLE = ("drop", "extend", "raise")
@@ -37,7 +37,7 @@ class Rules:
 
     def lead_allocation(self, problem: Problem) -> Allocation:
         """Within the deadline if that can be; else extended, or as little late as it can be."""
-        return stretched(problem, self.lead, EXTENSION if self.extends else BARELY)
+        return stretched(problem, self.lead, EXTENSION if self.extends else BARELY, LONGEST_ROUND_S)
 
     def too_slow(self, workload: Workload, cohort: Sequence[int]) -> list[int]:
         """The few without whom the rest of the cohort meets the deadline."""
@@ -95,12 +95,23 @@ def rounded_up_s(time_s: float) -> float:
     return float(f"{math.ceil(time_s / digit_s) * digit_s:.2g}")
 
 
-def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
+def stretched(
+    problem: Problem, scheme: Scheme, stretch: float, longest_s: float = math.inf
+) -> Allocation:
     """The allocation, in `stretch` times the shortest deadline if the problem's is too short."""
     try:
         return allocate(problem, *scheme)
     except InfeasibleError as error:
-        return allocate(replace(problem, deadline_s=stretch * error.shortest_deadline_s), *scheme)
+        shortest_s = error.shortest_deadline_s
+    if shortest_s > longest_s:
+        raise InfeasibleError(
+            f"This round needs {shortest_s:.3g} s, and a deadline is extended to no more than a "
+            f"day. Its weakest gain is {min(problem.gain_db):.4g} dB and its most work "
+            f"{max(problem.cycles):.3g} cycles. Check those, or leave such clients out with "
+            "on_infeasible='drop'.",
+            shortest_s,
+        )
+    return allocate(replace(problem, deadline_s=stretch * shortest_s), *scheme)
 
 
 def typical_client(workload: Workload, clients: Sequence[int]) -> int:

@@ -10,6 +10,7 @@ from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
 
 EXTENSION = 1.25  # an extended round takes this many times its shortest deadline
+LONGEST_ROUND_S = 86_400.0  # past a day, the input is wrong rather than the round slow
 # The shares of a client's spare time that are tried for its radio; the CPU gets the rest.
 _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])[:, None]
 
@@ -45,7 +46,11 @@ class OwnCost:
     def allowed_s(self) -> Floats:
         """The deadline, or its extension."""
         extended = self.extends & (self.fastest_s >= self.cell.deadline_s)
-        return np.where(extended, EXTENSION * self.fastest_s, self.cell.deadline_s)
+        return np.where(
+            extended & (self.fastest_s <= LONGEST_ROUND_S),
+            EXTENSION * self.fastest_s,
+            self.cell.deadline_s,
+        )
 
     @property
     def energy_j(self) -> Floats:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from fl_mmimo.cell.presets import TIMED_CPU_HZ
+from fl_mmimo.cell.scenario import deadline_of
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.beliefs import CONFLICT, Situation
 from fl_mmimo.rounds.messages import Download, Source
 from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, Exchange, Outcome, Turn
+
+FAR_EXTENDED = 100
 
 
 def on_model(before: Download, model: Download) -> None:
@@ -26,6 +29,11 @@ def on_training(now: Situation, exchange: Exchange, summed: bool) -> None:
             who = f"Client {now.world.name(turn.client)!r} in round {now.world.round}"
             _on_work(now, turn, who)
             _on_outcome(turn, who)
+    if exchange.deadline_s > FAR_EXTENDED * deadline_of(now.world.scenario):
+        warn(
+            f"Rounds are extended to over {FAR_EXTENDED} times the deadline.",
+            f"Round {now.world.round} took up to {exchange.deadline_s:.3g} s.",
+        )
     if summed:
         warn(
             "The updates arrive as one sum, as under SecAgg. No dropout or battery can take a "

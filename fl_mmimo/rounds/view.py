@@ -17,7 +17,7 @@ from fl_mmimo.model.errors import InfeasibleError, InputError
 from fl_mmimo.model.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules, stretched
-from fl_mmimo.rounds.own_cost import EXTENSION
+from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.planning import expected_workload
 from fl_mmimo.rounds.turns import Phase
 from fl_mmimo.rounds.workload import Workload
@@ -96,9 +96,9 @@ class SelectionView:
         if not (clients := sorted(cohort)):
             return 0.0
         problem, scheme = self._workload.problem(clients), self._scheme(design)
-        if self._workload.extends:
-            return stretched(problem, scheme, EXTENSION).energy_j
         try:
+            if self._workload.extends:
+                return stretched(problem, scheme, EXTENSION, LONGEST_ROUND_S).energy_j
             return allocate(problem, *scheme).energy_j
         except InfeasibleError:
             return math.inf
