@@ -2,7 +2,8 @@
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.inputs.client_table import ClientTable, read_clients
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audit
 from fl_mmimo.model.errors import (

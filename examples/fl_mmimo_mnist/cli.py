@@ -26,6 +26,7 @@ from fl_mmimo_mnist import data
 from fl_mmimo_mnist.job import Job, Training
 
 app = flags.new_app()
+_READING = ("sheet", "matrix_rows", "matrix_scale", "sample_rows")
 _SCENARIO_FLAGS = {
     "deadline": "deadline_s",
     "antennas": "antennas",
@@ -91,10 +92,15 @@ def train(
     antennas: flags.Antennas = None,
     devices: flags.Devices = None,
     client_table: Annotated[
-        Path | None, typer.Option(help="The pool, as CSV or xlsx.", rich_help_panel=flags.CELL)
+        Path | None,
+        typer.Option(help="The pool: a table, or a gain matrix.", rich_help_panel=flags.CELL),
     ] = None,
     columns: flags.Columns = None,
     encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    matrix_rows: flags.MatrixRows = None,
+    matrix_scale: flags.MatrixScale = None,
+    sample_rows: flags.SampleRows = None,
 ) -> None:
     """Train FedAvg on MNIST, and report accuracy against the energy of each design."""
     given = {
@@ -116,7 +122,10 @@ def _job(given: dict[str, Any]) -> Job:
     for name in {"out", "resume", "data_dir", "client_table"} & given.keys():
         given[name] = Path(given[name]).expanduser().absolute()
     if "clients" in given and "client_table" in given:
-        raise InputError("--client-table sets the size of the pool. Leave out --clients.")
+        raise InputError(
+            "--client-table sets the size of the pool. Leave out --clients, or draw that many rows "
+            "with --sample-rows."
+        )
     values, training, scenario = (
         _stored(given) if "resume" in given else ({}, {}, Scenario(deadline_s="auto"))
     )
@@ -129,6 +138,10 @@ def _job(given: dict[str, Any]) -> Job:
     values["scenario"] = flags.scenario_from(
         given.get("scenario"), given.get("changes"), cell, scenario
     )
+    reading = {name: given[name] for name in _READING if name in given}
+    values["reading"] = values.get("reading", {}) | reading
+    if reading and not values.get("client_table"):
+        raise InputError("These flags say how to read a table. Name it with --client-table.")
     if "columns" in given:
         values["columns"] = flags.pairs("--column", given["columns"])
     if "energy_budget" in given:

@@ -22,6 +22,8 @@ from fl_mmimo_mnist.job import EPOCHS, Job
 from fl_mmimo_mnist.partition import split
 from fl_mmimo_mnist.server_app import make_server_app
 
+MANY_CLIENTS = 1000
+
 
 class Experiment:
     """Creating one checks the whole job, so that a mistake shows before Ray has started."""
@@ -43,11 +45,7 @@ class Experiment:
     def _set_up(self, job: Job) -> None:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
         self._digits = digits = data.load(job.data_dir)
-        table = (
-            in_partition_order(read_clients(job.client_table, job.columns, job.encoding))
-            if job.client_table
-            else None
-        )
+        table = _table(job)
         training = replace(job.training, clients=len(table.names)) if table else job.training
         self._job, self._model = job, network.build(training.model, job.seed)
         self._epochs = checks.whole("local_epochs", job.scenario.local_epochs or EPOCHS)
@@ -119,8 +117,21 @@ class Experiment:
                 "client_table": job.client_table and str(job.client_table),
                 "columns": job.columns,
                 "encoding": job.encoding,
+                "reading": job.reading,
             },
         }
+
+
+def _table(job: Job) -> ClientTable | None:
+    if job.client_table is None:
+        return None
+    table = read_clients(job.client_table, job.columns, job.encoding, seed=job.seed, **job.reading)
+    if len(table.names) > MANY_CLIENTS and "sample_rows" not in job.reading:
+        warn(
+            f"Each of the table's {len(table.names):,} rows becomes a client, with few images. "
+            "To draw a pool from them, add --sample-rows 100."
+        )
+    return in_partition_order(table)
 
 
 def _sizes(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from fl_mmimo import Scenario
 from fl_mmimo.model import checks
@@ -50,6 +51,7 @@ class Job:
     client_table: Path | None = None
     columns: dict[str, str] = field(default_factory=dict)
     encoding: str | None = None
+    reading: dict[str, Any] = field(default_factory=dict)  # further arguments of read_clients
     engine: str = "ray"
     ray_address: str | None = None
     overwrite: bool = False

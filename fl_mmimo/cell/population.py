@@ -7,10 +7,12 @@ import numpy as np
 
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario, device_constants
+from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import collecting, some, warn
 from fl_mmimo.model.problem import Floats, Mask
 from fl_mmimo.model.streams import Stream, generator
 
@@ -67,7 +69,9 @@ class Population:
         samples: Sequence[float] | None,
         cycles_per_sample: float | None,
     ) -> None:
-        self._scenario, self._seed, self._table, self._samples = scenario, seed, table, samples
+        self._scenario, self._seed, self._samples = scenario, seed, samples
+        with collecting([], quiet=True):  # the run's options have given its notes
+            self._table = table and in_cell(table, scenario)
         self._cycles_per_sample = cycles_per_sample
         self._traced = client_table.traced_rounds(table) if table else None
         self._channel = Channel(scenario, seed, 0)
@@ -99,6 +103,8 @@ class Population:
             self._check_count(count)
             self._channel = Channel(scenario, self._seed, count)
         self._channel.advance(round_)
+        if self._table and not least_count:
+            self._note_unused_rows(self._table.names, set(connected))
         gain_db = self._gain_db(round_)
         online = self._draws(Stream.AVAILABILITY, round_) < scenario.availability
 
@@ -112,7 +118,7 @@ class Population:
             table_names=self._table.names if self._table else None,
             node_names=dict(names),
             gain_db=gain_db,
-            positions_m=np.full((count, 2), np.nan) if self._table else self._channel.positions_m,
+            positions_m=self._positions_m(round_),
             connected=(is_connected := np.isin(np.arange(count), connected)),
             reachable=~np.isnan(gain_db) & online & is_connected,
             drops_out=self._draws(Stream.DROPOUT, round_) < scenario.dropout,
@@ -132,8 +138,21 @@ class Population:
         present = ~np.isnan(values)
         return np.where(present, self._channel.gain_db(np.where(present, values, 100.0)), np.nan)
 
+    def _positions_m(self, round_: int) -> Floats:
+        if self._table is None:
+            return self._channel.positions_m
+        return client_table.positions_in_round(self._table, round_)[: self._channel.count]
+
     def _draws(self, stream: Stream, round_: int) -> Floats:
         return generator(self._seed, stream, round_).random(self._channel.count)
+
+    def _note_unused_rows(self, names: Sequence[str], connected: set[int]) -> None:
+        if unused := [repr(name) for client, name in enumerate(names) if client not in connected]:
+            warn(
+                f"The client table lists {len(names):,} clients, and no node has connected for "
+                f"{some(unused)}. To draw rows from all of a long table, use "
+                f"read_clients(..., sample_rows={len(connected)})."
+            )
 
     def _check_count(self, count: int) -> None:
         if count > MAX_CLIENTS:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from fl_mmimo.allocation.allocate import check_size
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.population import top_frequencies_hz
 from fl_mmimo.cell.scenario import Scenario, device_constants
+from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError
@@ -14,9 +17,10 @@ from fl_mmimo.model.problem import Floats, Problem, check_cohort_size
 
 
 def problem_from_table(
-    table: ClientTable, scenario: Scenario, round_: int | None, seed: int
+    table: ClientTable, scenario: Scenario, round_: int | None, seed: int, scheme: Scheme
 ) -> tuple[Problem, list[str], Floats]:
     """The problem, with the names and batteries of its clients."""
+    table = in_cell(table, scenario)
     traced = client_table.traced_rounds(table)
     if traced is None and round_ is not None:
         raise InputError("--round needs a table with a round column. Leave it out.")
@@ -29,7 +33,15 @@ def problem_from_table(
             )
     values, by_distance = client_table.channel_in_round(table, round_ or 1)
     present, pool = np.flatnonzero(~np.isnan(values)), len(table.names)
-    check_cohort_size(present.size, scenario.antennas, scenario.coherence_samples)
+    if not present.size:
+        raise InputError(f"No client has a signal in round {round_}. Choose another with --round.")
+    try:
+        check_cohort_size(present.size, scenario.antennas, scenario.coherence_samples)
+        check_size(present.size, *scheme)
+    except InputError as error:
+        raise InputError(
+            f"{error} To draw some of the table's rows, add --sample-rows 10."
+        ) from None
     if by_distance and scenario.channel in URBAN:
         warn("A distance doesn't say who has a line of sight, so nobody is taken to have one.")
     gain_db = -path_loss_db(scenario, values[present], False) if by_distance else values[present]

@@ -12,9 +12,9 @@ from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cli import flags
-from fl_mmimo.inputs.client_table import read_clients
+from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model.allocation import DESIGNS, bill_of
+from fl_mmimo.model.allocation import DESIGNS, bill_of, design_name
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
@@ -45,7 +45,8 @@ def overview(
 @app.command("allocate")
 def allocate_table(
     table: Annotated[
-        Path, typer.Argument(help="CSV or xlsx, with gain_db, path_loss_db or distance_m.")
+        Path,
+        typer.Argument(help="A table of gains, losses, RSRPs or places, or a matrix of gains."),
     ],
     design: Annotated[str, typer.Option(help="sync, async or sb.")] = "sb",
     method: flags.Method = "newton",
@@ -60,12 +61,26 @@ def allocate_table(
     devices: flags.Devices = None,
     columns: flags.Columns = None,
     encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    matrix_rows: flags.MatrixRows = None,
+    matrix_scale: flags.MatrixScale = None,
+    sample_rows: flags.SampleRows = None,
 ) -> None:
     """Allocate one round for the clients of a table. Other values default to the paper's."""
     given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
     cell = flags.scenario_from(scenario, changes, given)
-    clients = read_clients(table, flags.pairs("--column", columns), encoding)
-    problem, names, battery_j = problem_from_table(clients, cell, round_, seed)
+    scheme = parse_schemes(design_name(design), method)[0]
+    clients = read_clients(
+        table,
+        flags.pairs("--column", columns),
+        encoding,
+        sheet=sheet,
+        matrix_rows=matrix_rows,
+        matrix_scale=matrix_scale,
+        sample_rows=sample_rows,
+        seed=seed,
+    )
+    problem, names, battery_j = problem_from_table(clients, cell, round_, seed, scheme)
     allocation = allocate(problem, design, method, seed=seed)
     for name, short in zip(names, bill_of(allocation).device_j > battery_j, strict=True):
         if short:

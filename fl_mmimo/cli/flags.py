@@ -36,10 +36,27 @@ Antennas = Annotated[int | None, _option("--antennas", help="At the base station
 Devices = Annotated[str | None, _option("--devices", help="CPU constants: paper or phone.")]
 Columns = Annotated[
     list[str] | None,
-    _option("--column", help="Map a column of the table: gain_db=RSRP.", metavar="OURS=YOURS"),
+    _option(
+        "--column", help="Map a column of the table, as in rsrp_dbm=Level.", metavar="OURS=YOURS"
+    ),
 ]
 Encoding = Annotated[
     str | None, _option("--encoding", help="Of the table, if not Unicode or cp1252.")
+]
+Sheet = Annotated[
+    str | None, _option("--sheet", "--variable", help="Of a workbook, or of a .mat or .npz file.")
+]
+MatrixRows = Annotated[
+    str | None, _option("--matrix-rows", help="What a gain matrix's rows are: rounds or clients.")
+]
+MatrixScale = Annotated[
+    str | None,
+    _option(
+        "--matrix-scale", help="What it holds: gain_db, path_loss_db, gain_linear or rsrp_dbm."
+    ),
+]
+SampleRows = Annotated[
+    int | None, _option("--sample-rows", help="Draw this many clients from the table, by --seed.")
 ]
 Method = Annotated[str, typer.Option(help="newton, sca (the paper's algorithms) or heuristic.")]
 Seed = Annotated[int, typer.Option(min=0, help="Decides every random draw.")]

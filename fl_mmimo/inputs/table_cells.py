@@ -1,19 +1,15 @@
-"""The rows of a CSV or xlsx file, from its header on."""
+"""The rows of a text table, from its header on."""
 
 import csv
 import io
-import itertools
 import re
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import InputError
 
 MAX_BYTES = 500_000_000
-MAX_UNPACKED_BYTES = 2_000_000_000
 MAX_ROWS = 5_000_000
 HEADER_WITHIN_ROWS = 100
 DELIMITERS = ",;\t|"
@@ -27,28 +23,38 @@ class Cells(NamedTuple):
     header: list[str]
     rows: Iterator[Row]
     delimiter: str
+    summing_rows: frozenset[int] = frozenset()  # whose formulas add up their own column
 
 
-def read(path: Path, is_header: Callable[[list[str]], bool], encoding: str | None) -> Cells | str:
-    """The table below the first row that `is_header`, or else the first row's text."""
-    data = text_file.read_bytes(path, MAX_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data, path, is_header)
-    text = text_file.decode(data, path, encoding)
-    if text.count("\n") > MAX_ROWS + HEADER_WITHIN_ROWS:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Split it.")
+def read(text: str, path: Path, tests: Sequence[Callable[[list[str]], bool]]) -> Cells | str:
+    """The table below the first row that passes the first test, or the next; else the first row."""
     top = text[:1_000_000].split("\n")[:HEADER_WITHIN_ROWS]
-    start = 0
-    for number, line in enumerate(top, start=1):
-        start += len(line) + 1
-        # Spreadsheets write a header of one column without any delimiter.
-        for delimiter in sorted(DELIMITERS, key=lambda mark: -_unquoted(line).count(mark)):
-            header = next(_parse(line, delimiter, 0, path, strict=False), (0, []))[1]
-            if is_header(list(header)):
-                delimiter = delimiter if len(header) > 1 else ";"
-                return Cells(list(header), _parse(text[start:], delimiter, number, path), delimiter)
+
+    def below(number: int, header: list[str], delimiter: str) -> Cells:
+        body = text[sum(len(line) + 1 for line in top[:number]) :].rstrip("\n")
+        if body.count("\n") >= MAX_ROWS:
+            raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Split it.")
+        if delimiter == " ":
+            body = re.sub(r"^ +| +$|^ *[#%] .*", "", body.replace("\t", " "), flags=re.MULTILINE)
+        return Cells(header, _parse(body, delimiter, number, path), delimiter)
+
+    # A longer line is a row of a matrix, and more than the csv module takes as one cell.
+    lines = [(number, line) for number, line in enumerate(top, start=1) if len(line) < 100_000]
+    for is_header in tests:
+        for number, line in lines:
+            # Spreadsheets write a header of one column without any delimiter.
+            for delimiter in sorted(DELIMITERS, key=lambda mark: -_unquoted(line).count(mark)):
+                header = list(next(_parse(line, delimiter, 0, path, strict=False), (0, []))[1])
+                parts_best = delimiter in _unquoted(line) or not set(_unquoted(line)) & set(
+                    DELIMITERS
+                )
+                if is_header(header) and (parts_best or is_header is tests[0]):
+                    return below(number, header, delimiter if len(header) > 1 else ";")
+    # Prose above a table has spaces too, so the last such line is the header.
+    for number, line in reversed(lines):
+        titles = re.findall(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?', line.lstrip("#% \t"))
+        if tests[-1](header := [each.strip('"') for each in titles]):
+            return below(number, header, " ")
     return next((line for line in top if line.strip()), "")
 
 
@@ -69,42 +75,3 @@ def _parse(text: str, delimiter: str, above: int, path: Path, strict: bool = Tru
         raise InputError(
             f"{path}, row {above + reader.line_num}: {error}. Check its quotes."
         ) from None
-
-
-def _from_workbook(data: bytes, path: Path, is_header: Callable[[list[str]], bool]) -> Cells | str:
-    import openpyxl  # slow to load
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        book = None
-        if unpacked <= MAX_UNPACKED_BYTES:
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise _damaged(path, error) from None
-    if book is None:
-        raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES / 1e9:g} GB. Split it.")
-    found, first_row = {}, ""
-    for sheet in book.worksheets:
-        rows = _sheet_rows(sheet, path)
-        for _, cells in itertools.islice(rows, HEADER_WITHIN_ROWS):
-            header = [str(cell) for cell in cells]
-            first_row = first_row or ", ".join(filter(None, header))
-            if is_header(header):
-                found[sheet.title] = Cells(header, rows, "")
-                break
-    if len(found) > 1:
-        raise InputError(f"{path} has client tables on the sheets {', '.join(found)}. Keep one.")
-    return next(iter(found.values()), first_row)
-
-
-def _sheet_rows(sheet: Any, path: Path) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some writers record a wrong size, which would cut the table
-    try:
-        for number, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
-            yield number, ["" if cell is None else cell for cell in cells]
-    except Exception as error:
-        raise _damaged(path, error) from None
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} isn't a readable xlsx workbook ({error}). Save it again, or as CSV.")

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -39,6 +39,12 @@ def warn(gist: str, example: str = "") -> None:
             notes.append(message)
     if is_new and not any(each.quiet for each in listeners):
         _show(message, always=bool(listeners))
+
+
+def some(things: Sequence[object], most: int = 8) -> str:
+    """The first few of a list for a note, and how many more there are."""
+    more = f" and {len(things) - most:,} more" if len(things) > most else ""
+    return ", ".join(map(str, things[:most])) + more
 
 
 def printable(text: object) -> str:

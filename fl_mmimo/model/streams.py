@@ -21,6 +21,7 @@ class Stream(IntEnum):
     PARTITION = 8
     TRAINING = 9
     SWEEP = 10
+    ROWS = 11
 
 
 def generator(seed: int, stream: Stream, *steps: int) -> np.random.Generator:

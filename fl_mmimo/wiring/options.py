@@ -9,6 +9,7 @@ from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
+from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs.client_table import ClientTable, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
@@ -65,6 +66,10 @@ class Options:
                 values["scenario"] = self.scenario.replace(**changes)
                 for note in self.table.notes if self.table else ():
                     warn(note)
+            if self.table:
+                in_cell(self.table, self.scenario)  # so that a mistake shows at once
+            elif self.scenario.reference_power_dbm is not None:
+                warn("reference_power_dbm has no effect without a client table of RSRP.")
             if self.scenario.downlink_bits:
                 warn(
                     "A training run measures its model, so the scenario's downlink_bits is ignored."

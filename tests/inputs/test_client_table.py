@@ -2,8 +2,8 @@ import openpyxl
 import pytest
 
 from fl_mmimo import FlMmimoWarning, InputError, Scenario, read_clients
-from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.inputs import table_cells
+from one_round import round_of
 
 CLEAN = "client,gain_db,samples\nZoë,-101.5,1200\nb,-110,800\n"
 WANTED = (Scenario().problem([-101.5, -110], cycles=[120_000, 80_000]), ["Zoë", "b"])
@@ -14,7 +14,7 @@ def read(tmp_path):
     def read(content, round_=None, **options):
         path = tmp_path / "clients.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return problem_from_table(read_clients(path, **options), Scenario(), round_, 0)[:2]
+        return round_of(path, None, round_, **options)[:2]
 
     return read
 
@@ -71,9 +71,9 @@ def test_a_distance_gives_the_path_loss_without_shadowing(read):
 
 
 def test_a_mapped_column_and_an_ignored_one(read):
-    text = "client,RSRP,samples,colour\nZoë,-101.5,1200,red\nb,-110,800,blue\n"
+    text = "client,Beta,samples,colour\nZoë,-101.5,1200,red\nb,-110,800,blue\n"
     with pytest.warns(FlMmimoWarning, match="ignoring the columns 'colour'"):
-        assert read(text, columns={"gain_db": "rsrp"}) == WANTED
+        assert read(text, columns={"gain_db": "beta"}) == WANTED
 
 
 def test_a_trace(read):
@@ -101,7 +101,7 @@ def test_a_trace(read):
         ("round,client,gain_db,samples\n1,a,-99,5\n2,a,-99,6\n", "row 3, column 'samples'"),
         ("gain_db,distance_m\n-100,50\n", "both gain_db and distance_m"),
         ("gain_db,Gain (dB)\n-100,-101\n", "two columns"),
-        ("Distance (km)\n0.1\n", "no column named"),
+        ("Range\n0.1\n", "no column named"),
         ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
         ("gain_db\n", "no clients"),
         ("", "no column named"),

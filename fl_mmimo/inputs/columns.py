@@ -1,0 +1,155 @@
+"""Which of a table's columns hold what, and in which units."""
+
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from fl_mmimo.inputs import units
+from fl_mmimo.inputs.units import Unit, key
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import warn
+
+CHANNEL_COLUMNS = ("gain_db", "path_loss_db", "distance_m", "gain_linear", "rsrp_dbm", "x_m")
+DEVICE_COLUMNS = ("samples", "cycles_per_sample", "max_cpu_hz", "battery_j", "voltage_v")
+COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
+
+_NUMBER = re.compile(r"[-+\d.eE,; \t]*")
+_BY_KEY = {key(name): name for name in COLUMNS}
+_BY_STEM = {units.split(name)[0]: name for name in COLUMNS[::-1] if units.split(name)[1]}
+_RSRP = re.compile(r"(5g|4g|nr|lte|serving|cell|pcell)*(ss|ssb)?rsrp(serving|cell|beam)*")
+_RECEIVED = re.compile(r"rsrp|rssi|rxlev|r(x|eceived)(signal)?power")
+# Titles that have always been read come before those that were once ignored beside them.
+_MAPPED, _PLAIN, _RECOGNISED = range(3)
+
+
+class Column(NamedTuple):
+    """One of ours, in the file. `unit` is None if its title states none."""
+
+    name: str
+    place: int
+    title: str
+    unit: Unit | None
+    rank: int
+
+
+class Header:
+    """Finds our columns in a row of titles. `mapped` gives the file's title for a name of ours."""
+
+    def __init__(self, mapped: Mapping[str, str]) -> None:
+        self._mapped = {key(theirs): _ours(name) for name, theirs in mapped.items()}
+        self._wanted = {_ours(name)[0]: theirs for name, theirs in mapped.items()}
+
+    def is_plain(self, titles: Sequence[str]) -> bool:
+        """Whether the row names a channel by our own word for it, or by the user's."""
+        return any(c.name in CHANNEL_COLUMNS and c.rank <= _PLAIN for c in self._candidates(titles))
+
+    def is_one(self, titles: Sequence[str]) -> bool:
+        """Whether the row names a channel in any way."""
+        return any(each.name in CHANNEL_COLUMNS for each in self._candidates(titles))
+
+    def missing(self, path: Path, first_row: str) -> InputError:
+        """The error for a file without such a row."""
+        names = ", ".join(self._wanted.get(name, name) for name in CHANNEL_COLUMNS)
+        return InputError(
+            f"{path} has no column named {names}; it begins with {first_row[:120]!r}. Rename one, "
+            "or map it, as in --column 'rsrp_dbm=Level' or --column 'distance_km=Range'."
+        )
+
+    def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
+        """Those to read, by our names."""
+        found = self._candidates(titles)
+        for name in self._wanted.keys() - {each.name for each in found}:
+            raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
+        channel = _one_channel(path, found)
+        chosen: dict[str, Column] = {}
+        for column in sorted(found, key=lambda each: each.rank):
+            if column.name in (*CHANNEL_COLUMNS, "y_m") and column.name not in channel:
+                continue
+            if (
+                first := chosen.setdefault(column.name, column)
+            ) != column and first.rank == column.rank:
+                raise InputError(
+                    f"{path} has two columns for {column.name}, {first.title!r} and "
+                    f"{column.title!r}. Remove one, or choose: {_flag(first)}."
+                )
+        if "round" in chosen and "client" not in chosen:
+            raise InputError(f"{path} has a round column, so it needs a client column too.")
+        places = {each.place for each in chosen.values()}
+        if unused := [t.strip() for at, t in enumerate(titles) if at not in places and t.strip()]:
+            warn(f"{path}: ignoring the columns {', '.join(map(repr, unused))}.")
+        return {each.name: each for each in (_fitted(path, each) for each in chosen.values())}
+
+    def _candidates(self, titles: Sequence[str]) -> list[Column]:
+        found = []
+        for place, title in enumerate(each.strip() for each in titles):
+            if _NUMBER.fullmatch(title) and key(title) not in self._mapped:
+                continue  # a matrix may have thousands in a row
+            stem, unit = units.split(title)
+            if mapping := self._mapped.get(key(title)):
+                found.append(Column(mapping[0], place, title, mapping[1] or unit, _MAPPED))
+            elif (name := _named(title, stem, unit)) and name not in self._wanted:
+                plain = key(title) == key(name) and name not in (*CHANNEL_COLUMNS[3:], "y_m")
+                found.append(Column(name, place, title, unit, _PLAIN if plain else _RECOGNISED))
+        return found
+
+
+def _flag(column: Column) -> str:
+    return f"--column {shlex.quote(f'{column.name}={column.title}')}"
+
+
+def _ours(name: str) -> tuple[str, Unit | None]:
+    """A name of ours, perhaps with another unit, as in distance_km. That unit then holds."""
+    if name in COLUMNS:
+        return name, None
+    stem, unit = units.split(name)
+    if unit is None or stem not in _BY_STEM:
+        raise unknown_name("column", name, COLUMNS)
+    return _BY_STEM[stem], unit
+
+
+def _named(title: str, stem: str, unit: Unit | None) -> str | None:
+    if name := _BY_KEY.get(key(title)):
+        return name
+    if _RSRP.fullmatch(stem):
+        return "rsrp_dbm"
+    if unit is None or unit.kind == "share":
+        return None
+    return "voltage_v" if (stem, unit.kind) == ("battery", "voltage") else _BY_STEM.get(stem)
+
+
+def _one_channel(path: Path, found: Sequence[Column]) -> tuple[str, ...]:
+    names = {each.name for each in found}
+    ways = [each for each in found if each.name in CHANNEL_COLUMNS]
+    if "y_m" not in names and not (ways := [each for each in ways if each.name != "x_m"]):
+        raise InputError(f"{path} has a column for x_m, so it needs one for y_m too.")
+    rank = min(each.rank for each in ways)
+    best = {each.name: each for each in ways if each.rank == rank}
+    if len(best) > 1:
+        first, second, *_ = best.values()
+        raise InputError(
+            f"{path} has both {first.title} and {second.title}, which may disagree. Remove one, or "
+            f"choose: {_flag(first)}."
+        )
+    return ("x_m", "y_m") if "x_m" in best else tuple(best)
+
+
+def _fitted(path: Path, column: Column) -> Column:
+    """The column as what its unit shows it to be, unless that unit can't fit it."""
+    name, unit = column.name, column.unit
+    kind, received = unit and unit.kind, _RECEIVED.search(key(column.title))
+    if name == "gain_db" and (kind == "power level" or received):
+        name = "rsrp_dbm"
+    elif name == "gain_db" and kind == "ratio":
+        name = "gain_linear"
+    own = units.split(name)[1]
+    fitting = {own and own.kind, None, "charge" if name == "battery_j" else None}
+    if name == "rsrp_dbm" and received:
+        fitting.add("level")  # loggers often leave out the m
+    if kind not in fitting and unit and name not in ("client", "round"):
+        raise InputError(
+            f"{path}, column {column.title!r}: {unit.name} can't be a unit of {name}. Correct the "
+            f"title, or map the column to another of: {', '.join(COLUMNS)}."
+        )
+    return column._replace(name=name)

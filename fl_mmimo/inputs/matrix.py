@@ -1,0 +1,186 @@
+"""A matrix of gains without titles, as MATLAB or numpy saves it. Nothing is ever unpickled."""
+
+import io
+import math
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from fl_mmimo.inputs import channel_values, plausibility, table_cells, table_numbers
+from fl_mmimo.inputs.channel_values import ChannelValues
+from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.notes import warn
+from fl_mmimo.model.problem import Floats
+
+ORIENTATIONS = ("rounds", "clients")
+SCALES = ("gain_db", "path_loss_db", "gain_linear", "rsrp_dbm")
+_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
+_NUMBERS = re.compile(rf"[\s,;]*{_NUMBER}(?:[\s,;]+{_NUMBER})*[\s,;]*", re.I | re.A)
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?])|sep=.$)")  # but not a spreadsheet's #DIV/0!
+_GAP = re.compile(r"(^|[,;]) *[,;]|\t\t")
+_NUMERIC_CLASSES = re.compile(r"double|single|u?int\d+")
+
+
+def from_binary(data: bytes, path: Path, variable: str | None) -> Floats | None:
+    """The array of a .npy, .npz or .mat file, or None for another kind of file."""
+    if data.startswith(npy.MAGIC_PREFIX):
+        with _reading(path):
+            return _from_npy(io.BytesIO(data), path)
+    if data.startswith(b"PK\x03\x04") and path.suffix.lower() == ".npz":
+        with _reading(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = {each.removesuffix(".npy"): each for each in archive.namelist()}
+            return _from_npy(archive.open(names[_chosen(path, names, variable)]), path)
+    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise InputError(f"{path} is an HDF5 file. In MATLAB, save it again with save(..., '-v7').")
+    if data.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in data[:20]):
+        with _reading(path):
+            return _from_mat(data, path, variable)
+    if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
+        raise InputError(
+            f"{path} is a pickle, which could run code. Save the array with numpy.save."
+        )
+    return None
+
+
+def from_text(text: str, path: Path) -> Floats | None:
+    """The numbers of a text that holds nothing else but comments, or else None."""
+    lines = table_numbers.clean(text).replace('"', "").split("\n")
+    lines = [line for line in lines if line.strip(",; \t") and not _COMMENT.match(line)]
+    if not lines or not _NUMBERS.fullmatch(lines[0][:200].rstrip("eE+-.")):
+        return None
+    for row, line in enumerate(lines, start=1):  # closing a gap would renumber the clients
+        if _GAP.search(line.rstrip(",; \t")):
+            raise InputError(f"{path} has an empty entry in row {row}. Write NaN for no signal.")
+    if text.count("# name:") > 1:
+        raise InputError(f"{path} holds several of Octave's variables. Save it with save -v7.")
+    # Beside another separator, a comma between digits is a decimal mark.
+    decimal_commas = "." not in lines[0] and bool(re.search(r"\d[;\s]+[-+]?\d", lines[0]))
+    rows = [line.replace(",", "." if decimal_commas else " ").replace(";", " ") for line in lines]
+    _check_shape(path, (len(rows), len(rows[0].split())))
+    try:
+        return np.loadtxt(rows, ndmin=2, comments=None)
+    except ValueError as error:
+        raise InputError(
+            f"{path} begins as a matrix of numbers, but {str(error).split(';')[0]}. Fill every "
+            "entry, with NaN for no signal, or give the columns titles."
+        ) from None
+
+
+def as_channel(
+    matrix: Floats, path: Path, rows: str | None, scale: str | None
+) -> tuple[ChannelValues, tuple[int, int]]:
+    """The entries, round after round, and the numbers of rounds and of clients."""
+    for name, value, known in (
+        ("matrix_rows", rows, ORIENTATIONS),
+        ("matrix_scale", scale, SCALES),
+    ):
+        if value not in (None, *known):
+            raise unknown_name(name, value, known)
+    if rows is None and min(matrix.shape) > 1:
+        raise InputError(
+            f"{path} has {matrix.shape[0]} rows of {matrix.shape[1]} numbers, and no titles. Say "
+            "whether each row is a round or a client: --matrix-rows rounds or clients, or "
+            "matrix_rows= in Python."
+        )
+    by_client = rows == "clients" or (rows is None and matrix.shape[1] == 1)
+    scale = scale or _evident_scale(matrix, path)
+    rounds, clients = (oriented := matrix.T if by_client else matrix).shape
+
+    def blame(index: int, problem: str) -> InputError:
+        row, column = divmod(index, clients)[:: -1 if by_client else 1]
+        problem = re.sub(r"name the column (\w+)", r"give --matrix-scale \1", problem)
+        return InputError(f"{path}, row {row + 1}, column {column + 1}: {problem}.")
+
+    found = channel_values.checked(scale, oriented.ravel(), str(path), blame)
+    in_rounds = f" in {rounds} rounds" * (rounds > 1)
+    warn(f"{path}: read as the {scale} of {clients} clients{in_rounds}.")
+    return found, (rounds, clients)
+
+
+def _evident_scale(matrix: Floats, path: Path) -> str:
+    values = matrix[np.isfinite(matrix) & ~plausibility.no_signal("gain_db", matrix)]
+    if (values < -1).all():
+        return "gain_db"
+    if ((values >= 0) & (values < 1)).all():
+        return "gain_linear"
+    raise InputError(
+        f"{path} holds values from {values.min():g} to {values.max():g}, which are plainly neither "
+        f"gains in dB nor linear ones. Say what they are: --matrix-scale, or matrix_scale= in "
+        f"Python, with one of {', '.join(SCALES)}. If the columns differ in kind, give them titles."
+    )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # their readers raise all kinds
+        raise InputError(f"{path} is damaged ({error}). Save it again.") from None
+
+
+def _from_npy(file: IO[bytes], path: Path) -> Floats:
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    _check_shape(path, shape)
+    _check_kind(path, dtype)
+    file.seek(0)
+    return _as_matrix(npy.read_array(file, allow_pickle=False))
+
+
+def _from_mat(data: bytes, path: Path, variable: str | None) -> Floats:
+    from scipy.io import loadmat, whosmat  # slow to load
+
+    listed = whosmat(io.BytesIO(data))
+    shapes = {name: shape for name, shape, kind in listed if _NUMERIC_CLASSES.fullmatch(kind)}
+    arrays = {name: shape for name, shape in shapes.items() if math.prod(shape) > 1}
+    name = _chosen(path, shapes if variable else arrays, variable)
+    _check_shape(path, shapes[name])
+    array = loadmat(io.BytesIO(data), variable_names=[name])[name]
+    _check_kind(path, array.dtype)
+    return _as_matrix(array)
+
+
+def _chosen(path: Path, names: Mapping[str, Any], variable: str | None) -> str:
+    if not names:
+        raise InputError(f"{path} holds no array of numbers. Save the gains as a plain matrix.")
+    if variable is None and len(names) > 1:
+        raise InputError(
+            f"{path} holds the arrays {', '.join(names)}. Name one: --variable, or sheet=."
+        )
+    if variable is not None and variable not in names:
+        raise InputError(f"{path}: {unknown_name('variable', variable, names)}")
+    return variable or next(iter(names))
+
+
+def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > table_cells.MAX_ROWS:
+        raise InputError(
+            f"{path} has more than the limit of {table_cells.MAX_ROWS:,} entries. Cut it."
+        )
+    if sum(length > 1 for length in shape) > 2 or not math.prod(shape):
+        raise InputError(
+            f"{path} holds an array of shape {shape}. Save one gain a round and client."
+        )
+
+
+def _check_kind(path: Path, dtype: np.dtype[Any]) -> None:
+    if dtype.kind == "c":
+        raise InputError(f"{path} holds complex channels. Save their mean power, abs(h) squared.")
+    if dtype.kind not in "fiu":
+        raise InputError(
+            f"{path} holds {'pickled objects' if dtype.hasobject else dtype}, not plain numbers. "
+            "Save the gains as an array of floats."
+        )
+
+
+def _as_matrix(array: Any) -> Floats:
+    squeezed = array.squeeze() if array.ndim > 2 else array
+    return np.array(squeezed if squeezed.ndim == 2 else squeezed.reshape(1, -1), dtype=float)

@@ -1,0 +1,121 @@
+"""Values that no cell could give, values that are merely odd, and marks for no signal."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_mmimo.inputs.table_numbers import Blame
+from fl_mmimo.model.notes import warn
+from fl_mmimo.model.problem import Floats, Mask
+
+NO_SIGNAL_TEXTS = ("", "-", "--", "n/a", "na", "nan", "null", "none", "#n/a")
+_MARKS_DB = (200, 255, 999, 9999, 32767, 32768, 2**31 - 1, 2**31, np.inf)
+
+
+class Rule(NamedTuple):
+    """What is wrong with the values that `catches` finds, and what to do about it."""
+
+    catches: Callable[[Floats], Any]
+    cause: str
+
+
+_LINEAR = "These look like linear values: name the column gain_linear"
+_RELATIVE = (
+    "is stronger than any real link. If these are SNRs, RSRQs or gains over the noise, give the "
+    "gain itself"
+)
+_NOT_POSITIVE = Rule(lambda values: values <= 0, "must be above zero")
+_IMPOSSIBLE = {
+    "gain_db": (
+        Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
+        Rule(
+            lambda v: (v >= 0) | (v < -250),
+            "must be negative, down to -250. If these are losses, name the column path_loss_db",
+        ),
+        Rule(lambda v: v > -25, f"dB {_RELATIVE}"),
+    ),
+    "path_loss_db": (
+        Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
+        Rule(lambda v: v > 1e3, "dB is no real loss. If these are linear, give 10 log10 of them"),
+        Rule(
+            lambda v: (v < 0) | (v > 250),
+            "must be positive, up to 250. If these are gains, name the column gain_db",
+        ),
+        Rule(lambda v: v < 25, f"dB {_RELATIVE}"),
+    ),
+    "gain_linear": (
+        Rule(lambda v: v < 0, "can't be negative. If these are in dB, name the column gain_db"),
+        Rule(lambda v: v > 10**-2.5, _RELATIVE),
+        Rule(lambda v: v < 1e-25, "is weaker than any real link. Write 0 for no signal"),
+    ),
+    "rsrp_dbm": (
+        Rule(
+            lambda v: v > -25,
+            "is no RSRP, which runs from -156 to -31 dBm. If these are ASU or reported steps, "
+            "convert them to dBm; if they are RSRQs, choose another column",
+        ),
+    ),
+    "distance_m": (
+        _NOT_POSITIVE,
+        Rule(
+            lambda v: v < 1,
+            "m is under a metre from the base station. If these are km, say so in the title, as "
+            "in 'Distance (km)', or map the column to distance_km",
+        ),
+        Rule(
+            lambda v: v > 5e5,
+            "m is beyond any cell. If these are map coordinates, subtract the base station's",
+        ),
+    ),
+    "round": (
+        Rule(lambda v: (v < 1) | (v >= 1e9) | (v % 1 != 0), "must be a whole number from 1 on"),
+    ),
+    "samples": (Rule(lambda v: (v < 1) | (v % 1 != 0), "must be a whole number above 0"),),
+    "cycles_per_sample": (_NOT_POSITIVE,),
+    "battery_j": (Rule(lambda v: v < 0, "must not be negative"),),
+    "voltage_v": (
+        Rule(lambda v: (v < 0.5) | (v > 60), "V is no battery's. If these are mV, say so"),
+    ),
+    "max_cpu_hz": (
+        _NOT_POSITIVE,
+        Rule(lambda v: v < 20, "Hz is no CPU's. These look like GHz: name the column max_cpu_ghz"),
+        Rule(lambda v: v < 1e5, "Hz is no CPU's. These look like MHz: name the column max_cpu_mhz"),
+        Rule(lambda v: v > 1e12, "Hz is no CPU's. Check the unit in the title"),
+    ),
+}
+_ODD = {
+    "gain_db": (
+        Rule(
+            lambda v: v > -60, "dB is a very strong link. Are these amplitudes, or received powers?"
+        ),
+        Rule(lambda v: v < -170, "dB is too weak to serve. Write -200 for no signal."),
+    ),
+    "distance_m": (
+        Rule(lambda v: v < 10, "m is nearer than path-loss models hold. Are these km?"),
+        Rule(lambda v: v > 1e4, "m is farther than path-loss models hold. Check the unit."),
+    ),
+    "max_cpu_hz": (Rule(lambda v: v < 1e7, "Hz is a very slow CPU. Are these kHz?"),),
+}
+
+
+def no_signal(name: str, values: Floats) -> Mask:
+    """Where a logger or a script has put a mark in the place of a measurement."""
+    marks: Any = np.isin(np.abs(values), _MARKS_DB) & name.endswith(("_db", "_dbm"))
+    if name == "rsrp_dbm":
+        marks |= (values == 0) | (values < -157)  # below the lowest that can be reported
+    return np.asarray(marks | ((values == 0) & (name == "gain_linear")))
+
+
+def refuse_impossible(name: str, values: Floats, blame: Blame) -> None:
+    """NaN stands for a value that isn't there."""
+    for rule in (Rule(np.isinf, "isn't finite"), *_IMPOSSIBLE.get(name, ())):
+        for index in np.flatnonzero(rule.catches(values) & ~np.isnan(values))[:1]:
+            raise blame(index, f"{values[index]:g} {rule.cause}")
+
+
+def note_odd(name: str, values: Floats, blame: Blame) -> None:
+    """One note for each kind of oddity, at its first value."""
+    for rule in _ODD.get(name, ()):
+        for index in np.flatnonzero(rule.catches(values))[:1]:
+            warn(str(blame(index, f"{values[index]:g} {rule.cause}"))[:-1])

@@ -1,0 +1,127 @@
+"""Which rows of a table are clients, and what those are called."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fl_mmimo.inputs.columns import Column
+from fl_mmimo.inputs.table_cells import Cells, Row
+from fl_mmimo.inputs.table_numbers import Blame
+from fl_mmimo.inputs.units import key
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import some, warn
+from fl_mmimo.model.problem import Ints
+
+_SUMMARY = re.compile(
+    r"(grand|overall|sub)?(average|avg|mean|median|total|sum)s?(value|row|ofall\w*|allclients)?"
+    r"|mittelwert|durchschnitt|summe|gesamt|moyenne|somme|promedio|平均值?|合计|总计|合計"
+)
+# These could be clients' names, and count only beside one of the above.
+_STATISTIC = re.compile(
+    r"min(imum)?|max(imum)?|st(an)?d(ard)?(dev(iation)?)?|stdev|sd|count|variance"
+)
+_CLOSING_ROWS = 12
+
+
+def collect(
+    path: Path, table: Cells, columns: Mapping[str, Column]
+) -> tuple[list[int], dict[str, list[Any]]]:
+    """The numbers of the clients' rows, and the cells of each column that we use."""
+    row_numbers: list[int] = []
+    cells: dict[str, list[Any]] = {name: [] for name in columns}
+    width = max(at for at, title in enumerate(table.header) if title.strip()) + 1
+    closing: list[Row] = []
+    headers: list[int] = []
+    for number, row in table.rows:
+        if not any(str(cell).strip() for cell in row):
+            continue
+        if row == table.header:
+            headers.append(number)
+            continue
+        if table.delimiter and len(row) != width:
+            _check_width(path, number, row, width, table.delimiter)
+        row_numbers.append(number)
+        closing = [*closing[1 - _CLOSING_ROWS :], (number, row)]
+        for name, column in columns.items():
+            cells[name].append(row[column.place] if column.place < len(row) else "")
+    if headers:
+        warn(f"{path}: leaving out rows that repeat the header: {some(headers)}.")
+    if summaries := _summaries(closing, columns, cells, table):
+        warn(f"{path}: leaving out the closing summary, which is no client: {some(summaries)}.")
+        for values in (row_numbers, *cells.values()):
+            del values[-len(summaries) :]
+    if not row_numbers:
+        raise InputError(f"{path} has a header but no clients. Add a row for each.")
+    return row_numbers, cells
+
+
+def _check_width(path: Path, number: int, row: Sequence[str], width: int, delimiter: str) -> None:
+    if delimiter == " ":
+        raise InputError(
+            f"{path}, row {number}: {len(row)} cells under {width} titles. Where spaces part the "
+            "cells, each must be filled, and names with spaces need quotes."
+        )
+    if any(cell.strip() for cell in row[width:]):
+        raise InputError(
+            f"{path}, row {number}, column {width + 1}: more cells than the header has. If "
+            "commas mark decimals, separate the cells with semicolons."
+        )
+
+
+def _summaries(
+    closing: list[Row], columns: Mapping[str, Column], cells: Mapping[str, list[Any]], table: Cells
+) -> list[str]:
+    """The rows at the end that sum up those above, by their labels or by their formulas."""
+    places = [columns[name].place for name in ("client", "round") if name in columns]
+    found: list[str] = []
+    certain = 0  # of them; a client called Max may stand just above the average
+    for number, row in reversed(closing[1:]):
+        own = [row[at] for at in places if at < len(row) and str(row[at]).strip()] or row
+        texts = [each.strip() for each in own if isinstance(each, str)]
+        label = next((text for text in texts if _SUMMARY.fullmatch(key(text))), None)
+        if label and cells.get("client", []).count(label) > 1:
+            break  # a client of a trace, however it is called
+        if label or number in table.summing_rows:
+            certain = len(found) + 1
+        elif not (label := next((t for t in texts if _STATISTIC.fullmatch(key(t))), None)):
+            break
+        found.append(f"row {number}" + f" ({label!r})" * bool(label))
+    paired = certain and len(found) - certain > 1  # as Min with Max
+    return found[: len(found) if paired else certain][::-1]
+
+
+def identify(
+    path: Path, cells: Mapping[str, list[Any]], rounds: Ints | None, blame: Blame
+) -> tuple[tuple[str, ...], Ints]:
+    """The clients' names, and each row's client."""
+    count = len(next(iter(cells.values())))
+    index_of: dict[str, int] = {}
+    client = np.empty(count, dtype=np.int64)
+    for row, cell in enumerate(cells.get("client", range(count))):
+        if not (name := unicodedata.normalize("NFC", str(cell).strip())):
+            raise blame(row, "the name is empty. Name the client")
+        client[row] = index_of.setdefault(name, len(index_of))
+    alike: dict[str, list[str]] = {}
+    for name in index_of if "client" in cells else ():
+        alike.setdefault(name.casefold(), []).append(name)
+    merged, apart, same = list[str](), list[str](), np.arange(len(index_of))
+    for names in (names for names in alike.values() if len(names) > 1):
+        numbers = [index_of[name] for name in names]
+        own = None if rounds is None else rounds[np.isin(client, numbers)]
+        if own is not None and np.unique(own).size == own.size:
+            same[numbers] = numbers[0]
+        (merged if same[numbers[1]] == numbers[0] else apart).append(" and ".join(map(repr, names)))
+    if merged:
+        warn(
+            f"{path}: names that differ only by case, and share no round, are one client: "
+            f"{some(merged)}."
+        )
+    if apart:
+        warn(f"{path}: names that differ only by case are separate clients: {some(apart)}.")
+    kept, renumbered = np.unique(same, return_inverse=True)
+    names = list(index_of)
+    return tuple(names[at] for at in kept.tolist()), renumbered[client]
