@@ -9,7 +9,8 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.inputs.client_table import ClientTable, read_clients
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
