@@ -139,10 +139,8 @@ class Beliefs:
         samples = np.where(least & self._may_have_few_samples, 1.0, self.samples)
         bits = {client: offer.bits for client, offer in self.offers.items()}
         downlink_bits = _with(_filled(now.history.download_share, 1, least) * model.bits, bits)
-        declared, dense = (
-            now.world.cycles_per_sample,
-            CYCLES_PER_PARAMETER * self._parameters(least),
-        )
+        declared = now.world.cycles_per_sample
+        dense = CYCLES_PER_PARAMETER * self._parameters(least)
         cycles = self.passes(least) * samples * _first_known(declared, self._measured(least), dense)
         measured = {c: reply.cycles for c, reply in self.replies.items() if np.isnan(declared[c])}
         uplink_bits = self._uplink_bits(downlink_bits, least)

@@ -51,10 +51,8 @@ class Run:
             options.samples,
             options.cycles_per_sample,
         )
-        self.accuracy, self._rules = (
-            Accuracy(options),
-            Rules(options.schemes, options.on_infeasible),
-        )
+        self.accuracy = Accuracy(options)
+        self._rules = Rules(options.schemes, options.on_infeasible)
         self.round, self.history, self.policy_state = 0, History.of(0, {}), dict[str, Any]()
         self._open, self._picking = False, options.auto_deadline
         self._model = Download(0, 0)

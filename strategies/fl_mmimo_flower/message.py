@@ -17,6 +17,7 @@ from fl_mmimo_flower import contents, roll_call
 from fl_mmimo_flower.grids import CohortGrid, LiveGrid, Stopped
 from fl_mmimo_flower.meter import report
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
+from fl_mmimo_flower.replies import Answer
 from fl_mmimo_flower.wrapper import Wrapper, noting
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
@@ -151,11 +152,13 @@ class EnergyAware(Wrapper, Strategy):
     ) -> MetricRecord | None:
         """The strategy's own metrics; the ledger takes the accuracy from them."""
         by_client, strays = self._sort(replies)
-        heard, arrived = self._read(by_client, training=False), list(by_client.values())
+        arrived = list(by_client.values())
         if self._run.charges_evaluation:
-            arrived = list(_as_they_arrived(by_client, self._run.settle_evaluation(heard)))
+            outcomes = self._run.settle_evaluation(self._read(by_client, training=False))
+            arrived = list(_as_they_arrived(by_client, outcomes))
+        counts = {self._answer(each).samples for each in arrived if each.has_content()}
         metrics: MetricRecord | None = None
-        if not self._stopped and not (heard and all(r.samples == 0 for r in heard.values())):
+        if not self._stopped and counts != {0}:  # else their mean divides by zero
             metrics = self._call("aggregate_evaluate", server_round, arrived + strays)
         self._run.report_accuracy("federated", metrics)
         if self._result is None:  # the user runs the loop, and we see no more of this round
@@ -271,12 +274,12 @@ class EnergyAware(Wrapper, Strategy):
                 by_client[client] = reply
         return dict(sorted(by_client.items())), strays
 
+    def _answer(self, reply: Message) -> Answer:
+        return contents.answer_in(reply.content, self._setting("weighted_by_key", "num-examples"))
+
     def _read(self, replies: Mapping[int, Message], training: bool) -> dict[int, Reply]:
-        key = self._setting("weighted_by_key", "num-examples")
         return {
-            client: self._reply(
-                each.metadata.src_node_id, contents.answer_in(each.content, key), training
-            )
+            client: self._reply(each.metadata.src_node_id, self._answer(each), training)
             for client, each in replies.items()
             if each.has_content()
         }

@@ -208,6 +208,11 @@ def test_a_heavy_operator_without_a_formula_is_named(api, work, named):
     assert min(column(ledger, "cycles")) >= 2 * 50 * 50 / 4
 
 
+def test_an_evaluation_that_is_not_charged_gets_no_note(api):
+    toy = Toy(clients=2, mods=[meter_mod], tested=lambda _: len(torch.fft.fft(torch.ones(9))))
+    assert not noted(train(api, Server(evaluate=1.0), toy), "formula")
+
+
 def test_a_sparse_product_counts_its_entries():
     ledger = train("message", toy=doing(lambda _: torch.eye(50).to_sparse() @ torch.ones(50, 8)))
     assert column(ledger, "cycles") == [2 * 50 * 8 / 4] * 2
