@@ -2,7 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,9 +20,10 @@ _NUMBER = re.compile(r"[-+\d.eE,; \t]*")
 _BY_KEY = {key(name): name for name in COLUMNS}
 _BY_STEM = {units.split(name)[0]: name for name in COLUMNS[::-1] if units.split(name)[1]}
 _RSRP = re.compile(r"(5g|4g|nr|lte|serving|cell|pcell)*(ss|ssb)?rsrp(serving|cell|beam)*")
+_OTHER_RSRP = re.compile(r"nrx|neighbo|ncell|nbr|delta|diff|threshold|offset|std|index")
 _RECEIVED = re.compile(r"rsrp|rssi|rxlev|r(x|eceived)(signal)?power")
 # Titles that have always been read come before those that were once ignored beside them.
-_MAPPED, _PLAIN, _RECOGNISED = range(3)
+_MAPPED, _PLAIN, _RECOGNISED, _LIKELY = range(4)
 
 
 class Column(NamedTuple):
@@ -41,13 +43,12 @@ class Header:
         self._mapped = {key(theirs): _ours(name) for name, theirs in mapped.items()}
         self._wanted = {_ours(name)[0]: theirs for name, theirs in mapped.items()}
 
-    def is_plain(self, titles: Sequence[str]) -> bool:
-        """Whether the row names a channel by our own word for it, or by the user's."""
-        return any(c.name in CHANNEL_COLUMNS and c.rank <= _PLAIN for c in self._candidates(titles))
+    def tests(self) -> list[Callable[[Sequence[str]], bool]]:
+        """Ways to tell the header among a file's first rows, from the strictest to the loosest."""
+        return [partial(self._names_a_channel, rank) for rank in (_PLAIN, _RECOGNISED, _LIKELY)]
 
-    def is_one(self, titles: Sequence[str]) -> bool:
-        """Whether the row names a channel in any way."""
-        return any(each.name in CHANNEL_COLUMNS for each in self._candidates(titles))
+    def _names_a_channel(self, rank: int, titles: Sequence[str]) -> bool:
+        return any(c.name in CHANNEL_COLUMNS and c.rank <= rank for c in self._candidates(titles))
 
     def missing(self, path: Path, first_row: str) -> InputError:
         """The error for a file without such a row."""
@@ -60,7 +61,7 @@ class Header:
     def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
         """Those to read, by our names."""
         found = self._candidates(titles)
-        for name in self._wanted.keys() - {each.name for each in found}:
+        for name in self._wanted.keys() - {each.name for each in found if each.rank == _MAPPED}:
             raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
         channel = _one_channel(path, found)
         chosen: dict[str, Column] = {}
@@ -92,6 +93,8 @@ class Header:
             elif (name := _named(title, stem, unit)) and name not in self._wanted:
                 plain = key(title) == key(name) and name not in (*CHANNEL_COLUMNS[3:], "y_m")
                 found.append(Column(name, place, title, unit, _PLAIN if plain else _RECOGNISED))
+            elif "rsrp" in stem and not _OTHER_RSRP.search(stem) and sum(map(bool, titles)) > 1:
+                found.append(Column("rsrp_dbm", place, title, unit, _LIKELY))
         return found
 
 

@@ -86,7 +86,7 @@ def as_channel(
         raise InputError(
             f"{path} has {matrix.shape[0]} rows of {matrix.shape[1]} numbers, and no titles. Say "
             "whether each row is a round or a client: --matrix-rows rounds or clients, or "
-            "matrix_rows= in Python."
+            "read_clients(..., matrix_rows=)."
         )
     by_client = rows == "clients" or (rows is None and matrix.shape[1] == 1)
     scale = scale or _evident_scale(matrix, path)

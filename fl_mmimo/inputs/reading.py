@@ -69,7 +69,7 @@ def read_clients(
 
 def _opened(path: Path, header: Header, encoding: str | None, sheet: str | None) -> Cells | Floats:
     data = text_file.read_bytes(path, table_cells.MAX_BYTES)
-    tests = header.is_plain, header.is_one
+    tests = header.tests()
     if (array := matrix.from_binary(data, path, sheet)) is not None:
         return array
     if data.startswith(b"\xd0\xcf\x11\xe0"):

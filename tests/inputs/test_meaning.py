@@ -88,6 +88,8 @@ def test_batteries(api, file, titles, cells, scenario):
     ("title", "mapped"),
     [
         *((each, None) for each in ("rsrp_dbm", "RSRP", "SS-RSRP (dBm)", "nr_ssRsrp", "RSRP (dB)")),
+        ("5G KPI PCell RF Serving SS-RSRP [dBm]", None),
+        ("rsrpVal_signal_info(dBm)", None),
         ("Gain (dBm)", None),
         ("RSRP", "gain_db"),
         ("Rx power", "gain_db"),
