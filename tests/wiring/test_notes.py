@@ -14,15 +14,9 @@ def noisy_run(api, folder):
     toy, clients = Toy(clients=2, update=lambda *_: 1 / 0), read_clients(path)
     train(api, toy=toy, rounds=3, scenario=cell, clients=clients, out=folder, overwrite=True)
     notes = load_run(folder).settings["notes"]
-    for gist in (
-        "lasts about",
-        "colour",
-        "downlink_bits is ignored",
-        "10 m to 5 km",
-        "Nobody train",
-    ):
-        assert sum(gist in note for note in notes) == 1, notes
-    assert len(notes) == 5
+    gists = ["lasts about", "colour", "Are these km", "no effect: speed_m_s", "10 m to 5 km"]
+    gists += ["downlink_bits is ignored", "Nobody trained"]
+    assert [sum(gist in note for note in notes) for gist in gists] == [1] * len(notes)
     return notes
 
 
