@@ -9,7 +9,7 @@ import numpy as np
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import ClientTable, InputError, Ledger, read_clients
-from fl_mmimo.allocation.allocate import compile_for
+from fl_mmimo.allocation.schemes import compile_for
 from fl_mmimo.inputs.client_table import device_column, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.notes import collecting, warn

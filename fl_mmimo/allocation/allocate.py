@@ -1,6 +1,6 @@
 """The one way to an allocation: pick the method, hold its limits, audit its result."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import MISSING, fields
 
 import numpy as np
@@ -18,12 +18,6 @@ MAX_CLIENTS = {
     "sca": {"sync": 50, "async": 50, "sb": 15},
 }
 METHODS = tuple(MAX_CLIENTS)
-_ANY_ROUND = Problem.from_dict(
-    {"gain_db": [-100, -100], "cycles": [1e8, 1e8], "max_cpu_hz": 1e9, "alpha": 1e-28}
-    | {"antennas": 50, "bandwidth_hz": 1e7, "coherence_samples": 100, "noise_dbm": -90}
-    | {"deadline_s": 1, "downlink_bits": 1e6, "uplink_bits": 1e6}
-    | {"bs_power_w": 1, "ue_power_w": 0.1, "pilot_power_w": 0.1}
-)
 
 
 def allocate(
@@ -80,12 +74,6 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
     from fl_mmimo.allocation.newton import solve as newton
 
     return newton.meets_deadline(problem, design)
-
-
-def compile_for(schemes: Iterable[tuple[str, str]]) -> None:
-    """Compile what these schemes need now, before threads or workers would each wait for it."""
-    for design, method in schemes:
-        allocate(_ANY_ROUND, design, "newton" if method == "sca" else method)
 
 
 def check_size(clients: int, design: str, method: str) -> None:

@@ -1,11 +1,19 @@
 """A scheme is a design with the method that allocates it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from fl_mmimo.allocation.allocate import METHODS
+from fl_mmimo.allocation.allocate import METHODS, allocate
 from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.problem import Problem
+
+_ANY_ROUND = Problem.from_dict(
+    {"gain_db": [-100, -100], "cycles": [1e8, 1e8], "max_cpu_hz": 1e9, "alpha": 1e-28}
+    | {"antennas": 50, "bandwidth_hz": 1e7, "coherence_samples": 100, "noise_dbm": -90}
+    | {"deadline_s": 1, "downlink_bits": 1e6, "uplink_bits": 1e6}
+    | {"bs_power_w": 1, "ue_power_w": 0.1, "pilot_power_w": 0.1}
+)
 
 
 class Scheme(NamedTuple):
@@ -37,3 +45,9 @@ def parse_schemes(design: str | Sequence[str], method: str) -> tuple[Scheme, ...
     if not schemes:
         raise InputError("design is empty. Give sync, async, sb or all.")
     return tuple(dict.fromkeys(schemes))
+
+
+def compile_for(schemes: Iterable[Scheme]) -> None:
+    """Compile what these schemes need now, before threads or workers would each wait for it."""
+    for scheme in schemes:
+        allocate(_ANY_ROUND, scheme.design, scheme.quick_method)

@@ -33,7 +33,7 @@ def refuse_impossible(values: Values) -> None:
         raise InputError(f"side_m is in metres, and {side:g} looks like km. Write {1e3 * side:g}.")
 
 
-def note_odd(values: Values, defaults: Values) -> None:
+def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
     """`defaults` are the values of a scenario that sets nothing."""
 
     def without_effect(keys: tuple[str, ...], why: str) -> None:
@@ -53,9 +53,9 @@ def note_odd(values: Values, defaults: Values) -> None:
         without_effect(("round_interval_s", "decorrelation_m"), "speed_m_s is 0")
     if not (values["bs_preset"] or values["bs_circuit_w"]):
         without_effect(("bs_share",), "there is neither a bs_preset nor a bs_circuit_w")
-    _on_noise(values, defaults)
-    for key, most_w in (("ue_power_w", 5), ("pilot_power_w", 5)):
-        if values[key] > most_w:
+    _on_noise(values, defaults, noise_follows)
+    for key in ("ue_power_w", "pilot_power_w"):
+        if values[key] > 5:
             warn(f"{key} is in watts, and far above a handset's. If it is in dBm: 23 dBm is 0.2 W.")
     if values["min_distance_m"] < 1:
         warn("min_distance_m is in metres, and under one. If it is in km, multiply it by 1,000.")
@@ -66,8 +66,7 @@ def note_odd(values: Values, defaults: Values) -> None:
         )
 
 
-def _on_noise(values: Values, defaults: Values) -> None:
-    follows = values["noise_density_dbm_hz"] is not None or values["noise_figure_db"] is not None
+def _on_noise(values: Values, defaults: Values, follows: bool) -> None:
     if follows and values["noise_dbm"] != defaults["noise_dbm"]:
         raise InputError(
             "noise_dbm sets the same thing as noise_density_dbm_hz with noise_figure_db. Give "

@@ -125,7 +125,7 @@ class Scenario:
         for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
             if values[first] and values[second]:
                 raise InputError(f"{first} and {second} set the same thing. Give only one.")
-        misleading.note_odd(values, vars(Scenario))
+        misleading.note_odd(values, vars(Scenario), noise_follows=noise_follows_bandwidth(self))
         if self.speed_m_s:
             # A channel holds while the user moves a quarter of a wavelength.
             coherence_s = LIGHT_M_S / (self.carrier_ghz * 1e9) / (4 * self.speed_m_s)

@@ -27,10 +27,8 @@ def checked(name: str, values: Floats, where: str, blame: Blame) -> ChannelValue
     if (silent := np.isnan(values)).all():
         raise blame(0, "no row has a signal. Choose another column")
     if silent.any():
-        problem = f"this and {silent.sum() - 1} more mark no signal, so the client is unavailable"
-        warn(
-            str(blame(int(silent.argmax()), problem.replace("this and 0 more mark", "this marks")))
-        )
+        these = f"this and {more} more mark" if (more := silent.sum() - 1) else "this marks"
+        warn(str(blame(int(silent.argmax()), f"{these} no signal, so the client is unavailable")))
     if name == "gain_linear":
         warn(f"{where}: read as linear gains of power, and converted to dB.")
         name, values = "gain_db", 10 * np.log10(values)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def collect(
     row_numbers: list[int] = []
     cells: dict[str, list[Any]] = {name: [] for name in columns}
     width = max(at for at, title in enumerate(table.header) if title.strip()) + 1
-    closing: list[Row] = []
+    closing: deque[Row] = deque(maxlen=_CLOSING_ROWS)
     headers: list[int] = []
     for number, row in table.rows:
         if not any(str(cell).strip() for cell in row):
@@ -45,12 +46,12 @@ def collect(
         if table.delimiter and len(row) != width:
             _check_width(path, number, row, width, table.delimiter)
         row_numbers.append(number)
-        closing = [*closing[1 - _CLOSING_ROWS :], (number, row)]
+        closing.append((number, row))
         for name, column in columns.items():
             cells[name].append(row[column.place] if column.place < len(row) else "")
     if headers:
         warn(f"{path}: leaving out rows that repeat the header: {some(headers)}.")
-    if summaries := _summaries(closing, columns, cells, table):
+    if summaries := _summaries(list(closing), columns, cells, table):
         warn(f"{path}: leaving out the closing summary, which is no client: {some(summaries)}.")
         for values in (row_numbers, *cells.values()):
             del values[-len(summaries) :]

@@ -7,7 +7,7 @@ from typing import Any
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
 from fl_mmimo.rounds.beliefs import Situation
-from fl_mmimo.rounds.turns import LEFT_OUT, USED, Charge, Exchange, Phase
+from fl_mmimo.rounds.turns import IN_VAIN, LEFT_OUT, USED, Charge, Exchange, Phase
 
 Row = dict[str, Any]
 
@@ -84,7 +84,7 @@ def round_row(
         "late_s": sum(each.late_s(scheme) for each in exchanges) + 0.0,
         "trained": sum(outcome in USED for outcome in outcomes),
         "dropped": sum(outcome in LEFT_OUT for outcome in outcomes),
-        "failed": sum(outcome not in USED + LEFT_OUT for outcome in outcomes),
+        "failed": sum(outcome in IN_VAIN for outcome in outcomes),
     }
 
 

@@ -40,6 +40,7 @@ class Outcome(StrEnum):
 USED = (Outcome.TRAINED, Outcome.ANSWERED, Outcome.LATE)
 HEARD = (*USED, Outcome.DISCARDED, Outcome.NO_DATA)  # the reply reached the server
 LEFT_OUT = (Outcome.DROPPED, Outcome.BATTERY, Outcome.UNAVAILABLE)  # nothing was sent or charged
+IN_VAIN = tuple(each for each in Outcome if each not in USED + LEFT_OUT)  # charged, but not used
 
 
 class Work(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import allocate, check_size, compile_for
-from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.allocation.allocate import allocate, check_size
+from fl_mmimo.allocation.schemes import Scheme, compile_for
 from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError

@@ -14,7 +14,7 @@ from fl_mmimo.cell.population import MAX_CLIENTS
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.messages import Download, Reply, find_number
-from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
+from fl_mmimo.rounds.turns import IN_VAIN, USED, Outcome
 from fl_mmimo_flower import model_size, payload, roll_call
 from fl_mmimo_flower.meter import report
 from fl_mmimo_flower.reflection import temporary_attributes
@@ -268,4 +268,4 @@ def _as_they_arrived(
     """The results that count, and those that the cell or a battery has lost."""
     ends = [(outcomes.get(client, Outcome.DROPPED), each) for client, each in results.items()]
     arrived = [result for outcome, result in ends if outcome in USED]
-    return arrived, [result for outcome, result in ends if outcome not in USED + LEFT_OUT]
+    return arrived, [result for outcome, result in ends if outcome in IN_VAIN]

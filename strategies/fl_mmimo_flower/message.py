@@ -12,7 +12,7 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.rounds.messages import Download, Reply
-from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
+from fl_mmimo.rounds.turns import IN_VAIN, USED, Outcome
 from fl_mmimo_flower import contents, roll_call
 from fl_mmimo_flower.grids import CohortGrid, LiveGrid, Stopped
 from fl_mmimo_flower.meter import report
@@ -293,5 +293,5 @@ def _as_they_arrived(
         outcome = outcomes.get(client, Outcome.DROPPED)
         if outcome in USED or reply.has_error():
             yield reply
-        elif outcome not in LEFT_OUT:
+        elif outcome in IN_VAIN:
             yield contents.as_failure(reply, f"fl-mmimo counts this client as {outcome}.")

@@ -16,7 +16,7 @@ from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.messages import Download, Reply
-from fl_mmimo.rounds.turns import LEFT_OUT, USED, Outcome
+from fl_mmimo.rounds.turns import IN_VAIN, Outcome
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo.wiring.options import Options
@@ -210,7 +210,7 @@ class Wrapper:
 
         One that is sent no arrays may keep its results to itself, unless a client has failed.
         """
-        in_vain = any(outcome not in USED + LEFT_OUT for outcome in outcomes.values())
+        in_vain = any(outcome in IN_VAIN for outcome in outcomes.values())
         self._run.aggregated(gave or not (in_vain or any(r.parameters for r in replies.values())))
 
     def _with_energy(self, metrics: Mapping[str, Any] | None) -> dict[str, Any]:
