@@ -41,9 +41,9 @@ def check_shortest_deadline(problem: Problem, design: str) -> None:
     raise AssertionError(f"{design} met a deadline below its shortest")
 
 
-def _attempt(own_downloads: bool, seed: int) -> list[float] | str:
+def _attempt(all_keys: bool, seed: int) -> list[float] | str:
     try:
-        problem = random_round(seed, own_downloads=own_downloads)
+        problem = random_round(seed, all_keys=all_keys)
         if seed % 100 < 2:
             for design in DESIGNS:
                 check_shortest_deadline(problem, design)
@@ -58,13 +58,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=10_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--own-downloads", action="store_true", help="of unequal sizes")
+    parser.add_argument(
+        "--all-keys", action="store_true", help="processors, precoders and the rest"
+    )
     options = parser.parse_args()
     allocate(random_round(0, most_clients=2))
     seeds = range(options.first_seed, options.first_seed + options.rounds)
     failures, figures = 0, []
     with Pool(options.workers) as pool:
-        attempt = partial(_attempt, options.own_downloads)
+        attempt = partial(_attempt, options.all_keys)
         for result in pool.imap_unordered(attempt, seeds, chunksize=4):
             if isinstance(result, str):
                 failures += 1

@@ -49,9 +49,12 @@ def shortest_s(problem: Problem, design: str) -> float:
 
 
 def random_round(
-    seed: int, most_clients: int = 30, overheads: bool | None = None, own_downloads: bool = False
+    seed: int, most_clients: int = 30, overheads: bool | None = None, all_keys: bool = False
 ) -> Problem:
-    """A round from the whole supported range; by default, every other one has overheads."""
+    """A round from the whole supported range; by default, every other one has overheads.
+
+    With `all_keys`, each key beyond those is drawn too, for the round or for each client.
+    """
     rng = np.random.default_rng(seed)
 
     def spread(low: float, high: float) -> float:
@@ -82,7 +85,35 @@ def random_round(
             "ue_efficiency": rng.uniform(0.2, 1),
             "charge_pilots": bool(rng.integers(2)),
         }
-    if own_downloads:
-        data["downlink_bits"] = per_client(data["downlink_bits"], 0.7)
+    if all_keys:
+        data |= _further_keys(rng, data)
     problem = Problem.from_dict(data)
     return replace(problem, deadline_s=stretch * shortest_s(problem, "sync"))
+
+
+def _further_keys(rng: np.random.Generator, data: dict) -> dict:
+    clients, keys = len(data["gain_db"]), {}
+
+    def varied(typical: object, sigma: float) -> np.ndarray:
+        return typical * rng.lognormal(0, sigma * (rng.random() < 0.6), clients)
+
+    def of_some() -> np.ndarray:
+        return rng.random(clients) < rng.choice([0, 0.5, 1, 1])
+
+    top_hz = np.ones(clients) * data["max_cpu_hz"]
+    keys["downlink_bits"] = varied(data["downlink_bits"], 0.7)
+    keys["alpha"] = varied(data["alpha"], 0.5)
+    # The cheapest frequency, and the floor, run from a thousandth of the top one to above it.
+    cheapest_hz = varied(top_hz * 10 ** (0.1 - 3 * rng.random() ** 2), 0.4)
+    keys["cpu_static_w"] = keys["alpha"] * cheapest_hz**3 * of_some()
+    floor_hz = varied(top_hz * 10 ** (0.1 - 3 * rng.random() ** 2), 0.4)
+    keys["min_cpu_hz"] = np.minimum(floor_hz, top_hz) * of_some()
+    if "ue_circuit_w" in data:
+        keys["ue_circuit_w"] = varied(data["ue_circuit_w"], 0.5)
+        keys["ue_efficiency"] = np.minimum(varied(data["ue_efficiency"], 0.5), 1)
+    if rng.random() < 0.4:
+        keys |= {
+            "precoder": "mr",
+            "antennas": max(data["antennas"] - int(rng.integers(clients)), 1),
+        }
+    return keys

@@ -16,6 +16,12 @@ def recompute(problem, allocation):
     sigma = [pilot * b * b / (pilot * b + 1) for b in beta]
     band = problem["bandwidth_hz"] * (1 - count / problem["coherence_samples"])
     energy, uses, times = 0.0, [], {}
+    zero_forcing = problem.get("precoder", "zf") == "zf"
+    leaks = [b - s * zero_forcing for b, s in zip(beta, sigma, strict=True)]
+
+    def own(key, default=0):
+        return per_client(problem.get(key, default), count)
+
     for link, efficiency in (("downlink", "bs_efficiency"), ("uplink", "ue_efficiency")):
         bits, times[link] = [0.0] * count, [0.0] * count
         sessions = (allocation[link][key] for key in ("power_w", "duration_s", "active"))
@@ -27,28 +33,28 @@ def recompute(problem, allocation):
             )
             for k in (k for k in range(count) if active[k]):
                 if link == "downlink":
-                    leak = (beta[k] - sigma[k]) * sum(power)
+                    leak = leaks[k] * sum(power)
                 else:
-                    leak = sum((beta[j] - sigma[j]) * power[j] for j in range(count))
-                sinr = (problem["antennas"] - sum(active)) * sigma[k] * power[k] / (leak + noise_w)
+                    leak = sum(leaks[j] * power[j] for j in range(count))
+                gain = problem["antennas"] - sum(active) * zero_forcing
+                sinr = gain * sigma[k] * power[k] / (leak + noise_w)
                 bits[k] += band * math.log1p(sinr) / math.log(2) * duration[k]
                 times[link][k] += duration[k]
-                energy += power[k] * duration[k] / problem.get(efficiency, 1)
+                energy += power[k] * duration[k] / own(efficiency, 1)[k]
         wanted = per_client(problem[f"{link}_bits"], count)
         uses += [want / got for want, got in zip(wanted, bits, strict=True)]
-    hz, top_hz = allocation["cpu_hz"], per_client(problem["max_cpu_hz"], count)
+    hz = allocation["cpu_hz"]
     compute = [cycles / f for cycles, f in zip(problem["cycles"], hz, strict=True)]
-    energy += sum(
-        problem["alpha"] / 2 * c * f * f for c, f in zip(problem["cycles"], hz, strict=True)
-    )
+    for k in range(count):
+        energy += (own("alpha")[k] / 2 * hz[k] ** 3 + own("cpu_static_w")[k]) * compute[k]
+        uses += [hz[k] / own("max_cpu_hz")[k], own("min_cpu_hz")[k] / hz[k]]
     down, up = times["downlink"], times["uplink"]
     latency = max(down) + max(up) + max(compute)
     if allocation["design"] != "sync":
         latency = max(max(down) + max(up), *map(sum, zip(down, compute, up, strict=True)))
-    served_w = problem.get("ue_circuit_w", 0)
-    if problem.get("charge_pilots"):
-        duty = count / problem["coherence_samples"]
-        served_w += problem["pilot_power_w"] * duty / problem.get("ue_efficiency", 1)
-    energy += served_w * (sum(down) + sum(up)) + problem.get("bs_circuit_w", 0) * latency
-    uses += [f / top for f, top in zip(hz, top_hz, strict=True)]
+    duty = problem.get("charge_pilots", False) * count / problem["coherence_samples"]
+    for k in range(count):
+        pilots_w = problem["pilot_power_w"] * duty / own("ue_efficiency", 1)[k]
+        energy += (own("ue_circuit_w")[k] + pilots_w) * (down[k] + up[k])
+    energy += problem.get("bs_circuit_w", 0) * latency
     return energy, latency, max(*uses, latency / problem["deadline_s"])

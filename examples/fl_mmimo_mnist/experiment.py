@@ -61,7 +61,7 @@ class Experiment:
         cohort_size = min(scenario.clients_per_round, training.clients)
         if cohort_size < scenario.clients_per_round:
             warn(f"There are only {cohort_size} clients, so each round has no more than those.")
-        check_cohort_size(cohort_size, scenario.antennas, scenario.coherence_samples)
+        check_cohort_size(cohort_size, scenario)
 
         sizes = _sizes(job, table, training.clients, len(digits.train_labels))
         parts = split(digits.train_labels, training.clients, training.partition, job.seed, sizes)

@@ -90,8 +90,9 @@ def check_size(clients: int, design: str, method: str) -> None:
 def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:
     from fl_mmimo.allocation.sca import solve as sca
 
+    optional = (f for f in fields(problem) if f.default is not MISSING and f.name != "precoder")
     if overheads := [
-        f.name for f in fields(problem) if f.default not in (MISSING, getattr(problem, f.name))
+        f.name for f in optional if np.any(np.array(getattr(problem, f.name)) != f.default)
     ]:
         raise InputError(
             f"sca minimises the paper's energy, which has no {', '.join(overheads)}. Use the "

@@ -1,13 +1,14 @@
 """The paper's baselines HEU_Syn, HEU_Asyn and HEU_SB.
 
-Powers go in inverse proportion to the gains, and the CPUs use all the time that is left.
+Powers go in inverse proportion to the gains, and the CPUs use all the time that is left, down
+to their cheapest frequency.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fl_mmimo.allocation.schedule import charged, fastest_round_s, slowest_cpu_hz
+from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz, fastest_round_s
 from fl_mmimo.model import radio
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
@@ -23,7 +24,7 @@ def solve(problem: Problem, design: str) -> Allocation:
     shortest_s = fastest_round_s(problem, design, downlink, uplink)
     if shortest_s > problem.deadline_s:
         raise missed_deadline(f"The {design} heuristic", problem.deadline_s, shortest_s)
-    cpu_hz = slowest_cpu_hz(problem, design, downlink, uplink, problem.deadline_s)
+    cpu_hz = cheapest_cpu_hz(problem, design, downlink, uplink)
     return charged(problem, design, "heuristic", downlink, uplink, cpu_hz)
 
 

@@ -28,29 +28,27 @@ def time_to_compute_s(design: str, link_s: Floats, latency_s: float) -> Floats:
     return np.broadcast_to(latency_s - radio_s, link_s.shape[1])
 
 
-def slowest_cpu_hz(
-    problem: Problem, design: str, downlink: Link, uplink: Link, latency_s: float
-) -> Floats:
-    """The frequencies at which computing fills the time between the links."""
+def cheapest_cpu_hz(problem: Problem, design: str, downlink: Link, uplink: Link) -> Floats:
+    """Computing fills what the links leave of the deadline, as far as slowing down saves."""
     link_s = np.array([downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)])
     clients = client_arrays(problem)
-    spare_s = time_to_compute_s(design, link_s, latency_s)
-    cpu_hz: Floats = clients.cycles / np.maximum(spare_s, clients.cycles / clients.max_cpu_hz)
-    return cpu_hz
+    spare_s = time_to_compute_s(design, link_s, problem.deadline_s)
+    return clients.cpus.best_hz(clients.cycles, spare_s)
 
 
 def closed_form_bound_j(problem: Problem) -> float:
     """A loose bound for any design: each client alone, with the whole deadline for each step."""
     clients = client_arrays(problem)
-    estimate, _ = radio.channel_estimates(problem)
-    deadline_s = problem.deadline_s
+    estimate, _ = radio.channel_parts(problem)
+    deadline_s, cpus = problem.deadline_s, clients.cpus
     nats_per_bit = np.log(2) / (radio.data_bandwidth_hz(problem) * deadline_s)
     sinr = (
         np.expm1(clients.downlink_bits * nats_per_bit) / problem.bs_efficiency
-        + np.expm1(clients.uplink_bits * nats_per_bit) / problem.ue_efficiency
+        + np.expm1(clients.uplink_bits * nats_per_bit) / clients.ue_efficiency
     )
-    radio_j = deadline_s * sinr / ((problem.antennas - 1) * estimate)
-    return float((radio_j + problem.alpha / 2 * clients.cycles**3 / deadline_s**2).sum())
+    radio_j = deadline_s * sinr / (radio.array_gain(problem, 1) * estimate)
+    compute_j = cpus.energy_j(clients.cycles, cpus.best_hz(clients.cycles, deadline_s))
+    return float((radio_j + compute_j).sum())
 
 
 def charged(

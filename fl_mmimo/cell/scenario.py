@@ -14,7 +14,7 @@ from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
-from fl_mmimo.model.problem import SCALAR_CHECKS, Problem
+from fl_mmimo.model.problem import CELL_CHECKS, CLIENT_CHECKS, Problem
 
 AUTO, DEFAULT_DEADLINE_S = "auto", 1.0
 THERMAL_NOISE_DBM_HZ = -174.0
@@ -29,7 +29,8 @@ def _one_of(known: Iterable[str], name: str, value: object) -> object:
 
 _share = partial(checks.within, lowest=0, highest=1)
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
-    **SCALAR_CHECKS,
+    **CELL_CHECKS,
+    **CLIENT_CHECKS,
     "deadline_s": lambda name, value: value if str(value) == AUTO else checks.positive(name, value),
     "clients_per_round": checks.whole,
     "samples": checks.whole,
@@ -51,7 +52,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "battery_voltage_v": partial(checks.within, lowest=0.5, highest=60),
 }
 # The keys that a problem takes over as they are.
-_RADIO = tuple(key for key in SCALAR_CHECKS if key not in ("alpha", "bs_circuit_w"))
+_RADIO = (*(key for key in CELL_CHECKS if key != "bs_circuit_w"), "ue_circuit_w", "ue_efficiency")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,7 @@ class Scenario:
     decorrelation_m: float | None = None
 
     antennas: int = 75
+    precoder: str = "zf"
     bandwidth_hz: float = 20e6
     coherence_samples: int = 200
     noise_dbm: float = -92.0

@@ -36,7 +36,7 @@ def problem_from_table(
     if not present.size:
         raise InputError(f"No client has a signal in round {round_}. Choose another with --round.")
     try:
-        check_cohort_size(present.size, scenario.antennas, scenario.coherence_samples)
+        check_cohort_size(present.size, scenario)
         check_size(present.size, *scheme)
     except InputError as error:
         raise InputError(

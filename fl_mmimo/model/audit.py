@@ -3,16 +3,20 @@
 Each comparison is written so that a NaN fails it.
 """
 
-import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.energy import Bill
 from fl_mmimo.model.errors import AuditError
-from fl_mmimo.model.problem import client_table
+from fl_mmimo.model.problem import Floats, client_arrays, client_records
+from fl_mmimo.model.structs import blank, one
 
 TOLERANCE = 1e-6
+MOST = 1 + TOLERANCE
+_ZERO_FORCING = {"zf": True, "mr": False}  # the precoders that audit_kernel.beam knows
 
 
 def audit(allocation: Allocation) -> None:
@@ -31,10 +35,11 @@ def audited_bill(allocation: Allocation) -> Bill:
     served_s = (down.duration_s + up.duration_s).sum(axis=0)
     pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
     sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s) + pilots_w * served_s
+    cpu_w = problem.cpu_static_w + allocation.cpu_hz**3 * problem.alpha / 2
     device_j = (
         sent_j / problem.ue_efficiency
         + problem.ue_circuit_w * served_s
-        + problem.alpha * np.array(problem.cycles) * allocation.cpu_hz**2 / 2
+        + cpu_w * problem.cycles / allocation.cpu_hz
     )
     beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s) / problem.bs_efficiency
     station_j = beams_j + problem.bs_circuit_w * allocation.latency_s / count
@@ -59,48 +64,91 @@ def audit_schedule(allocation: Allocation) -> None:
             raise AuditError(f"The {name} must have {shape[0]} sessions of {count} clients.")
     if allocation.cpu_hz.shape != (count,):
         raise AuditError("cpu_hz must hold one frequency per client.")
-    found = at.inspect_schedule(
-        client_table(problem),
-        count * problem.pilot_power_w,
-        problem.antennas,
+    pilot_share = count / problem.coherence_samples
+    cell = (
+        *(_ZERO_FORCING[problem.precoder], problem.antennas, count * problem.pilot_power_w),
+        *(problem.bandwidth_hz * (1 - pilot_share), problem.bs_power_w, problem.ue_power_w),
+        *(problem.bs_efficiency, problem.charge_pilots * problem.pilot_power_w * pilot_share),
+    )
+    uses = blank(at.Use, (2, count))
+    sound, latency_s, energy_j = at.inspect_schedule(
+        one(at.Cell, cell),
+        client_records(problem),
         (down.power_w, up.power_w),
         (down.duration_s, up.duration_s),
         (down.active, up.active),
         allocation.cpu_hz,
         allocation.design == "sync",
-    ).tolist()
-
-    pilot_share = count / problem.coherence_samples
-    limits_w = (("downlink", problem.bs_power_w), ("uplink", problem.ue_power_w))
-    for side, (name, limit_w) in enumerate(limits_w):
-        if found[at.MALFORMED + side]:
-            raise AuditError(
-                f"The {name}'s sessions are malformed. They must differ by one client each, who "
-                "share a duration; powers and durations must be finite and not negative."
-            )
-        _at_most(f"{name} power", found[at.POWER + side] / limit_w)
-        share = found[at.DELIVERED + side] * problem.bandwidth_hz * (1 - pilot_share) / math.log(2)
-        if not share >= 1 - TOLERANCE:
-            raise AuditError(f"The {name} delivers only {share:.8g} of a client's bits.")
-    _at_most("CPU frequency", found[at.CPU])
-    _at_most("latency", found[at.LATENCY_S] / problem.deadline_s)
-    _as_claimed("latency_s", allocation.latency_s, found[at.LATENCY_S])
-
-    pilots_j = problem.charge_pilots * problem.pilot_power_w * pilot_share * found[at.SERVED_S]
-    energy_j = (
-        found[at.RADIATED_J] / problem.bs_efficiency
-        + (found[at.RADIATED_J + 1] + pilots_j) / problem.ue_efficiency
-        + problem.alpha / 2 * found[at.COMPUTE_J]
-        + problem.ue_circuit_w * found[at.SERVED_S]
-        + problem.bs_circuit_w * found[at.LATENCY_S]
+        MOST,
+        uses,
     )
+    if not sound:
+        raise AuditError(next(_faults(allocation, uses)))
+    if not latency_s <= problem.deadline_s * MOST:
+        raise AuditError(_lateness(allocation, uses["time_s"], latency_s))
+    _as_claimed("latency_s", allocation.latency_s, latency_s)
+    energy_j += problem.bs_circuit_w * latency_s
     _as_claimed("energy_j", allocation.energy_j, energy_j)
-    _at_most("lower bound", allocation.lower_bound_j / energy_j)
+    if not allocation.lower_bound_j <= energy_j * MOST:
+        raise AuditError(f"The lower bound is {allocation.lower_bound_j:.9g}, above the energy.")
 
 
-def _at_most(what: str, share_of_limit: float) -> None:
-    if not share_of_limit <= 1 + TOLERANCE:
-        raise AuditError(f"The {what} is {share_of_limit:.8g} times its limit.")
+def _faults(allocation: Allocation, uses: Any) -> Iterator[str]:
+    """What the kernel has found, each with the client and the limit."""
+    problem, hz = allocation.problem, allocation.cpu_hz
+    for name, link, use in zip(
+        ("downlink", "uplink"), (allocation.downlink, allocation.uplink), uses, strict=True
+    ):
+        for k in np.flatnonzero(use["malformed"]):
+            yield (
+                f"The {name}'s sessions are malformed, at client {k}. They must differ by one "
+                "client each, who share a duration; powers and durations must be finite and not "
+                "negative."
+            )
+        if (share := use["power_share"].max()) > MOST and name == "downlink":
+            fullest_w = link.power_w[link.power_w.sum(axis=1).argmax()]
+            yield (
+                f"The downlink power adds up to {share:.8g} times bs_power_w, which is "
+                f"{problem.bs_power_w:g} W. Client {fullest_w.argmax()} gets most, with "
+                f"{fullest_w.max():.6g} W."
+            )
+        elif share > MOST:
+            yield (
+                f"Client {use['power_share'].argmax()}'s uplink power is {share:.8g} times "
+                f"ue_power_w, which is {problem.ue_power_w:g} W."
+            )
+        for k in np.flatnonzero(~(use["bits_share"] * MOST >= 1)):
+            share = use["bits_share"][k]
+            yield f"The {name} delivers only {share:.8g} of client {k}'s {name}_bits."
+    cpus = client_arrays(problem).cpus
+    for k in np.flatnonzero(~((hz > 0) & (hz >= cpus.min_cpu_hz / MOST))):
+        yield (
+            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz. It must be above zero, and at least "
+            f"min_cpu_hz, which is {cpus.min_cpu_hz[k]:.8g}."
+        )
+    for k in np.flatnonzero(hz > cpus.max_cpu_hz * MOST):
+        yield (
+            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz, above max_cpu_hz, which is "
+            f"{cpus.max_cpu_hz[k]:.8g}."
+        )
+
+
+def _lateness(allocation: Allocation, link_s: Floats, latency_s: float) -> str:
+    problem = allocation.problem
+    compute_s = problem.cycles / allocation.cpu_hz
+    steps_s = {"download": link_s[0], "compute": compute_s, "upload": link_s[1]}
+    whole_s = link_s.sum(axis=0) + compute_s
+    if allocation.design != "sync" and whole_s.max() < latency_s * (1 - TOLERANCE):
+        del steps_s["compute"]  # the base station can't receive before it has finished sending
+    in_turn = allocation.design == "sync" or "compute" not in steps_s
+    steps = []
+    for step, time_s in steps_s.items():
+        k = (time_s if in_turn else whole_s).argmax()
+        steps.append(f"client {k} takes {time_s[k]:.6g} s to {step}")
+    return (
+        f"The latency is {latency_s:.8g} s, above deadline_s, which is {problem.deadline_s:g}: "
+        f"{', then '.join(steps)}."
+    )
 
 
 def _as_claimed(name: str, claimed: float, recomputed: float) -> None:

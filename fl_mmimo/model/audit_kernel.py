@@ -6,102 +6,112 @@ call would be half of an allocation's time.
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fl_mmimo.model.jit import entry, kernel
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.problem import ClientValues, Floats, Mask
+from fl_mmimo.model.structs import Struct, Structs
 
-# Entries of the findings. Where there are two, the uplink's follows the downlink's.
-MALFORMED, _, POWER, _, DELIVERED, _, RADIATED_J, _, CPU, COMPUTE_J, SERVED_S, LATENCY_S = range(12)
+
+class Cell(Struct):
+    """The problem's constants."""
+
+    zero_forcing: float
+    antennas: float
+    pilot_energy: float
+    data_hz: float
+    bs_power_w: float
+    ue_power_w: float
+    bs_efficiency: float
+    pilots_w: float
+
+
+class Use(Struct):
+    """What one client does on one link."""
+
+    malformed: float
+    power_share: float  # of the limit, at most; on the downlink, that of all its sessions' beams
+    bits_share: float  # of its payload
+    time_s: float
 
 
 @kernel
-def well_formed(power_w: Floats, duration_s: Floats, active: NDArray[np.bool_], link: int) -> bool:
-    """Whether clients leave the downlink, or join the uplink, one by one and share each session."""
-    sessions, count = active.shape
-    sound = True
-    for i in range(sessions):
-        fuller = i + 1 if link else i - 1
-        served, length_s = 0, 0.0
-        for k in range(count):
-            served += active[i, k]
-            length_s = max(length_s, duration_s[i, k])
-        sound &= served == count - (sessions - 1 - i if link else i)
-        for k in range(count):
-            sound &= 0 <= power_w[i, k] < math.inf and 0 <= duration_s[i, k] < math.inf
-            if not active[i, k]:
-                sound &= power_w[i, k] == 0 and duration_s[i, k] == 0
-            elif sessions > 1:
-                sound &= duration_s[i, k] >= length_s * (1 - 1e-9)
-                sound &= not 0 <= fuller < sessions or active[fuller, k]
-    return sound
+def beam(cell: Cell, gain: float, served: int) -> tuple[float, float]:
+    """A client's signal per watt, and its gain for interference: the audit's own precoders."""
+    error = gain / (cell.pilot_energy * gain + 1)
+    estimate = cell.pilot_energy * gain * error
+    if cell.zero_forcing:
+        return (cell.antennas - served) * estimate, error
+    return cell.antennas * estimate, gain
 
 
 @kernel
 def carry(
-    gain: Floats,
-    pilot_energy: float,
-    antennas: int,
+    cell: Cell,
+    clients: Structs[ClientValues],
     power_w: Floats,
     duration_s: Floats,
+    active: Mask,
     link: int,
-    moved: Floats,
-    found: Floats,
-) -> None:
-    """Add up each client's nats per hertz in moved[0] and its time in moved[1 + link]."""
-    sessions, count = power_w.shape
-    for k in range(count):
-        moved[0, k] = 0.0
+    uses: Structs[Use],
+) -> float:
+    """Fill in one link's uses. Returns the energy that its amplifiers draw.
+
+    Clients must leave the downlink, or join the uplink, one by one, and share each session.
+    """
+    (sessions, count), energy_j = active.shape, 0.0
     for i in range(sessions):
-        array_gain = antennas - count + (sessions - 1 - i if link else i)
-        total_w = leaked = 0.0
+        fuller = i + 1 if link else i - 1
+        served, length_s, total_w, leaked = 0, 0.0, 0.0, 0.0
         for k in range(count):
+            served, length_s = served + active[i, k], max(length_s, duration_s[i, k])
             total_w += power_w[i, k]
-            leaked += power_w[i, k] * gain[k] / (pilot_energy * gain[k] + 1)
+            leaked += power_w[i, k] * beam(cell, clients[k].gain_per_w, count)[1]
         for k in range(count):
-            if duration_s[i, k] > 0:
-                error = gain[k] / (pilot_energy * gain[k] + 1)
-                signal = array_gain * pilot_energy * gain[k] * error * power_w[i, k]
-                sinr = signal / ((leaked if link else error * total_w) + 1)
-                moved[0, k] += math.log1p(sinr) * duration_s[i, k]
-                moved[1 + link, k] += duration_s[i, k]
-                found[RADIATED_J + link] += power_w[i, k] * duration_s[i, k]
-            found[POWER + link] = max(found[POWER + link], power_w[i, k] if link else total_w)
+            client, use, own_w, own_s = clients[k], uses[link, k], power_w[i, k], duration_s[i, k]
+            sound = 0 <= own_w < math.inf and 0 <= own_s < math.inf
+            sound &= served == count - (sessions - 1 - i if link else i)
+            if not active[i, k]:
+                sound &= own_w == 0 and own_s == 0
+            else:
+                sound &= sessions == 1 or own_s >= length_s * (1 - 1e-9)
+                sound &= not 0 <= fuller < sessions or active[fuller, k]
+                signal, leakage = beam(cell, client.gain_per_w, served)
+                sinr = signal * own_w / ((leaked if link else leakage * total_w) + 1)
+                bits = cell.data_hz * math.log1p(sinr) / math.log(2.0) * own_s
+                share = own_w / cell.ue_power_w if link else total_w / cell.bs_power_w
+                use.power_share = max(use.power_share, share)
+                use.bits_share += bits / (client.uplink_bits if link else client.downlink_bits)
+                use.time_s += own_s
+                energy_j += own_w * own_s / (client.ue_efficiency if link else cell.bs_efficiency)
+            use.malformed += not sound
+    return energy_j
 
 
 @entry
 def inspect_schedule(
-    clients: Floats,
-    pilot_energy: float,
-    antennas: int,
+    cells: Structs[Cell],
+    clients: Structs[ClientValues],
     power_w: tuple[Floats, Floats],
     duration_s: tuple[Floats, Floats],
-    active: tuple[NDArray[np.bool_], NDArray[np.bool_]],
+    active: tuple[Mask, Mask],
     cpu_hz: Floats,
     in_phases: bool,
-) -> Floats:
-    """The findings; DELIVERED is in nats per hertz and bit, and COMPUTE_J lacks alpha / 2."""
-    count = cpu_hz.size
-    found, moved = np.zeros(12), np.zeros((3, count))
+    most: float,
+    uses: Structs[Use],
+) -> tuple[bool, float, float]:
+    """Returns whether no share of a limit is above `most`, the latency, and the clients' joules."""
+    cell, sound = cells[0], True
+    energy_j = down_s = up_s = compute_s = whole_s = 0.0
     for link in range(2):
-        found[MALFORMED + link] = not well_formed(
-            power_w[link], duration_s[link], active[link], link
-        )
-        carry(
-            clients[0], pilot_energy, antennas, power_w[link], duration_s[link], link, moved, found
-        )
-        found[DELIVERED + link] = math.inf
-        for k in range(count):
-            share = moved[0, k] / clients[2 if link else 4, k]
-            found[DELIVERED + link] = min(found[DELIVERED + link], share if share > 0 else 0.0)
-    down_s = up_s = compute_s = whole_s = 0.0
-    for k in range(count):
-        own_s, served_s = clients[1, k] / cpu_hz[k], moved[1, k] + moved[2, k]
-        found[CPU] = max(found[CPU], cpu_hz[k] / clients[3, k] if cpu_hz[k] > 0 else math.inf)
-        found[COMPUTE_J] += clients[1, k] * cpu_hz[k] ** 2
-        found[SERVED_S] += served_s
-        down_s, up_s = max(down_s, moved[1, k]), max(up_s, moved[2, k])
+        energy_j += carry(cell, clients, power_w[link], duration_s[link], active[link], link, uses)
+        for k in range(cpu_hz.size):
+            use = uses[link, k]
+            sound &= use.malformed == 0 and use.power_share <= most and use.bits_share * most >= 1
+    for k in range(cpu_hz.size):
+        client, hz, down, up = clients[k], cpu_hz[k], uses[0, k], uses[1, k]
+        sound &= hz > 0 and client.min_cpu_hz / most <= hz <= client.max_cpu_hz * most
+        own_s, served_s = client.cycles / hz, down.time_s + up.time_s
+        energy_j += (client.cpu_static_w + client.alpha / 2 * hz * hz * hz) * own_s
+        energy_j += (client.ue_circuit_w + cell.pilots_w / client.ue_efficiency) * served_s
+        down_s, up_s = max(down_s, down.time_s), max(up_s, up.time_s)
         compute_s, whole_s = max(compute_s, own_s), max(whole_s, served_s + own_s)
-    found[LATENCY_S] = down_s + up_s + compute_s if in_phases else max(down_s + up_s, whole_s)
-    return found
+    return sound, down_s + up_s + compute_s if in_phases else max(down_s + up_s, whole_s), energy_j

@@ -1,12 +1,12 @@
 """Validation of single values. Every error names the field."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.errors import InputError, unknown_name
 
 
 def finite(name: str, value: object) -> float:
@@ -36,6 +36,11 @@ def within(name: str, value: object, lowest: float, highest: float = math.inf) -
     return number
 
 
+def not_negative(name: str, value: object) -> float:
+    """A finite number that is zero or more."""
+    return within(name, value, 0)
+
+
 def efficiency(name: str, value: object) -> float:
     """A share above zero and at most one."""
     return within(name, positive(name, value), 0, 1)
@@ -54,6 +59,13 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
+
+
+def one_of(known: Iterable[str], name: str, value: object) -> str:
+    """One of these names."""
+    if not isinstance(value, str) or value not in known:
+        raise unknown_name(name, value, known)
+    return value
 
 
 def gain(name: str, value: object) -> float:

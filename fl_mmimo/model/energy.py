@@ -56,12 +56,10 @@ class Bill(NamedTuple):
         return device_j
 
 
-def pilot_draw_w(problem: Problem) -> float:
-    """What a client's pilots draw on average while it is served."""
-    if not problem.charge_pilots:
-        return 0.0
+def pilot_radiated_w(problem: Problem) -> float:
+    """What a client's pilots are charged on average while it is served, before its amplifier."""
     duty = problem.num_clients / problem.coherence_samples
-    return problem.pilot_power_w * duty / problem.ue_efficiency
+    return problem.charge_pilots * problem.pilot_power_w * duty
 
 
 def round_latency_s(design: str, downlink_s: Floats, compute_s: Floats, uplink_s: Floats) -> float:
@@ -74,16 +72,16 @@ def round_latency_s(design: str, downlink_s: Floats, compute_s: Floats, uplink_s
 
 def make_bill(problem: Problem, design: str, downlink: Link, uplink: Link, cpu_hz: Floats) -> Bill:
     """Charge a schedule, whatever produced it."""
-    cycles = client_arrays(problem).cycles
+    clients = client_arrays(problem)
     downlink_s, uplink_s = downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)
-    compute_s = cycles / cpu_hz
+    compute_s = clients.cycles / cpu_hz
     latency_s = round_latency_s(design, downlink_s, compute_s, uplink_s)
     served_s = downlink_s + uplink_s
     joules = np.empty((len(ENERGY_PARTS), problem.num_clients))
     joules[0] = (downlink.power_w * downlink.duration_s).sum(axis=0) / problem.bs_efficiency
-    joules[1] = problem.alpha / 2 * cycles * cpu_hz * cpu_hz
-    joules[2] = (uplink.power_w * uplink.duration_s).sum(axis=0) / problem.ue_efficiency
-    joules[3] = problem.ue_circuit_w * served_s
-    joules[4] = pilot_draw_w(problem) * served_s
+    joules[1] = clients.cpus.energy_j(clients.cycles, cpu_hz)
+    joules[2] = (uplink.power_w * uplink.duration_s).sum(axis=0) / clients.ue_efficiency
+    joules[3] = clients.ue_circuit_w * served_s
+    joules[4] = pilot_radiated_w(problem) / clients.ue_efficiency * served_s
     joules[5] = problem.bs_circuit_w * latency_s / problem.num_clients
     return Bill(downlink_s, compute_s, uplink_s, joules, latency_s)

@@ -1,5 +1,6 @@
 """How numerical kernels are compiled, and kept in numba's cache."""
 
+import gc
 import hashlib
 import inspect
 import logging
@@ -15,13 +16,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. NaN and infinity keep their meaning: they mark a bad trial point.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# Callers bring all the memory, so no kernel needs to count references to arrays.
+_OPTIONS |= {"_nrt": False, "no_rewrites": True}
+_VECTORISED: set[object] = set()
 _njit: Any = numba.njit  # its stubs lack the options that leave wrappers out
+_CONFIG: Any = numba.config
 
 
 def kernel(function: Function) -> Function:
     """A step that only other kernels call; a wrapper for Python would slow the compilation."""
     compile_ = _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
     return cast(Function, compile_(function))
+
+
+def vectorised(function: Function) -> Function:
+    """A step whose loops read plain arrays in sequence, so that vector instructions pay."""
+    step = kernel(function)
+    _VECTORISED.add(step)
+    return step
 
 
 def inlined(function: Function) -> Function:
@@ -45,8 +57,37 @@ def entry(function: Function) -> Function:
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    shared = [Path(__file__).with_name(name) for name in ("jit.py", "structs.py", "problem.py")]
+    sources = [*shared, *sorted(folder.glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _is_ours(compilation: event.Event) -> bool:
+    return bool(compilation.data["dispatcher"].__module__.startswith("fl_mmimo."))
+
+
+class _Haste(event.Listener):
+    """Spares the compiler two fruitless searches while it works on our kernels.
+
+    Loops over records gain nothing from LLVM's vectoriser, and numba's objects outlive each
+    collection of garbage. Both switches are global, but numba compiles under one lock.
+    """
+
+    def __init__(self) -> None:
+        self._before: list[tuple[object, bool]] = []
+
+    def on_start(self, compilation: event.Event) -> None:
+        if _is_ours(compilation):
+            self._before.append((_CONFIG.LOOP_VECTORIZE, gc.isenabled()))
+            wanted = compilation.data["dispatcher"] in _VECTORISED
+            _CONFIG.LOOP_VECTORIZE = wanted and self._before[0][0]
+            gc.disable()
+
+    def on_end(self, compilation: event.Event) -> None:
+        if _is_ours(compilation):
+            _CONFIG.LOOP_VECTORIZE, collecting = self._before.pop()
+            if collecting:
+                gc.enable()
 
 
 class _CompileNotice(event.Listener):
@@ -56,10 +97,11 @@ class _CompileNotice(event.Listener):
     given = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if not self.given and compilation.data["dispatcher"].__module__.startswith("fl_mmimo."):
+        if not self.given and _is_ours(compilation):
             self.given = True
             logging.getLogger("fl_mmimo").warning(
-                "fl-mmimo is compiling its allocator, which takes up to 30 s. %s", self.sequel
+                "fl-mmimo is compiling its allocator: about 20 s on an idle machine. %s",
+                self.sequel,
             )
 
     def on_end(self, compilation: event.Event) -> None:
@@ -68,3 +110,4 @@ class _CompileNotice(event.Listener):
 
 _NOTICE = _CompileNotice()
 event.register("numba:compile", _NOTICE)
+event.register("numba:compile", _Haste())

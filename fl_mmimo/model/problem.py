@@ -3,20 +3,22 @@
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.precoders import PRECODERS, Numbers
+from fl_mmimo.model.processor import Processors
+from fl_mmimo.model.structs import Struct, Structs
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Numbers = TypeVar("Numbers", float, Floats)
 
-SCALAR_CHECKS: dict[str, Callable[[str, object], object]] = {
+CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "antennas": checks.whole,
     "deadline_s": checks.positive,
     "bandwidth_hz": checks.positive,
@@ -25,12 +27,21 @@ SCALAR_CHECKS: dict[str, Callable[[str, object], object]] = {
     "bs_power_w": checks.positive,
     "ue_power_w": checks.positive,
     "pilot_power_w": checks.positive,
-    "alpha": checks.positive,
-    "bs_circuit_w": partial(checks.within, lowest=0),
-    "ue_circuit_w": partial(checks.within, lowest=0),
+    "bs_circuit_w": checks.not_negative,
     "bs_efficiency": checks.efficiency,
-    "ue_efficiency": checks.efficiency,
     "charge_pilots": checks.flag,
+    "precoder": partial(checks.one_of, PRECODERS),
+}
+# These take one number, or one per client.
+CLIENT_CHECKS: dict[str, Callable[[str, object], float]] = {
+    "downlink_bits": checks.positive,
+    "uplink_bits": checks.positive,
+    "alpha": checks.positive,
+    "cpu_static_w": checks.not_negative,
+    "min_cpu_hz": checks.not_negative,
+    "max_cpu_hz": checks.positive,
+    "ue_circuit_w": checks.not_negative,
+    "ue_efficiency": checks.efficiency,
 }
 
 
@@ -44,17 +55,41 @@ class ClientArrays(NamedTuple):
 
     gain_per_w: Floats  # linear gain over the noise power
     cycles: Floats
-    uplink_bits: Floats
-    max_cpu_hz: Floats
     downlink_bits: Floats
+    uplink_bits: Floats
+    alpha: Floats
+    cpu_static_w: Floats
+    min_cpu_hz: Floats
+    max_cpu_hz: Floats
+    ue_circuit_w: Floats
+    ue_efficiency: Floats
+
+    @property
+    def cpus(self) -> Processors:
+        """The constants of computing."""
+        return Processors(self.alpha, self.cpu_static_w, self.min_cpu_hz, self.max_cpu_hz)
+
+
+class ClientValues(Struct):
+    """The same, of one client, for compiled code."""
+
+    gain_per_w: float
+    cycles: float
+    downlink_bits: float
+    uplink_bits: float
+    alpha: float
+    cpu_static_w: float
+    min_cpu_hz: float
+    max_cpu_hz: float
+    ue_circuit_w: float
+    ue_efficiency: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """A round with K clients, validated once. docs/allocator.md explains each field.
 
-    The fields with defaults are overheads, and the defaults give the paper's energy.
-    `Scenario.problem` fills in a whole cell.
+    The defaults give the paper's model. `Scenario.problem` fills in a whole cell.
     """
 
     gain_db: tuple[float, ...]
@@ -70,31 +105,36 @@ class Problem:
     ue_power_w: float
     pilot_power_w: float
     max_cpu_hz: float | tuple[float, ...]
-    alpha: float
+    alpha: float | tuple[float, ...]
     bs_circuit_w: float = 0.0
-    ue_circuit_w: float = 0.0
+    ue_circuit_w: float | tuple[float, ...] = 0.0
     bs_efficiency: float = 1.0
-    ue_efficiency: float = 1.0
+    ue_efficiency: float | tuple[float, ...] = 1.0
     charge_pilots: bool = False
+    cpu_static_w: float | tuple[float, ...] = 0.0
+    min_cpu_hz: float | tuple[float, ...] = 0.0
+    precoder: str = "zf"
 
     def __post_init__(self) -> None:
         values = vars(self)
-        for name, check in SCALAR_CHECKS.items():
+        for name, check in CELL_CHECKS.items():
             values[name] = check(name, values[name])
         values["gain_db"] = checks.each("gain_db", self.gain_db, checks.gain)
         if not self.gain_db:
             raise InputError("gain_db is empty: a round needs at least one client.")
-        for name in ("cycles", "downlink_bits", "uplink_bits", "max_cpu_hz"):
+        for name, each in {"cycles": checks.positive, **CLIENT_CHECKS}.items():
             if name != "cycles" and not checks.is_list(values[name]):
-                values[name] = checks.positive(name, values[name])
+                values[name] = each(name, values[name])
                 continue
-            values[name] = checks.each(name, values[name], checks.positive)
+            values[name] = checks.each(name, values[name], each)
             if len(values[name]) != self.num_clients:
                 raise InputError(
                     f"{name} has {len(values[name])} values but gain_db has "
                     f"{self.num_clients}. Give one per client."
                 )
-        check_cohort_size(self.num_clients, self.antennas, self.coherence_samples)
+        if self.min_cpu_hz:
+            check_frequencies(self._arrays.cpus, str)
+        check_cohort_size(self.num_clients, self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Problem":
@@ -111,7 +151,7 @@ class Problem:
         return problem
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON for `from_dict`. Overheads appear only where they were set."""
+        """Plain JSON for `from_dict`. Optional keys appear only where they were set."""
         given = vars(self).get("_given_keys", ())
         return {
             field.name: list(value) if isinstance(value, tuple) else value
@@ -126,38 +166,75 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied table would be writable, which numba takes for a new type to compile for.
-        return {key: value for key, value in vars(self).items() if key != "_table"}
+        return {key: value for key, value in vars(self).items() if key not in ("_table", "_arrays")}
 
     @cached_property
     def _table(self) -> Floats:
-        table = np.empty((5, self.num_clients))
+        table = np.empty((self.num_clients, len(ClientArrays._fields))).T
         table[0] = [gain_per_w(gain_db, self.noise_dbm) for gain_db in self.gain_db]
-        table[1], table[2], table[3] = self.cycles, self.uplink_bits, self.max_cpu_hz
-        table[4] = self.downlink_bits
+        for row, name in enumerate(ClientArrays._fields[1:], 1):
+            table[row] = getattr(self, name)
         table.setflags(write=False)
         return table
 
+    @cached_property
+    def _arrays(self) -> ClientArrays:
+        return ClientArrays(*self._table)
 
-def client_table(problem: Problem) -> Floats:
-    """The rows of `ClientArrays` as one array, converted once."""
-    return problem._table
+
+def client_records(problem: Problem) -> Structs[ClientValues]:
+    """The per-client values of `problem`, by client."""
+    return cast(Structs[ClientValues], np.frombuffer(problem._table.T, ClientValues.dtype))
 
 
 def client_arrays(problem: Problem) -> ClientArrays:
     """The per-client values of `problem`, by name."""
-    table = problem._table
-    return ClientArrays(table[0], table[1], table[2], table[3], table[4])
+    return problem._arrays
 
 
-def check_cohort_size(clients: int, antennas: int, coherence_samples: int) -> None:
-    """Refuse a cohort that leaves no array gain, or no samples for data."""
-    if clients >= antennas:
+def one_or_each(values: Floats) -> float | list[float]:
+    """A key's value for a problem: one number, if all clients share it."""
+    each: list[float] = values.tolist()
+    return each[0] if len(set(each)) == 1 else each
+
+
+def check_frequencies(cpus: Processors, name: Callable[[int], str]) -> None:
+    """Refuse a lowest frequency above the top one. `name` gives a client's."""
+    for client in np.flatnonzero(cpus.min_cpu_hz > cpus.max_cpu_hz)[:1].tolist():
         raise InputError(
-            f"antennas is {antennas}, but zero-forcing needs more antennas than the {clients} "
-            "clients of a round. Add antennas or select fewer clients."
+            f"Client {name(client)} has a min_cpu_hz of {cpus.min_cpu_hz[client]:g}, above its "
+            f"max_cpu_hz of {cpus.max_cpu_hz[client]:g}. Lower the one, or raise the other."
         )
-    if clients >= coherence_samples:
+
+
+class Array(Protocol):
+    """What a problem and a scenario both say of the base station."""
+
+    @property
+    def antennas(self) -> int: ...
+    @property
+    def coherence_samples(self) -> int: ...
+    @property
+    def precoder(self) -> str: ...
+
+
+def largest_cohort(cell: Array) -> int:
+    """The most clients that leave some array gain, and some samples for data."""
+    spent = PRECODERS[cell.precoder].antennas_per_client
+    by_pilots = cell.coherence_samples - 1
+    return min(by_pilots, (cell.antennas - 1) // spent) if spent else by_pilots
+
+
+def check_cohort_size(clients: int, cell: Array) -> None:
+    """Refuse more than the largest cohort."""
+    precoder = PRECODERS[cell.precoder]
+    if precoder.array_gain(cell.antennas, clients) <= 0:
         raise InputError(
-            f"coherence_samples is {coherence_samples}, so the pilots of {clients} clients "
+            f"antennas is {cell.antennas}, but {precoder.title} needs more antennas than the "
+            f"{clients} clients of a round. Add antennas or select fewer clients."
+        )
+    if clients > largest_cohort(cell):
+        raise InputError(
+            f"coherence_samples is {cell.coherence_samples}, so the pilots of {clients} clients "
             "leave no room for data. Lengthen it or select fewer clients."
         )

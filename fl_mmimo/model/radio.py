@@ -1,27 +1,32 @@
-"""MMSE channel estimates and the zero-forcing rates that follow from them.
+"""MMSE channel estimates, and the rates that a precoder gets from them.
 
 Powers are in watts with shape [session, client]; `served` counts each session's clients.
 """
 
 import numpy as np
 
+from fl_mmimo.model.precoders import PRECODERS, Numbers
 from fl_mmimo.model.problem import Floats, Problem, client_arrays, gain_per_w
 
 LN2 = 0.6931471805599453
 
 
-def estimate_variances(gain_per_w: Floats, pilot_energy: float) -> tuple[Floats, Floats]:
-    """Variances of each estimate and of its error, over the noise power, for pilots of K·p."""
-    pilot_snr = pilot_energy * gain_per_w
+def channel_parts(problem: Problem, gain: Floats | None = None) -> tuple[Floats, Floats]:
+    """The variance of each estimate, and the gain through which interference leaks.
+
+    Both are over the noise power, as is `gain`, which stands in for that of the round's clients.
+    """
+    gain = client_arrays(problem).gain_per_w if gain is None else gain
+    pilot_snr = problem.num_clients * problem.pilot_power_w * gain
     # Subtracting the estimate from the gain would cancel for strong clients.
-    error = gain_per_w / (pilot_snr + 1)
-    return pilot_snr * error, error
+    error = gain / (pilot_snr + 1)
+    estimate = pilot_snr * error
+    return estimate, PRECODERS[problem.precoder].leakage(estimate, error)
 
 
-def channel_estimates(problem: Problem) -> tuple[Floats, Floats]:
-    """The variances of a round's clients."""
-    gain = client_arrays(problem).gain_per_w
-    return estimate_variances(gain, problem.num_clients * problem.pilot_power_w)
+def array_gain(problem: Problem, served: Numbers) -> Numbers:
+    """In a session of so many clients."""
+    return PRECODERS[problem.precoder].array_gain(problem.antennas, served)
 
 
 def data_bandwidth_hz(problem: Problem) -> float:
@@ -30,17 +35,17 @@ def data_bandwidth_hz(problem: Problem) -> float:
 
 
 def downlink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
-    """All beams leak to a client through the error of its own estimate."""
-    estimate, error = channel_estimates(problem)
-    leakage = error * power_w.sum(axis=1)[:, None]
-    sinr: Floats = (problem.antennas - served)[:, None] * estimate * power_w / (leakage + 1)
+    """All beams leak to a client through its own channel."""
+    estimate, leakage = channel_parts(problem)
+    leaked = leakage * power_w.sum(axis=1)[:, None]
+    sinr: Floats = array_gain(problem, served)[:, None] * estimate * power_w / (leaked + 1)
     return sinr
 
 
 def uplink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
-    """Every sender leaks into all combiners through the error of its estimate."""
-    estimate, error = channel_estimates(problem)
-    return ((problem.antennas - served) / (power_w @ error + 1))[:, None] * estimate * power_w
+    """Every sender leaks into all combiners."""
+    estimate, leakage = channel_parts(problem)
+    return (array_gain(problem, served) / (power_w @ leakage + 1))[:, None] * estimate * power_w
 
 
 def rate_bps(problem: Problem, sinr: Floats) -> Floats:
@@ -52,14 +57,13 @@ class LoneLinks:
     """Other clients' links in the place of one of `cohort`, on which nobody else interferes."""
 
     def __init__(self, cohort: Problem, gain_db: Floats) -> None:
-        self._cohort, count = cohort, cohort.num_clients
-        gain = gain_per_w(gain_db, cohort.noise_dbm)
-        estimate, self._error = estimate_variances(gain, count * cohort.pilot_power_w)
-        self._sinr_per_w = (cohort.antennas - count) * estimate
+        self._cohort = cohort
+        estimate, self._leakage = channel_parts(cohort, gain_per_w(gain_db, cohort.noise_dbm))
+        self._sinr_per_w = array_gain(cohort, cohort.num_clients) * estimate
 
     def rate_bps(self, power_w: float) -> Floats:
         """Each client's rate at this power, on either link."""
-        return rate_bps(self._cohort, self._sinr_per_w * power_w / (self._error * power_w + 1))
+        return rate_bps(self._cohort, self._sinr_per_w * power_w / (self._leakage * power_w + 1))
 
     def power_w(self, rate_bps: Floats) -> Floats:
         """A little less than each rate needs, as it leaves out the client's own leakage too."""

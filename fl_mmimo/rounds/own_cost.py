@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.model.energy import pilot_draw_w
+from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
 
@@ -74,7 +74,9 @@ class OwnCost:
         up_s, up_j = link(self.uplink_bits, cell.ue_power_w)
         compute_s = self.cycles / self.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
         device_j = cell.alpha / 2 * self.cycles**3 / compute_s**2 + up_j / cell.ue_efficiency
-        device_j += (cell.ue_circuit_w + pilot_draw_w(cell)) * (down_s + up_s)
+        device_j += (cell.ue_circuit_w + pilot_radiated_w(cell) / cell.ue_efficiency) * (
+            down_s + up_s
+        )
         energy_j = device_j + down_j / cell.bs_efficiency
         best = energy_j.argmin(axis=0), np.arange(spare_s.size)
         return (

@@ -16,7 +16,7 @@ def unicast_sinr(problem: Problem) -> Floats:
 
 def dedicated_pilot_sinr(problem: Problem) -> Floats:
     """The beam is the sum of the clients' matched filters, with equal shares of the power."""
-    estimate, _ = radio.channel_estimates(problem)
+    estimate, _ = radio.channel_parts(problem)
     power_w, gain = problem.bs_power_w, client_arrays(problem).gain_per_w
     return problem.antennas * power_w / problem.num_clients * estimate / (power_w * gain + 1)
 

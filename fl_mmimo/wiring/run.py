@@ -279,7 +279,7 @@ class Run:
 
     def _check_size(self, clients: int) -> None:
         cell = self.options.scenario
-        check_cohort_size(clients, cell.antennas, cell.coherence_samples)
+        check_cohort_size(clients, cell)
         for scheme in self.options.schemes:
             check_size(clients, *scheme)
 

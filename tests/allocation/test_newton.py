@@ -1,7 +1,5 @@
-import itertools
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -9,28 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fl_mmimo import InfeasibleError, InputError, Problem, allocate
-from ipopt import Ipopt
 from oracle import recompute
 from random_rounds import check_round, check_shortest_deadline
+from rivals import all_orders, ipopt_j
 from rounds import paper_round, random_round, shortest_s
 from speed import CIRCUITS
 
 DESIGNS = ["sync", "async", "sb"]
 TOLERANCE = {"sync": 1e-7, "async": 1e-7, "sb": 1e-3}  # the duality gap; the order search
 small_rounds = st.integers(0, 10**6).map(lambda seed: random_round(seed, most_clients=6))
-ipopt = cache(Ipopt)
-
-
-def ipopt_j(problem, design, orders=None):
-    """IPOPT's energy from a start that owes nothing to our solver, or None if it fails."""
-    rival, scale_j = ipopt(design, problem.num_clients, 1e-10), 0.1
-    link_s = np.full((2, problem.num_clients), 0.45 * problem.deadline_s)
-    scaled = rival.solve(rival.arguments(problem.to_dict(), link_s, scale_j, orders))
-    return scaled and scaled * scale_j
-
-
-def all_orders(count):
-    return itertools.product(itertools.permutations(range(count)), repeat=2)
 
 
 # The last five once jammed against a power limit, or lost their certificate to rounding.
@@ -39,15 +24,21 @@ def test_random_rounds_keep_every_promise(seed):
     check_round(random_round(seed))
 
 
-@pytest.mark.parametrize("seed", range(60_000, 60_010))
-def test_random_rounds_with_unequal_downloads_keep_every_promise(seed):
-    check_round(random_round(seed, own_downloads=True))
+@pytest.mark.parametrize("seed", range(60_000, 60_030))
+def test_random_rounds_with_all_keys_keep_every_promise(seed):
+    check_round(random_round(seed, all_keys=True))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("seed", range(8))
 def test_the_shortest_deadline_is_tight(seed, design):
     check_shortest_deadline(random_round(seed, most_clients=7), design)
+
+
+def test_a_solve_that_runs_out_of_steps_still_delivers_every_bit():
+    problem = random_round(200_200, all_keys=True)
+    barely = replace(problem, deadline_s=shortest_s(problem, "sb"))
+    assert recompute(barely.to_dict(), allocate(barely).to_dict())[2] <= 1 + 1e-6
 
 
 def test_sb_serves_a_round_that_only_it_can():
@@ -93,6 +84,15 @@ def test_the_search_matches_all_pairs_of_orders(seed):
     allocation = allocate(problem, "sb")
     assert allocation.lower_bound_j <= min(energies_j)
     assert allocation.energy_j <= min(energies_j) * 1.001
+
+
+@pytest.mark.parametrize("seed", [101_048, 101_176])
+def test_a_start_beside_a_limit_is_not_taken_for_the_optimum(seed):
+    problem, energies_j = random_round(seed, most_clients=4), []
+    for orders in all_orders(2):
+        with suppress(InfeasibleError):
+            energies_j.append(allocate(problem, orders=orders).energy_j)
+    assert allocate(problem).energy_j <= min(energies_j) * 1.001
 
 
 def test_given_orders_are_followed():

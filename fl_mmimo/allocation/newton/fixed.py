@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
-from fl_mmimo.allocation.newton.kernels.entries import solve_fixed
+from fl_mmimo.allocation.newton.kernels import fixed_solver
+from fl_mmimo.allocation.newton.kernels.fixed_step import BORDER
 from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE, ASYNC, SYNC
 from fl_mmimo.allocation.newton.tables import Tables
 from fl_mmimo.model.errors import SolverError
@@ -20,20 +20,20 @@ class FixedRates(NamedTuple):
     """The cheapest round or, if none is feasible, the shortest with its latency as objective."""
 
     feasible: bool
-    time_s: Floats  # the point of fixed_terms.py
     objective: float
     bound: float
     steps: int
+    time_s: Floats  # as in fixed_terms.py
 
     @property
     def link_s(self) -> Floats:
         """Each client's time on each link, as [link, client]."""
-        return self.time_s[:-3].reshape(2, -1)
+        return self.time_s[:-BORDER].reshape(2, -1)
 
 
 def optimum(tables: Tables, design: str) -> FixedRates:
     """The optimum, proved by its duality gap."""
-    found = FixedRates(*solve_fixed(tables.clients, tables.cell, MODES[design], TARGET_GAP))
+    found = _solved(tables, MODES[design], TARGET_GAP)
     gap = found.objective - found.bound
     if not gap <= PROMISED_GAP * found.bound and not (
         gap <= ROUGH_GAP * found.bound and _at_the_limit(tables, design)
@@ -48,17 +48,24 @@ def optimum(tables: Tables, design: str) -> FixedRates:
 
 def _at_the_limit(tables: Tables, design: str) -> bool:
     """So close to the shortest deadline, double precision may only allow a looser bound."""
-    sooner = tables.with_deadline(tables.cell[at.CAP_S] * (1 - 1e-4))
+    sooner = tables.with_deadline(tables.deadline_s * (1 - 1e-4))
     return not rough(sooner, MODES[design]).feasible
 
 
 def rough(tables: Tables, mode: int) -> FixedRates:
     """A quicker answer, where a start or a loose bound is all that is needed."""
-    return FixedRates(*solve_fixed(tables.clients, tables.cell, mode, ROUGH_GAP))
+    return _solved(tables, mode, ROUGH_GAP)
+
+
+def _solved(tables: Tables, mode: int, gap: float) -> FixedRates:
+    work = fixed_solver.new_work(tables.count)
+    return FixedRates(
+        *fixed_solver.solve(tables.clients, tables.cell, mode, gap, work), work.time_s
+    )
 
 
 def bound_for_any_order_j(tables: Tables) -> float:
     """A bound for the session-based design: each client with the array to itself."""
     # The slightly later deadline keeps an interior where the relaxation is exact, at K = 1.
-    found = rough(tables.with_deadline(tables.cell[at.CAP_S] * (1 + 1e-6)), ALONE)
+    found = rough(tables.with_deadline(tables.deadline_s * (1 + 1e-6)), ALONE)
     return found.bound if found.feasible else math.inf

@@ -6,36 +6,37 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
 from fl_mmimo.model.problem import Floats, Ints
 
-WORTH_TRYING = 1e-5  # the least share of the objective that a swap must promise
+REACH = 3  # places
 
 Move = tuple[Hashable, Ints]  # a name that outlasts other moves, and the new orders
 
 
-def by_prices(orders: Ints, worth: Floats, outlook: Floats) -> Iterator[Move]:
-    """What the prices of a solution suggest, the boldest first."""
-    swaps = _ranked(outlook[0], WORTH_TRYING)
+def by_prices(
+    orders: Ints, worth: Floats, likely: Floats, hopeful: Floats, least: float
+) -> Iterator[Move]:
+    """What the prices of a solution suggest, the boldest first, down to a gain of `least`."""
+    swaps = _ranked(likely, least)
     if len(swaps) > 2:
         yield "by prices", _best_response(orders, worth)
     while len(swaps) > 1:
         yield tuple(_name(orders, *swap) for swap in swaps), _swapped(orders, swaps)
         swaps = swaps[: len(swaps) // 2]
-    swaps = _ranked(outlook[1], WORTH_TRYING)
+    swaps = _ranked(hopeful, least)
     for swap in swaps:
         yield _name(orders, *swap), _swapped(orders, [swap])
     for link, place in swaps:
         yield _exchanged(orders, orders[link, place], orders[link, place + 1])
 
 
-def weakest_last(orders: Ints, clients: Floats) -> Iterator[Move]:
+def weakest_last(orders: Ints, need: Floats) -> Iterator[Move]:
     """Give the clients that need most energy the emptiest sessions.
 
     Prices can't see this far: a very weak client may gain enough from having the array to itself
     to pay for hurrying all the others.
     """
-    hardest = (clients[at.UNIT_W] * clients[at.DOWN_NATS : at.UP_NATS + 1]).argsort(kind="stable")
+    hardest = need.argsort(kind="stable")
     yield "sorted", hardest
     for link in range(2):
         yield ("sorted", link), _with(orders, link, hardest[link].tolist())
@@ -49,10 +50,10 @@ def all_pairs(count: int) -> Iterator[Move]:
         yield pair, np.array(pair)
 
 
-def nearby(orders: Ints, reach: int) -> Iterator[Move]:
-    """Every move of a client by up to `reach` places, whatever the prices say."""
+def nearby(orders: Ints) -> Iterator[Move]:
+    """Every move of a client by a few places, whatever the prices say."""
     count = orders.shape[1]
-    for distance in range(1, reach + 1):
+    for distance in range(1, REACH + 1):
         for link, near in itertools.product(range(2), range(count - distance)):
             yield _inserted(orders, link, near, near + distance)
             yield _inserted(orders, link, near + distance, near)

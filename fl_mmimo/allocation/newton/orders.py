@@ -1,17 +1,21 @@
 """The search over the orders in which clients leave the downlink and join the uplink."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from fl_mmimo.allocation.newton import moves
-from fl_mmimo.allocation.newton.kernels.entries import solve_sessions
+from fl_mmimo.allocation.newton.kernels import session_solver
 from fl_mmimo.allocation.newton.tables import Tables
 from fl_mmimo.model.problem import Floats, Ints
 
 TARGET_GAP = 3e-6
 THOROUGH_CLIENTS = 12
 WORK_LIMIT = 3e7  # Newton steps times K squared
+# The least share of the objective that a swap must promise, if the prices can be trusted or not.
+WORTH_TRYING, WORTH_CHECKING = 1e-4, 1e-5
+TRUSTED_MOVES = 4
 
 
 class Sessions(NamedTuple):
@@ -24,22 +28,30 @@ class Sessions(NamedTuple):
     rate: Floats
     worth: Floats
     outlook: Floats
+    strain: float = 0.0  # the objective's elasticity in the limits on power and frequency
+    crowding: float = 0.0  # the largest share of a session's power that only offsets interference
 
 
 def at_orders(tables: Tables, orders: Ints, guess_s: Floats, cutoff: float = math.inf) -> Sessions:
     """Solve one pair of orders, from a guess of the session lengths."""
-    return Sessions(
-        orders, *solve_sessions(tables.clients, tables.cell, orders, guess_s, TARGET_GAP, cutoff)
+    count = tables.count
+    work = session_solver.new_work(count)
+    objective, steps, strain, crowding = session_solver.solve(
+        tables.clients, tables.cell, orders, guess_s, TARGET_GAP, cutoff, work
     )
+    shape = (2, count, count)
+    rate, worth = work.shares["rate"].copy().reshape(shape), work.worth.reshape(shape)
+    outlook = work.outlook.reshape(2, 2, count)
+    return Sessions(orders, objective, steps, work.time_s, rate, worth, outlook, strain, crowding)
 
 
-def search(tables: Tables, best: Sessions, bound: float) -> Sessions:
-    """Change the orders for as long as some move pays."""
+def search(tables: Tables, best: Sessions, bound: float, without_sessions: float) -> Sessions:
+    """Change the orders for as long as some move pays. The optimum is between the last two."""
     tried, steps = {best.orders.tobytes()}, best.steps
     failed: set[Hashable] = set()
     checked = best.objective
     while tables.count > 1 and steps * tables.count**2 < WORK_LIMIT:
-        for name, orders in _moves(tables, best, bound):
+        for name, orders in _moves(tables, best, bound, without_sessions):
             if name in failed or orders.tobytes() in tried:
                 continue
             tried.add(orders.tobytes())
@@ -59,16 +71,24 @@ def search(tables: Tables, best: Sessions, bound: float) -> Sessions:
     return best._replace(steps=steps)
 
 
-def _moves(tables: Tables, best: Sessions, bound: float) -> Iterator[moves.Move]:
-    yield from moves.by_prices(best.orders, best.worth, best.outlook / best.objective)
-    yield from moves.weakest_last(best.orders, tables.clients)
-    # The more the bound leaves open, the more sessions matter and the less the prices foresee.
+def _moves(
+    tables: Tables, best: Sessions, bound: float, without_sessions: float
+) -> Iterator[moves.Move]:
+    """Prices foresee a move well until a limit binds, or the bound leaves much open."""
     open_share, count = 1 - bound / best.objective, tables.count
-    if open_share < 1e-3:
-        return
-    if count <= 3 or (count == 4 and open_share > 0.1):
-        yield from moves.all_pairs(count)
-    elif count == 4 or (count <= THOROUGH_CLIENTS and open_share > 0.25):
-        yield from moves.nearby(best.orders, reach=3)
-    elif count <= THOROUGH_CLIENTS and open_share > 0.08:
-        yield from moves.nearby(best.orders, reach=1)
+    strained, (likely, hopeful) = best.strain > 3e-3, best.outlook / best.objective
+    blind = count <= 4 or open_share > 0.3 or (strained and best.crowding > 0.3)
+    if strained and (open_share > 0.1 or without_sessions > 1.2 * best.objective):
+        # Clients that differ only in their gains, and hardly interfere, have an obvious order.
+        blind = blind or best.crowding > 0.15 or not tables.differ_only_in_gain
+    if blind or strained:
+        yield from moves.by_prices(best.orders, best.worth, likely, hopeful, WORTH_CHECKING)
+    else:
+        suggested = moves.by_prices(best.orders, best.worth, likely, likely, WORTH_TRYING)
+        yield from itertools.islice(suggested, TRUSTED_MOVES)
+    need = tables.clients["unit_w"] * tables.nats
+    if blind or strained or open_share > 0.08 or (2 * need.max(axis=1) > need.sum(axis=1)).any():
+        yield from moves.weakest_last(best.orders, need)
+    if blind and open_share > 1e-3 and count <= THOROUGH_CLIENTS:
+        every_pair = count <= 3 or (count == 4 and open_share > 0.1)
+        yield from moves.all_pairs(count) if every_pair else moves.nearby(best.orders)

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from fl_mmimo.allocation.newton import fixed, orders
-from fl_mmimo.allocation.newton.kernels import barrier as at
 from fl_mmimo.allocation.newton.kernels.readout import read_out
 from fl_mmimo.allocation.newton.tables import Tables, make_tables
 from fl_mmimo.model.allocation import Allocation
@@ -30,12 +29,15 @@ def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Al
         found = fixed.optimum(tables, design)
         if not found.feasible:
             raise missed_deadline(design, problem.deadline_s, found.objective * MARGIN)
-        rate = tables.clients[at.DOWN_NATS : at.UP_NATS + 1] / found.link_s
+        rate = tables.nats / found.link_s
         in_turn = np.arange(tables.count)
         schedule = np.array((in_turn, in_turn)), rate.reshape(2, 1, -1), found.time_s
         bound_j, steps = found.bound, found.steps
-    power_w, duration_s, active, compute_s, latency_s, energy_j = read_out(
-        tables.clients, tables.cell, tables.source, *schedule, design == "sync"
+    shape, compute_s = schedule[1].shape, np.zeros(tables.count)
+    power_w, duration_s, active = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
+    latency_s, energy_j = read_out(
+        *(tables.clients, tables.cell, tables.source, *schedule, design == "sync"),
+        *(power_w, duration_s, active, compute_s),
     )
     return Allocation(
         problem=problem,
@@ -75,10 +77,11 @@ def _best_orders(tables: Tables, bound_j: float) -> orders.Sessions:
     found = fixed.optimum(tables, "async")
     if not found.feasible:
         quickest = _quickest(tables, found)
-        return orders.search(tables, _slowed_down(tables, quickest, found.objective), bound_j)
+        slowed = _slowed_down(tables, quickest, found.objective)
+        return orders.search(tables, slowed, bound_j, math.inf)
     best = orders.at_orders(tables, *_sessions_of(found))
     if best.objective < math.inf:
-        best = orders.search(tables, best, bound_j)
+        best = orders.search(tables, best, bound_j, found.objective)
     return best if best.objective <= found.objective else _steady(tables, found)
 
 
@@ -102,12 +105,13 @@ def _sessions_of(found: fixed.FixedRates) -> tuple[Ints, Floats]:
 def _quickest(tables: Tables, shortest: fixed.FixedRates) -> orders.Sessions:
     """The shortest session-based round, from the shortest asynchronous one."""
     unhurried = tables.with_deadline(math.inf)
-    return orders.search(unhurried, orders.at_orders(unhurried, *_sessions_of(shortest)), 0.0)
+    first = orders.at_orders(unhurried, *_sessions_of(shortest))
+    return orders.search(unhurried, first, 0.0, shortest.objective)
 
 
 def _slowed_down(tables: Tables, quickest: orders.Sessions, async_s: float) -> orders.Sessions:
     """The cheapest round at the orders of the quickest, if that one meets the deadline."""
-    deadline_s = tables.cell[at.CAP_S]
+    deadline_s = tables.deadline_s
     if quickest.objective * (1 + 2e-7) > deadline_s:
         raise missed_deadline("sb", deadline_s, min(quickest.objective, async_s) * MARGIN)
     slowed = orders.at_orders(tables, quickest.orders, quickest.time_s)
@@ -121,7 +125,7 @@ def _slowed_down(tables: Tables, quickest: orders.Sessions, async_s: float) -> o
 def _steady(tables: Tables, found: fixed.FixedRates) -> orders.Sessions:
     """The asynchronous optimum cut into sessions, for rounds in which they gain nothing."""
     first, length_s = _sessions_of(found)
-    rate = tables.clients[at.DOWN_NATS : at.UP_NATS + 1] / found.link_s
+    rate = tables.nats / found.link_s
     rate = np.take_along_axis(rate, first, axis=1)[:, None, :].repeat(tables.count, axis=1)
     time_s, no_prices = np.append(length_s, found.time_s[-1]), np.zeros(0)
     return orders.Sessions(first, found.objective, found.steps, time_s, rate, no_prices, no_prices)

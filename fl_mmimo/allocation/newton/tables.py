@@ -1,58 +1,58 @@
-"""A problem as the arrays that the kernels take."""
+"""A problem as the records that the kernels take."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
+from fl_mmimo.allocation.newton.kernels.given import Cell, Client
+from fl_mmimo.allocation.newton.kernels.intake import take_in
 from fl_mmimo.model import radio
-from fl_mmimo.model.energy import pilot_draw_w
-from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
+from fl_mmimo.model.energy import pilot_radiated_w
+from fl_mmimo.model.precoders import PRECODERS
+from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays, client_records
+from fl_mmimo.model.structs import Structs, blank, one
 
 
 @dataclass(frozen=True, slots=True)
 class Tables:
     """The clients are sorted by their values, so their order in the problem changes nothing."""
 
-    clients: Floats
-    cell: Floats
-    source: Ints  # each column's client in the problem
+    clients: Structs[Client]
+    cell: Structs[Cell]
+    nats: Floats  # [link, client]
+    deadline_s: float
+    source: Ints  # each client's place in the problem
 
     @property
     def count(self) -> int:
         """K."""
         return self.source.size
 
+    @property
+    def differ_only_in_gain(self) -> bool:
+        """Whether all clients have the same bits, work and device."""
+        others = [name for name in Client.__annotations__ if name not in ("unit_w", "leakage")]
+        return all(np.ptp(np.nan_to_num(self.clients[name])) == 0 for name in others)
+
     def with_deadline(self, deadline_s: float) -> "Tables":
         """The same round with another deadline."""
         cell = self.cell.copy()
-        cell[at.CAP_S] = deadline_s
-        return Tables(self.clients, cell, self.source)
+        cell["deadline_s"] = deadline_s
+        return Tables(self.clients, cell, self.nats, deadline_s, self.source)
 
 
 def make_tables(problem: Problem) -> Tables:
-    """The rows and entries are those named in barrier.py."""
-    arrays = client_arrays(problem)
-    estimate, error = radio.channel_estimates(problem)
-    nats_per_bit = radio.LN2 / radio.data_bandwidth_hz(problem)
-    clients = np.empty((6, problem.num_clients))
-    clients[at.UNIT_W], clients[at.ERROR] = 1 / estimate, error
-    clients[at.DOWN_NATS] = arrays.downlink_bits * nats_per_bit
-    clients[at.UP_NATS] = arrays.uplink_bits * nats_per_bit
-    clients[at.WORK_JS2] = problem.alpha / 2 * arrays.cycles**3
-    clients[at.FASTEST_S] = arrays.cycles / arrays.max_cpu_hz
-    cell = np.array(
-        [
-            problem.antennas,
-            problem.bs_power_w,
-            problem.ue_power_w,
-            1 / problem.bs_efficiency,
-            1 / problem.ue_efficiency,
-            1.0,
-            problem.ue_circuit_w + pilot_draw_w(problem),
-            problem.bs_circuit_w,
-            problem.deadline_s,
-        ]
+    """Once for a round."""
+    each, count = client_arrays(problem), problem.num_clients
+    source = np.lexsort(each[::-1])
+    clients, nats = blank(Client, count), np.empty((2, count))
+    take_in(
+        *(client_records(problem), source, *radio.channel_parts(problem), each.cpus.cheapest_hz),
+        *(radio.LN2 / radio.data_bandwidth_hz(problem), pilot_radiated_w(problem), clients, nats),
     )
-    source = np.lexsort(clients[::-1])
-    return Tables(clients.take(source, axis=1), cell, source)
+    cell = (  # in the order of the record's fields
+        *(problem.antennas, PRECODERS[problem.precoder].antennas_per_client),
+        *(problem.bs_power_w, problem.ue_power_w, 1 / problem.bs_efficiency),
+        *(problem.bs_circuit_w, problem.deadline_s),
+    )
+    return Tables(clients, one(Cell, cell), nats, problem.deadline_s, source)

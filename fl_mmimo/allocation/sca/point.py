@@ -66,7 +66,8 @@ class Point:
     @cached_property
     def compute_j(self) -> Floats:
         """Per client."""
-        return self.problem.alpha / 2 * client_arrays(self.problem).cycles ** 3 / self.compute_s**2
+        clients = client_arrays(self.problem)
+        return clients.cpus.energy_j(clients.cycles, clients.cycles / self.compute_s)
 
     @property
     def energy_j(self) -> float:

@@ -9,7 +9,7 @@ from fl_mmimo.allocation.sca.fixed_rates import FixedRates
 from fl_mmimo.allocation.sca.point import Point, random_point, rounded
 from fl_mmimo.allocation.sca.sessions import Sessions
 from fl_mmimo.allocation.sca.subproblem import Subproblem
-from fl_mmimo.allocation.schedule import charged, slowest_cpu_hz
+from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError
@@ -111,5 +111,5 @@ def _allocation(point: Point, history: History) -> Allocation:
     downlink = Link(point.power_w[0], point.duration_s[0], active[0])
     uplink = Link(point.power_w[1, ::-1], point.duration_s[1, ::-1], active[1, ::-1])
     problem = point.problem
-    cpu_hz = slowest_cpu_hz(problem, point.design, downlink, uplink, problem.deadline_s)
+    cpu_hz = cheapest_cpu_hz(problem, point.design, downlink, uplink)
     return charged(problem, point.design, "sca", downlink, uplink, cpu_hz, tuple(history))

@@ -17,7 +17,11 @@ from fl_mmimo.model.errors import SolverError
 from fl_mmimo.model.problem import client_arrays
 
 Expression = Any  # cvxpy's operators aren't annotated
-REACH = 10.0  # no variable changes by more than this factor in one iteration
+# No variable changes by more than this factor in one iteration. If Clarabel's answer can't be
+# trusted, the next factor is tried: the bounds that it gives condition the subproblem better.
+REACHES = (10.0, 3.0, 1.5, 1.1)
+REACH = REACHES[0]
+TRUSTED_VIOLATION = 1e-4  # of any constraint, by an answer that Clarabel calls inaccurate
 SAFETY = 1e-7  # of the deadline, against the solver's own tolerance
 
 
@@ -39,6 +43,11 @@ class Subproblem:
         self.constraints: list[Any] = []
         self.hurrying = False  # looking for a feasible point, by minimising the latency
         self._parameters: list[tuple[Any, Callable[[Point], Any]]] = []
+        self._reach = REACH
+        self._range = [
+            self.parameter((), lambda _: 1 / self._reach),
+            self.parameter((), lambda _: self._reach),
+        ]
         self.power = [self.relative(self.shape) for _ in range(2)]
         self.frequency = self.relative((count,))
         self.latency = cp.Variable(nonneg=True)  # in deadlines, as all times are
@@ -66,7 +75,7 @@ class Subproblem:
     def relative(self, shape: tuple[int, ...]) -> Expression:
         """A variable over its current value."""
         variable = cp.Variable(shape)
-        self.constraints += [variable >= 1 / REACH, variable <= REACH]
+        self.constraints += [variable >= self._range[0], variable <= self._range[1]]
         return variable
 
     def cost(
@@ -82,11 +91,11 @@ class Subproblem:
         """Interference plus noise, relative to now, as [session, client]."""
 
         def sources(at: Point) -> Any:
-            return at.power_w[link] * (radio.channel_estimates(at.problem)[1] if link else 1)
+            return at.power_w[link] * (radio.channel_parts(at.problem)[1] if link else 1)
 
         def exposure(at: Point) -> Any:
-            error = radio.channel_estimates(at.problem)[1]
-            leaked = sources(at).sum(axis=1)[:, None] * (np.ones_like(error) if link else error)
+            leakage = radio.channel_parts(at.problem)[1]
+            leaked = sources(at).sum(axis=1)[:, None] * (np.ones_like(leakage) if link else leakage)
             return leaked / (leaked + 1)
 
         total, result = cp.Variable((self.shape[0], 1)), cp.Variable(self.shape)
@@ -130,18 +139,28 @@ class Subproblem:
     def solve(self, at: Point) -> float:
         """Solve around this point. Returns the objective, relative to the point's energy."""
         self.hurrying = not at.in_time
-        for parameter, value in self._parameters:
-            parameter.value = np.maximum(value(at), 0)
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the caller checks the point itself
+        for self._reach in REACHES:
+            for parameter, value in self._parameters:
+                parameter.value = np.maximum(value(at), 0)
+            if (fault := self._attempt()) is None:
+                return float(self._program.value)
+        raise SolverError(f"Clarabel {fault} on a subproblem of sca.")
+
+    def _attempt(self) -> str | None:
+        """What went wrong, if anything."""
+        with warnings.catch_warnings(action="ignore"):  # inaccurate answers are checked here
+            try:
                 self._program.solve(
                     cp.CLARABEL, enforce_dpp=True, warm_start=False, accept_unknown=True
                 )
-        except cp.SolverError as error:
-            raise SolverError(f"Clarabel failed on a subproblem of sca: {error}") from None
-        if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise SolverError(f"Clarabel ended a subproblem of sca as {self._program.status}.")
-        return float(self._program.value)
+            except cp.SolverError:
+                return "failed"
+            if self._program.status == cp.OPTIMAL:
+                return None
+            if self._program.status != cp.OPTIMAL_INACCURATE:
+                return f"ended as {self._program.status}"
+            worst = np.max([np.max(each.violation()) for each in self.constraints])
+        return None if worst <= TRUSTED_VIOLATION else f"broke a constraint by {worst:.2g}"
 
     def next_powers_w(self, at: Point) -> Any:
         """The powers of the solution."""

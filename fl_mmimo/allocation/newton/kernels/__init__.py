@@ -1,1 +1,1 @@
-"""The compiled steps of the Newton method. Python calls only entries.py and readout.py."""
+"""The compiled steps of the Newton method. Python calls the two solvers and readout.py."""

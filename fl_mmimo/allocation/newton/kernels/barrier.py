@@ -1,26 +1,24 @@
-"""What the two interior-point solvers share: their input, and the rules of the barrier."""
+"""The rules of the barrier, which both interior-point solvers follow."""
 
-from typing import NamedTuple
+import math
 
+from fl_mmimo.allocation.newton.kernels.given import Frame
 from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-
-# Rows of the client table. Nats are seconds at one nat per second and hertz.
-UNIT_W, ERROR, DOWN_NATS, UP_NATS, WORK_JS2, FASTEST_S = range(6)
-# Entries of the cell vector. Where there are two, the uplink's follows the downlink's.
-ANTENNAS, LIMIT_W, _, LINK_WEIGHT, _, COMPUTE_WEIGHT, SERVED_W, LATENCY_W, CAP_S = range(9)
+from fl_mmimo.model.structs import Struct, Structs
 
 MAX_STEPS = 400
 MAX_HALVINGS = 40
 KEPT_SLACK = 0.01  # the share of each slack that a step must leave
 
 
-class Goal(NamedTuple):
-    """When a solver may stop."""
+class Limit(Struct):
+    """One inequality."""
 
-    gap: float  # relative
-    enough: float  # stop once the objective is below this by more than the gap
-    cutoff: float  # stop once the optimum can't be below this
+    slack: float  # at the point that was last evaluated
+    kept: float  # at the point from which the step starts
+    change: float  # along the step, to first order
+    dual: float
+    stiffness: float  # dual over slack
 
 
 @kernel
@@ -32,13 +30,38 @@ def next_dual(dual: float, slack: float, change: float, new_slack: float, weight
 
 
 @kernel
-def longest_step(slack: Floats, change: Floats) -> float:
+def accept(r: Frame, limits: Structs[Limit], weight: float, first: bool) -> None:
+    """Go on from the point that was last evaluated. The first gets duals on the central path."""
+    for i in range(r.limits):
+        limit = limits[i]
+        stepped = next_dual(limit.dual, limit.kept, limit.change, limit.slack, weight)
+        limit.dual = weight / limit.slack if first else stepped
+        limit.kept, limit.stiffness = limit.slack, limit.dual / limit.slack
+
+
+@kernel
+def longest_step(r: Frame, limits: Structs[Limit]) -> float:
     """The longest step, at most 1, after which the linearised slacks are still positive."""
     step = 1.0
-    for i in range(slack.size):
-        if change[i] < 0:
-            step = min(step, -(1 - 2 * KEPT_SLACK) * slack[i] / change[i])
+    for i in range(r.limits):
+        limit = limits[i]
+        if limit.change < 0:
+            step = min(step, -(1 - 2 * KEPT_SLACK) * limit.kept / limit.change)
     return step
+
+
+@kernel
+def barrier_change(r: Frame, limits: Structs[Limit], least: float) -> float:
+    """Per unit of weight; infinite if a slack has shrunk to less than `least` of itself."""
+    logs, product = 0.0, 1.0
+    for i in range(r.limits):
+        share = limits[i].slack / limits[i].kept
+        if not share >= least:
+            return math.inf
+        product *= share  # one logarithm serves many factors
+        if not 1e-200 < product < 1e200:
+            logs, product = logs + math.log(product), 1.0
+    return -logs - math.log(product)
 
 
 @kernel
@@ -59,5 +82,6 @@ def next_weight(
     if length < 0.1 * longest and gain * length > 0.01 * weight and gain > 300 * weight:
         return min(10 * weight, gain / 300), max(0.3 * patience, 2.0)
     if length > 0.7 and gain < patience * weight:
-        return max(0.1 * weight, min(weight, floor)), patience
+        bold = length == 1 and gain < 0.3 * patience * weight and patience > 2
+        return max((0.03 if bold else 0.1) * weight, min(weight, floor)), patience
     return weight, patience

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from fl_mmimo.model.jit import kernel
+from fl_mmimo.model.jit import kernel, vectorised
 from fl_mmimo.model.problem import Floats
 
 # A constant is passed as np.int64: numba compiles a kernel anew for each plain literal.
 Index = int | np.int64
 
 
-@kernel
+@vectorised
 def dot(left: Floats, right: Floats, count: int) -> float:
     """The inner product of the first `count` entries."""
     total = 0.0
@@ -24,7 +24,7 @@ def dot(left: Floats, right: Floats, count: int) -> float:
     return total
 
 
-@kernel
+@vectorised
 def cholesky(matrix: Floats) -> None:
     """Overwrite the lower triangle with its Cholesky factor."""
     for i in range(matrix.shape[0]):
@@ -39,7 +39,7 @@ def cholesky(matrix: Floats) -> None:
                 matrix[i, i] = math.sqrt(max(rest, 1e-15 * abs(matrix[i, i])))
 
 
-@kernel
+@vectorised
 def forward(factor: Floats, vector: Floats, first: Index) -> None:
     """Solve with the lower factor, for a vector that is zero before `first`."""
     for i in range(first, factor.shape[0]):
@@ -50,7 +50,7 @@ def forward(factor: Floats, vector: Floats, first: Index) -> None:
         vector[i] = rest / factor[i, i]
 
 
-@kernel
+@vectorised
 def backward(factor: Floats, vector: Floats) -> None:
     """Solve with the transpose of the lower factor."""
     for i in range(factor.shape[0] - 1, -1, -1):
@@ -61,9 +61,8 @@ def backward(factor: Floats, vector: Floats) -> None:
 
 
 @kernel
-def solve_general(system: Floats) -> None:
-    """Gauss-Jordan with row pivoting. The last column goes from right side to solution."""
-    size = system.shape[0]
+def solve_general(system: Floats, size: Index) -> None:
+    """Gauss-Jordan with row pivoting. Column `size` goes from right side to solution."""
     for column in range(size):
         best = column
         for row in range(column + 1, size):

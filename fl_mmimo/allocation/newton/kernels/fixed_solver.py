@@ -1,137 +1,190 @@
 """The interior-point iteration of the fixed-rate designs, with its certificate."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
-from fl_mmimo.allocation.newton.kernels.barrier import (
-    Goal,
-    is_descent,
-    longest_step,
-    next_dual,
-    next_weight,
-)
+from fl_mmimo.allocation.newton.kernels import barrier, fixed_start, fixed_step, fixed_terms
+from fl_mmimo.allocation.newton.kernels import cpus as processors
+from fl_mmimo.allocation.newton.kernels.barrier import KEPT_SLACK, MAX_HALVINGS, MAX_STEPS, Limit
+from fl_mmimo.allocation.newton.kernels.cpus import LIMITS_EACH, Cpu
 from fl_mmimo.allocation.newton.kernels.dense import dot
-from fl_mmimo.allocation.newton.kernels.fixed_step import RANK, newton_step
-from fl_mmimo.allocation.newton.kernels.fixed_terms import (
-    Curvature,
-    Round,
-    Terms,
-    differentiate_compute,
-    differentiate_link,
-    evaluate,
-    lagrangian_descent,
-    slack_change,
-)
-from fl_mmimo.model.jit import inlined, kernel
+from fl_mmimo.allocation.newton.kernels.fixed_step import BORDER, RANK, Block
+from fl_mmimo.allocation.newton.kernels.fixed_terms import Leg, Side
+from fl_mmimo.allocation.newton.kernels.given import ROOM, SHORTEST_GAP, Cell, Client, Frame, Goal
+from fl_mmimo.model.jit import entry, inlined, kernel
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.structs import Structs, blank
+
+
+class Work(NamedTuple):
+    """The solver's memory. `time_s` holds its answer."""
+
+    frames: Structs[Frame]
+    legs: Structs[Leg]
+    sides: Structs[Side]
+    cpus: Structs[Cpu]
+    limits: Structs[Limit]
+    blocks: Structs[Block]
+    time_s: Floats
+    trial_s: Floats
+    step_s: Floats
+    descent: Floats
+    basis: Floats
+    solved: Floats
+    mixing: Floats
+    system: Floats
+    border: Floats
+
+
+def new_work(count: int) -> Work:
+    """For a round of so many clients."""
+    times = 2 * count + BORDER
+    limits = (4 + LIMITS_EACH) * count + 2  # windows and powers; the turn and the deadline
+    return Work(
+        *(blank(Frame, 1), blank(Leg, 2 * count), blank(Side, 2), blank(Cpu, count)),
+        *(blank(Limit, limits), blank(Block, count)),
+        *(np.zeros(times), np.zeros(times), np.zeros(times), np.zeros(times)),
+        *(np.zeros((RANK, times)), np.zeros((RANK + 1, times)), np.zeros((RANK, RANK))),
+        *(np.zeros((RANK + 1, RANK + 1)), np.zeros((BORDER, BORDER))),
+    )
 
 
 @kernel
 def certified_bound(
-    r: Round, point: Floats, objective: float, slack: Floats, dual: Floats, descent: Floats
+    r: Frame, time_s: Floats, objective: float, limits: Structs[Limit], descent: Floats
 ) -> float:
     """A lower bound on the optimum that holds for any positive duals, converged or not.
 
-    The Lagrangian is convex, so it lies above its tangent at `point`. The bound is the lowest
+    The Lagrangian is convex, so it lies above its tangent at these times. The bound is the lowest
     value of that tangent over a box that holds every better point.
     """
-    longest_s = r.cell[at.CAP_S]
-    if r.cell[at.LATENCY_W] > 0:
-        longest_s = min(longest_s, objective / r.cell[at.LATENCY_W])
-    bound = objective - dot(slack, dual, slack.size)
-    for i in range(point.size):
-        bound -= max(descent[i] * (longest_s - point[i]), -descent[i] * point[i])
+    longest_s = min(r.cap_s, objective / r.latency_w) if r.latency_w > 0 else r.cap_s
+    bound = objective
+    for i in range(r.limits):
+        bound -= limits[i].kept * limits[i].dual
+    for i in range(time_s.size):
+        bound -= max(descent[i] * (longest_s - time_s[i]), -descent[i] * time_s[i])
     return bound
 
 
 @kernel
-def line_search(
-    r: Round,
-    point: Floats,
-    step: Floats,
+def evaluate(
+    r: Frame,
+    time_s: Floats,
+    step_s: Floats,
     length: float,
-    gain: float,
-    weight: float,
-    objective: float,
-    old_slack: Floats,
-    terms: Terms,
-) -> tuple[float, float]:
-    """Move `point` along `step`. Returns the length taken, zero if none, and the objective."""
-    trial = np.zeros(point.size)
-    for _ in range(at.MAX_HALVINGS):
-        for i in range(point.size):
-            trial[i] = point[i] + length * step[i]
-        value = evaluate(r, trial, terms)
-        merit = value
-        for i in range(old_slack.size):
-            kept = terms.slack[i] / old_slack[i]
-            merit -= weight * math.log(kept) if kept >= at.KEPT_SLACK else -math.inf
-        if is_descent(objective, merit, length * gain, weight):
-            for i in range(point.size):
-                point[i] = trial[i]
-            return length, value
-        length *= 0.5
-    return 0.0, objective
+    trial_s: Floats,
+    legs: Structs[Leg],
+    sides: Structs[Side],
+    cpus: Structs[Cpu],
+    limits: Structs[Limit],
+) -> float:
+    """Fill in the trial point this far along the step, and its slacks. Returns its objective."""
+    for i in range(time_s.size):
+        trial_s[i] = time_s[i] + length * step_s[i]
+    fixed_terms.linear_slacks(r, trial_s, cpus, limits)
+    limits[r.deadline].slack = r.cap_s - trial_s[r.latency]
+    links_j = fixed_terms.evaluate_links(r, trial_s, legs, sides, limits)
+    compute_j = processors.evaluate(r, cpus, limits, length)
+    return float(links_j + compute_j + r.latency_w * trial_s[r.latency])
 
 
 @inlined
-def minimise(r: Round, point: Floats, goal: Goal) -> tuple[float, float, int]:
-    """Improve a strictly feasible `point` in place. Returns objective, bound and steps."""
-    count, size, slacks = r.a.size, point.size, 5 * r.a.size + 2
-    terms = Terms(np.zeros(2 * count), np.zeros((2, 4)), np.zeros(slacks))
-    curvature = Curvature(
-        np.zeros(2 * count),
-        np.zeros(count),
-        np.zeros(slacks),
-        np.zeros((RANK, size)),
-        np.zeros((RANK, RANK)),
-    )
-    gradient, descent, step = np.zeros(size), np.zeros(size), np.zeros(size)
-    slack, dual, central = np.zeros(slacks), np.zeros(slacks), np.zeros(slacks)
-    change, sinr_slope = np.zeros(slacks), np.zeros(2 * count)
+def newton_step(r: Frame, w: Work, passes: int) -> None:
+    """Solve Hessian @ step = descent; each pass after the first refines the answer."""
+    fixed_step.factor_arrow(r, w.legs, w.cpus, w.limits, w.blocks, w.border)
+    basis, solved, step_s, descent = w.basis, w.solved, w.step_s, w.descent
+    for done in range(passes):
+        for j in range(RANK if done else 0, RANK + 1):
+            row = solved[j]
+            for i in range(row.size):
+                row[i] = basis[j, i] if j < RANK else descent[i]
+            if done:
+                fixed_step.subtract_product(
+                    r, w.legs, w.cpus, w.limits, basis, w.mixing, step_s, row
+                )
+            fixed_step.solve_arrow(r, w.blocks, w.border, row)
+        fixed_step.add_low_rank(basis, w.mixing, solved, w.system)
+        for i in range(step_s.size):
+            step_s[i] = solved[RANK, i] + (step_s[i] if done else 0.0)
 
-    objective, bound, steps, waited = evaluate(r, point, terms), 0.0, 0, 0
-    weight, patience = 0.3 * objective / slacks, 3.0 * slacks
-    for i in range(slacks):
-        dual[i] = weight / terms.slack[i]
-    while steps < at.MAX_STEPS and objective < math.inf:
-        for i in range(slacks):
-            slack[i] = terms.slack[i]
-            central[i], curvature.stiffness[i] = weight / slack[i], dual[i] / slack[i]
+
+@inlined
+def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, float, int]:
+    """Improve strictly feasible times in place. Returns objective, bound and steps."""
+    legs, sides, cpus, limits = w.legs, w.sides, w.cpus, w.limits
+    time_s, trial_s, step_s, descent = w.time_s, w.trial_s, w.step_s, w.descent
+    objective = evaluate(r, time_s, step_s, 0.0, trial_s, legs, sides, cpus, limits)
+    weight, patience = 0.3 * (objective - r.constant_j) / r.limits, 3.0 * r.limits
+    bound, steps, waited, accepted_weight = 0.0, 0, 0, weight
+    while steps < MAX_STEPS and objective < math.inf:
+        barrier.accept(r, limits, accepted_weight, steps == 0)
         for link in range(2):
-            differentiate_link(r, link, point, terms, dual, sinr_slope, gradient, curvature)
-        differentiate_compute(r, point, gradient, curvature)
+            side = sides[link]
+            fixed_terms.differentiate_link(r, link, side, time_s, legs, limits, w.basis, w.mixing)
+        own_gain, loose = processors.differentiate(r, cpus, limits, weight)
 
-        lagrangian_descent(r, sinr_slope, gradient, dual, descent)
-        bound = max(bound, certified_bound(r, point, objective, slack, dual, descent))
+        fixed_terms.descend(r, legs, sides, cpus, limits, 0.0, descent)
+        bound = max(bound, certified_bound(r, time_s, objective, limits, descent) - loose)
         gap = objective - bound
-        if gap <= goal.gap * objective or objective + gap < goal.enough or bound > goal.cutoff:
+        if gap <= goal.gap * objective or objective + gap < goal.enough:
             break
 
-        lagrangian_descent(r, sinr_slope, gradient, central, descent)
+        fixed_terms.descend(r, legs, sides, cpus, limits, weight, descent)
         # Against a power limit Woodbury's identity loses digits that the certificate needs.
         headroom = 1.0
-        for i in range(2 * count, 4 * count):
-            headroom = min(headroom, slack[i])
-        newton_step(r.mode, curvature, descent, 3 if headroom < 1e-6 else 1, step)
-        slack_change(r, sinr_slope, step, change)
-        gain = dot(descent, step, size)
-        longest = longest_step(slack, change)
-        length, objective = line_search(
-            r, point, step, longest, gain, weight, objective, slack, terms
-        )
-        if length == 0:
+        for i in range(r.power, r.turn):
+            headroom = min(headroom, limits[i].kept)
+        newton_step(r, w, 3 if headroom < 1e-6 else 1)
+        fixed_terms.follow_step(r, step_s, legs, sides, cpus, limits)
+        gain = dot(descent, step_s, step_s.size) + own_gain
+        length = longest = barrier.longest_step(r, limits)
+        for _ in range(MAX_HALVINGS):
+            value = evaluate(r, time_s, step_s, length, trial_s, legs, sides, cpus, limits)
+            merit = value + weight * barrier.barrier_change(r, limits, KEPT_SLACK)
+            if barrier.is_descent(objective, merit, length * gain, weight):
+                break
+            length *= 0.5
+        else:
             break
-        for i in range(slacks):
-            dual[i] = next_dual(dual[i], slack[i], change[i], terms.slack[i], weight)
-        steps += 1
-        floor = 0.5 * goal.gap * objective / slacks
+        for i in range(time_s.size):
+            time_s[i] = trial_s[i]
+        objective, steps, accepted_weight = value, steps + 1, weight
+        floor = 0.5 * goal.gap * objective / r.limits
         # Near the limit of double precision a smaller weight may be one too many, so the
         # certificate for this one is collected first.
-        waited = waited + 1 if headroom < 1e-8 and gap > 2 * slacks * weight else 0
+        waited = waited + 1 if headroom < 1e-8 and gap > 2 * r.limits * weight else 0
         if waited % 8:
             floor = weight
-        weight, patience = next_weight(weight, patience, length, longest, gain, floor)
+        weight, patience = barrier.next_weight(weight, patience, length, longest, gain, floor)
     return objective, bound, steps
+
+
+@entry
+def solve(
+    clients: Structs[Client], cells: Structs[Cell], mode: int, gap: float, w: Work
+) -> tuple[bool, float, float, int]:
+    """Find a feasible point, then the cheapest. Returns feasible, objective, bound and steps.
+
+    If the deadline can't be met, the times and the objective are those of the shortest round.
+    """
+    r, cell, steps = w.frames[0], cells[0], 0
+    r.count, r.mode, r.cap_s = len(clients), mode, cell.deadline_s
+    fixed_terms.arrange(r, cell, clients, w.legs, w.sides, w.cpus)
+    r.cap_s = fixed_start.start(r, clients, w.legs, w.sides, w.time_s)
+    in_time = r.cap_s == cell.deadline_s
+    while True:
+        r.energy_weight, r.latency_w = 0.0, 1.0
+        goal = Goal(SHORTEST_GAP, cell.deadline_s * (1 - ROOM), math.inf)
+        if in_time:
+            r.energy_weight, r.latency_w, r.cap_s = 1.0, cell.latency_w, cell.deadline_s
+            goal = Goal(gap, 0.0, math.inf)
+        fixed_terms.arrange(r, cell, clients, w.legs, w.sides, w.cpus)
+        processors.arrange(r, clients, w.cpus)
+        objective, bound, more = minimise(r, w, goal)
+        steps += more
+        if not objective < goal.enough:
+            return in_time, objective, bound, steps
+        in_time = True

@@ -2,58 +2,60 @@
 
 import math
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
-from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE, Round
+from fl_mmimo.allocation.newton.kernels.fixed_terms import Leg, Side
+from fl_mmimo.allocation.newton.kernels.given import Client, Frame
 from fl_mmimo.model.jit import kernel
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.structs import Structs
+
+REFINEMENTS = 14
 
 
 @kernel
-def within_limits(r: Round, link: int, time_s: float) -> bool:
-    """Whether the link can serve every client in this time."""
-    u = v = largest = 0.0
-    for k in range(r.a.size):
-        sinr = math.expm1(r.clients[at.DOWN_NATS + link, k] / time_s)
-        if not r.own_b[k] * sinr < 1:
-            return False
-        sinr /= 1 - r.own_b[k] * sinr
-        u, v, largest = u + r.a[k] * sinr, v + r.b[k] * sinr, max(largest, r.a[k] * sinr)
-    drawn = u if link == 0 and r.mode != ALONE else largest
-    return bool(v + drawn / r.cell[at.LIMIT_W + link] < 1)
+def common_time(r: Frame, link: int, side: Side, legs: Structs[Leg]) -> float:
+    """A time that suffices for every client, within 0.03% of the shortest one.
+
+    Trials grow sixteenfold until one suffices, and are then bisected in their logarithm.
+    """
+    first = link * r.count
+    time_s, factor, refined = math.inf, 16.0, 0
+    trial_s = legs[first].nats / 256  # no channel gives 256 nats
+    while refined <= REFINEMENTS and trial_s < math.inf:
+        load = v = largest = 0.0
+        for i in range(first, first + r.count):
+            leg = legs[i]
+            sinr = math.expm1(leg.nats / trial_s)
+            sinr = sinr / (1 - leg.own_b * sinr) if leg.own_b * sinr < 1 else math.inf
+            load, largest = load + leg.load * sinr, max(largest, leg.load * sinr)
+            v += leg.b * sinr
+        if v + (load if side.shared else largest) < 1:
+            time_s = trial_s
+        if time_s < math.inf:
+            factor, refined = math.sqrt(factor), refined + 1
+        trial_s = time_s / factor if refined else trial_s * factor
+    return time_s
 
 
 @kernel
-def common_time(r: Round, link: int) -> float:
-    """A time that suffices for every client, within 0.03% of the shortest one."""
-    time_s = r.clients[at.DOWN_NATS + link, 0] / 256  # no channel gives 256 nats
-    while not within_limits(r, link, time_s) and time_s < math.inf:
-        time_s *= 16
-    factor = 16.0
-    for _ in range(14):
-        factor = math.sqrt(factor)
-        if within_limits(r, link, time_s / factor):
-            time_s /= factor
-    return float(time_s)
-
-
-@kernel
-def start(r: Round, point: Floats) -> float:
-    """Fill `point`, and return the latency that it stays below.
+def start(
+    r: Frame, clients: Structs[Client], legs: Structs[Leg], sides: Structs[Side], time_s: Floats
+) -> float:
+    """Fill in the times, and return the latency that they stay below.
 
     That is the deadline if a synchronous round fits into it with room to spare. Otherwise it is
     a longer time that doesn't depend on the deadline.
     """
-    count, compute_s = r.a.size, 0.0
-    for k in range(count):
-        compute_s = max(compute_s, r.clients[at.FASTEST_S, k])
+    shortest_s = 0.0
+    for k in range(r.count):
+        shortest_s = max(shortest_s, clients[k].fastest_s)
     for link in range(2):
-        point[2 * count + link] = common_time(r, link)
-    shortest_s = point[2 * count] + point[2 * count + 1] + compute_s
-    cap_s = r.cell[at.CAP_S] if r.cell[at.CAP_S] > 1.0001 * shortest_s else 2 * shortest_s
+        time_s[r.window + link] = common_time(r, link, sides[link], legs)
+        shortest_s += time_s[r.window + link]
+    cap_s = r.cap_s if r.cap_s > 1.0001 * shortest_s else 2 * shortest_s
     spare_s = cap_s - shortest_s
-    for link in range(2):
-        for k in range(count):
-            point[link * count + k] = point[2 * count + link] + 0.25 * spare_s
-        point[2 * count + link] += 0.3 * spare_s
-    point[2 * count + 2] = cap_s - 0.03 * spare_s
-    return float(cap_s)
+    for i in range(r.window):
+        time_s[i] = time_s[r.window + (i >= r.count)] + 0.25 * spare_s
+    time_s[r.window] += 0.3 * spare_s
+    time_s[r.window + 1] += 0.3 * spare_s
+    time_s[r.latency] = cap_s - 0.03 * spare_s
+    return cap_s

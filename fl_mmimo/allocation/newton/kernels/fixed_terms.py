@@ -1,227 +1,227 @@
 """Energy and constraints of the designs with one rate per client and link, and their slopes.
 
-The point is (d_1..d_K, u_1..u_K, D, U, L): each client's time on each link, the window of each
-link, and the latency. The slacks are, in this order: 2K for the windows, 2K for the power
-limits, K for the top frequencies, one for D + U <= L and one for the deadline. The downlink's
-one power limit stands K times, which gives both links one shape.
+The times are each client's on the downlink and on the uplink, the window of each link, and the
+latency. Each of the first has a limit for its window and one for its power. The downlink's one
+power limit stands K times, which gives both links one shape.
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from fl_mmimo.allocation.newton.kernels import barrier as at
+from fl_mmimo.allocation.newton.kernels import cpus as processors
+from fl_mmimo.allocation.newton.kernels.barrier import Limit
+from fl_mmimo.allocation.newton.kernels.cpus import Cpu
+from fl_mmimo.allocation.newton.kernels.given import Cell, Client, Frame
 from fl_mmimo.model.jit import kernel
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.structs import Struct, Structs
 
 SYNC, ASYNC, ALONE = range(3)  # ALONE is the relaxation that bounds the session-based design
+# Each link adds four vectors to the Hessian's low-rank part: the slopes of Q, F, v and its limits.
+OF_Q, OF_F, OF_V, OF_LIMITS, PER_LINK = range(5)
 
 
-class Round(NamedTuple):
-    """A round in the notation of docs/method.md."""
+class Leg(Struct):
+    """One client on one link, in the notation of docs/method.md.
 
-    clients: Floats
-    cell: Floats
-    mode: int
-    a: Floats  # power per unit of SINR without interference
-    b: Floats  # interference on everyone per unit of SINR
-    own_b: Floats  # interference on the client itself only, in the relaxation
+    The link's energy is sum(cost t sinr) + Q F, with Q = sum(q t sinr), F = sum(n sinr) / (1 - v).
+    """
 
+    nats: float
+    a: float  # power per unit of SINR without interference
+    b: float  # interference on everyone per unit of SINR
+    own_b: float  # interference on the client itself only, in the relaxation
+    load: float  # a, as a share of the power limit
+    cost: float
+    q: float
+    n: float
+    served_w: float
 
-class Terms(NamedTuple):
-    """Values at one point."""
-
-    sinr: Floats  # [link * K + client]
-    sums: Floats  # [link]: u = sum(a sinr), v = sum(b sinr), and the same sums times the time
-    slack: Floats
-
-
-class Curvature(NamedTuple):
-    """The Lagrangian's Hessian: 2 by 2 blocks, a border of three, and a part of rank eight."""
-
-    diagonal: Floats  # [link * K + client], without the linear constraints
-    compute: Floats  # [client], along its computing time
-    stiffness: Floats  # [slack], dual over slack
-    basis: Floats  # [4 * link + vector, variable]
-    mixing: Floats  # the low-rank part is basis.T @ mixing @ basis
+    sinr: float
+    sinr_slope: float
+    gradient: float
+    bend: float  # the diagonal of the Lagrangian's Hessian, without the linear constraints
 
 
-@kernel
-def make_round(clients: Floats, cell: Floats, mode: int) -> Round:
-    """The coefficients for the array gain of this mode."""
-    count = clients.shape[1]
-    a, b, own_b = np.zeros(count), np.zeros(count), np.zeros(count)
-    for k in range(count):
-        a[k] = clients[at.UNIT_W, k] / (cell[at.ANTENNAS] - (1 if mode == ALONE else count))
-        (own_b if mode == ALONE else b)[k] = a[k] * clients[at.ERROR, k]
-    return Round(clients, cell, mode, a, b, own_b)
+class Side(Struct):
+    """One link."""
+
+    shared: int  # whether its clients share one power limit
+    free: float  # 1 - v
+    big_q: float
+    big_f: float
 
 
 @kernel
-def compute_time(mode: int, point: Floats, count: int, client: int) -> float:
-    """What the links leave of the latency. Being linear, it also maps a step to its change."""
-    down, up = (2 * count, 2 * count + 1) if mode == SYNC else (client, count + client)
-    return float(point[2 * count + 2] - point[down] - point[up])
-
-
-@kernel
-def evaluate(r: Round, point: Floats, terms: Terms) -> float:
-    """Fill `terms` and return the objective, or infinity outside the feasible set."""
-    count, cell, slack = r.a.size, r.cell, terms.slack
-    latency_s = point[2 * count + 2]
-    total = cell[at.LATENCY_W] * latency_s
+def arrange(
+    r: Frame,
+    cell: Cell,
+    clients: Structs[Client],
+    legs: Structs[Leg],
+    sides: Structs[Side],
+    cpus: Structs[Cpu],
+) -> None:
+    """Lay out the vectors, and fill in the coefficients for the frame's mode and objective."""
+    count, alone = r.count, r.mode == ALONE
+    r.window = r.power = 2 * count
+    r.latency, r.turn = r.window + 2, r.power + 2 * count
+    r.deadline = r.turn + 1
+    array_gain = cell.antennas - cell.antennas_per_client * (1 if alone else count)
     for link in range(2):
-        u = v = u_s = v_s = 0.0
+        sides[link].shared = link == 0 and not alone
         for k in range(count):
-            time_s = point[link * count + k]
-            sinr = math.expm1(r.clients[at.DOWN_NATS + link, k] / time_s)
-            if not (time_s > 0 and r.own_b[k] * sinr < 1):
-                return math.inf
-            sinr /= 1 - r.own_b[k] * sinr
-            terms.sinr[link * count + k] = sinr
-            u, v = u + r.a[k] * sinr, v + r.b[k] * sinr
-            u_s, v_s = u_s + r.a[k] * sinr * time_s, v_s + r.b[k] * sinr * time_s
-            slack[link * count + k] = point[2 * count + link] - time_s
-            total += cell[at.SERVED_W] * time_s
-        for k in range(count):
-            drawn = u if link == 0 and r.mode != ALONE else r.a[k] * terms.sinr[link * count + k]
-            slack[(2 + link) * count + k] = 1 - v - drawn / cell[at.LIMIT_W + link]
-        terms.sums[link, 0], terms.sums[link, 1] = u, v
-        terms.sums[link, 2], terms.sums[link, 3] = u_s, v_s
-        total += cell[at.LINK_WEIGHT + link] * (u_s + (v_s * u if link == 0 else u_s * v) / (1 - v))
+            client, leg = clients[k], legs[link * count + k]
+            weight = r.energy_weight * (client.uplink_weight if link else cell.downlink_weight)
+            leg.nats = client.up_nats if link else client.down_nats
+            a = leg.a = client.unit_w / array_gain
+            leg.own_b = a * client.leakage if alone else 0.0
+            b = leg.b = a * client.leakage - leg.own_b
+            leg.load = a / (cell.ue_limit_w if link else cell.bs_limit_w)
+            leg.cost, leg.q, leg.n = weight * a, weight * (a if link else b), b if link else a
+            leg.served_w = r.energy_weight * client.served_w
     for k in range(count):
-        time_s = compute_time(r.mode, point, count, k)
-        slack[4 * count + k] = time_s - r.clients[at.FASTEST_S, k]
-        total += cell[at.COMPUTE_WEIGHT] * r.clients[at.WORK_JS2, k] / time_s**2
-    slack[5 * count] = latency_s - point[2 * count] - point[2 * count + 1]
-    slack[5 * count + 1] = cell[at.CAP_S] - latency_s
-    for i in range(slack.size):
-        if not slack[i] > 0:
-            return math.inf
-    return float(total)
+        cpus[k].down = r.window if r.mode == SYNC else k
+        cpus[k].up = r.window + 1 if r.mode == SYNC else count + k
+
+
+@kernel
+def linear_slacks(r: Frame, time_s: Floats, cpus: Structs[Cpu], limits: Structs[Limit]) -> None:
+    """The windows, the turn and the spare times. Being linear, it maps a step to its changes."""
+    for i in range(r.window):
+        limits[i].slack = time_s[r.window + (i >= r.count)] - time_s[i]
+    limits[r.turn].slack = time_s[r.latency] - time_s[r.window] - time_s[r.window + 1]
+    for k in range(r.count):
+        cpu = cpus[k]
+        cpu.given_s = time_s[r.latency] - time_s[cpu.down] - time_s[cpu.up]
+
+
+@kernel
+def evaluate_links(
+    r: Frame, time_s: Floats, legs: Structs[Leg], sides: Structs[Side], limits: Structs[Limit]
+) -> float:
+    """Fill in the SINRs and the power limits. Returns the energy, or infinity if none suffices."""
+    total_j = 0.0
+    for link in range(2):
+        side, first = sides[link], link * r.count
+        load = v = big_q = big_f = 0.0
+        for i in range(first, first + r.count):
+            leg, own_s = legs[i], time_s[i]
+            sinr = math.expm1(leg.nats / own_s)
+            if not (own_s > 0 and leg.own_b * sinr < 1):
+                return math.inf
+            sinr = leg.sinr = sinr / (1 - leg.own_b * sinr)
+            load, v = load + leg.load * sinr, v + leg.b * sinr
+            big_q, big_f = big_q + leg.q * sinr * own_s, big_f + leg.n * sinr
+            total_j += (leg.cost * sinr + leg.served_w) * own_s
+        for i in range(first, first + r.count):
+            drawn = load if side.shared else legs[i].load * legs[i].sinr
+            limits[r.power + i].slack = 1 - v - drawn
+        side.free, side.big_q, side.big_f = 1 - v, big_q, big_f / (1 - v)
+        total_j += big_q * side.big_f
+    return total_j
 
 
 @kernel
 def differentiate_link(
-    r: Round,
+    r: Frame,
     link: int,
-    point: Floats,
-    terms: Terms,
-    dual: Floats,
-    sinr_slope: Floats,
-    gradient: Floats,
-    curvature: Curvature,
+    side: Side,
+    time_s: Floats,
+    legs: Structs[Leg],
+    limits: Structs[Limit],
+    basis: Floats,
+    mixing: Floats,
 ) -> None:
     """Gradient and Hessian of one link's energy, and the curvature of its power limits.
 
-    On both links the energy is sum(a t sinr) + Q F, with Q = sum(q t sinr) and
-    F = sum(n sinr) / (1 - v). The downlink has (q, n) = (b, a), and the uplink (a, b).
+    The Hessian's low-rank part is basis.T @ mixing @ basis.
     """
-    count, basis, mixing = r.a.size, curvature.basis, curvature.mixing
-    weight, limit_w = r.cell[at.LINK_WEIGHT + link], r.cell[at.LIMIT_W + link]
-    shared = link == 0 and r.mode != ALONE
-    free = 1 - terms.sums[link, 1]
-    big_f, big_q = terms.sums[link, link] / free, terms.sums[link, 3 - link]
-    limits, row = (2 + link) * count, 4 * link
+    first, row = link * r.count, PER_LINK * link
     dual_sum = stiffness_sum = 0.0
-    for k in range(count):
-        dual_sum += dual[limits + k]
-        stiffness_sum += curvature.stiffness[limits + k]
-    for k in range(count):
-        i, a, b = link * count + k, r.a[k], r.b[k]
-        time_s, sinr = point[i], terms.sinr[i]
-        nats = r.clients[at.DOWN_NATS + link, k] / time_s
-        boost = 1 + r.own_b[k] * sinr
-        slope = -(1 + sinr / boost) * nats / time_s * boost**2
-        bend = -slope * (nats + 2) / time_s + 2 * r.own_b[k] * slope**2 / boost
-        q, n = (b, a) if link == 0 else (a, b)
-        f_per_sinr, direct = (n + big_f * b) / free, a + big_f * q
-        timed_slope, timed_bend = sinr + time_s * slope, 2 * slope + time_s * bend
-        sinr_slope[i] = slope
-        gradient[i] = weight * (direct * timed_slope + big_q * f_per_sinr * slope)
-        gradient[i] += r.cell[at.SERVED_W]
-        diagonal = weight * (direct * timed_bend + big_q * f_per_sinr * bend)
-        diagonal += bend * (dual_sum * b + (dual_sum if shared else dual[limits + k]) * a / limit_w)
-        own_slope = a * slope / limit_w
-        basis[row, i], basis[row + 1, i] = q * timed_slope, f_per_sinr * slope
-        basis[row + 2, i] = b * slope
-        if shared:
-            basis[row + 3, i] = own_slope + b * slope
-        else:
-            basis[row + 3, i] = curvature.stiffness[limits + k] * own_slope
-            diagonal += basis[row + 3, i] * own_slope
-        curvature.diagonal[i] = diagonal
-    mixing[row, row + 1] = mixing[row + 1, row] = weight
-    mixing[row + 1, row + 2] = mixing[row + 2, row + 1] = weight * big_q / free
-    if shared:
-        mixing[row + 3, row + 3] = stiffness_sum
-    else:
-        mixing[row + 2, row + 3] = mixing[row + 3, row + 2] = 1.0
-        mixing[row + 2, row + 2] = stiffness_sum
+    for i in range(first, first + r.count):
+        dual_sum += limits[r.power + i].dual
+        stiffness_sum += limits[r.power + i].stiffness
+    for i in range(first, first + r.count):
+        leg, limit, own_s = legs[i], limits[r.power + i], time_s[i]
+        rate, boost = leg.nats / own_s, 1 + leg.own_b * leg.sinr
+        slope = leg.sinr_slope = -(boost + leg.sinr) * boost * rate / own_s
+        bend = -slope * (rate + 2) / own_s + 2 * leg.own_b * slope * slope / boost
+        f_per_sinr, direct = (leg.n + side.big_f * leg.b) / side.free, leg.cost + side.big_f * leg.q
+        timed_slope, timed_bend = leg.sinr + own_s * slope, 2 * slope + own_s * bend
+        leg.gradient = direct * timed_slope + side.big_q * f_per_sinr * slope + leg.served_w
+        priced = dual_sum * leg.b + (dual_sum if side.shared else limit.dual) * leg.load
+        leg.bend = direct * timed_bend + (side.big_q * f_per_sinr + priced) * bend
+        of_limits = (leg.load + leg.b) * slope
+        if not side.shared:
+            of_limits = limit.stiffness * leg.load * slope
+            leg.bend += of_limits * leg.load * slope
+        basis[row + OF_Q, i], basis[row + OF_F, i] = leg.q * timed_slope, f_per_sinr * slope
+        basis[row + OF_V, i], basis[row + OF_LIMITS, i] = leg.b * slope, of_limits
+    of_q, of_f, of_v, of_limit = row + OF_Q, row + OF_F, row + OF_V, row + OF_LIMITS
+    mixing[of_q, of_f] = mixing[of_f, of_q] = 1.0
+    mixing[of_f, of_v] = mixing[of_v, of_f] = side.big_q / side.free
+    mixing[of_v, of_limit] = mixing[of_limit, of_v] = 1.0 - side.shared
+    stiff = of_limit if side.shared else of_v
+    mixing[stiff, stiff] = stiffness_sum
 
 
 @kernel
-def add_along_compute_time(mode: int, count: int, client: int, amount: float, out: Floats) -> None:
-    """Add `amount` times the gradient of a client's computing time."""
-    out[2 * count + 2] += amount
-    out[2 * count if mode == SYNC else client] -= amount
-    out[2 * count + 1 if mode == SYNC else count + client] -= amount
+def price_of(limit: Limit, weight: float) -> float:
+    """The barrier's at this weight, or for a weight of zero the dual."""
+    return weight / limit.kept if weight else limit.dual
 
 
 @kernel
-def differentiate_compute(r: Round, point: Floats, gradient: Floats, curvature: Curvature) -> None:
-    """Complete the gradient, after both links have filled their parts."""
-    count = r.a.size
-    gradient[2 * count] = gradient[2 * count + 1] = 0.0
-    gradient[2 * count + 2] = r.cell[at.LATENCY_W]
-    for k in range(count):
-        time_s = compute_time(r.mode, point, count, k)
-        saving_w = 2 * r.cell[at.COMPUTE_WEIGHT] * r.clients[at.WORK_JS2, k] / time_s**3
-        add_along_compute_time(r.mode, count, k, -saving_w, gradient)
-        curvature.compute[k] = 3 * saving_w / time_s + curvature.stiffness[4 * count + k]
-
-
-@kernel
-def lagrangian_descent(
-    r: Round, sinr_slope: Floats, gradient: Floats, dual: Floats, out: Floats
+def descend(
+    r: Frame,
+    legs: Structs[Leg],
+    sides: Structs[Side],
+    cpus: Structs[Cpu],
+    limits: Structs[Limit],
+    weight: float,
+    out: Floats,
 ) -> None:
-    """Minus the gradient of objective - dual . slack."""
-    count = r.a.size
-    for i in range(out.size):
-        out[i] = -gradient[i]
+    """Minus the gradient of the merit or, for a weight of zero, of the Lagrangian."""
+    turn_w = price_of(limits[r.turn], weight)
+    out[r.latency] = turn_w - price_of(limits[r.deadline], weight) - r.latency_w
     for link in range(2):
-        limits, dual_sum = (2 + link) * count, 0.0
-        for k in range(count):
-            dual_sum += dual[limits + k]
-        for k in range(count):
-            i = link * count + k
-            own = dual_sum if link == 0 and r.mode != ALONE else dual[limits + k]
-            per_sinr = dual_sum * r.b[k] + own * r.a[k] / r.cell[at.LIMIT_W + link]
-            out[i] -= dual[i] + per_sinr * sinr_slope[i]
-            out[2 * count + link] += dual[i]
-        out[2 * count + link] -= dual[5 * count]
-    for k in range(count):
-        add_along_compute_time(r.mode, count, k, dual[4 * count + k], out)
-    out[2 * count + 2] += dual[5 * count] - dual[5 * count + 1]
+        first, price_sum, windows_w = link * r.count, 0.0, 0.0
+        for i in range(first, first + r.count):
+            price_sum += price_of(limits[r.power + i], weight)
+        for i in range(first, first + r.count):
+            leg, window_w = legs[i], price_of(limits[i], weight)
+            own = price_sum if sides[link].shared else price_of(limits[r.power + i], weight)
+            per_sinr = price_sum * leg.b + own * leg.load
+            out[i] = -leg.gradient - window_w - per_sinr * leg.sinr_slope
+            windows_w += window_w
+        out[r.window + link] = windows_w - turn_w
+    for k in range(r.count):
+        cpu = cpus[k]
+        saving_w = cpu.pull_w if weight else cpu.price_w
+        out[r.latency] += saving_w
+        out[cpu.down] -= saving_w
+        out[cpu.up] -= saving_w
 
 
 @kernel
-def slack_change(r: Round, sinr_slope: Floats, step: Floats, change: Floats) -> None:
-    """The first-order change of every slack along `step`."""
-    count = r.a.size
+def follow_step(
+    r: Frame,
+    step_s: Floats,
+    legs: Structs[Leg],
+    sides: Structs[Side],
+    cpus: Structs[Cpu],
+    limits: Structs[Limit],
+) -> None:
+    """The first-order change of every slack along the step."""
+    linear_slacks(r, step_s, cpus, limits)
+    limits[r.turn].change, limits[r.deadline].change = limits[r.turn].slack, -step_s[r.latency]
     for link in range(2):
-        du = dv = 0.0
-        for k in range(count):
-            i = link * count + k
-            du += r.a[k] * sinr_slope[i] * step[i]
-            dv += r.b[k] * sinr_slope[i] * step[i]
-        for k in range(count):
-            i = link * count + k
-            drawn = du if link == 0 and r.mode != ALONE else r.a[k] * sinr_slope[i] * step[i]
-            change[i] = step[2 * count + link] - step[i]
-            change[2 * count + i] = -dv - drawn / r.cell[at.LIMIT_W + link]
-    for k in range(count):
-        change[4 * count + k] = compute_time(r.mode, step, count, k)
-    change[5 * count] = step[2 * count + 2] - step[2 * count] - step[2 * count + 1]
-    change[5 * count + 1] = -step[2 * count + 2]
+        first, load, v = link * r.count, 0.0, 0.0
+        for i in range(first, first + r.count):
+            leg = legs[i]
+            load += leg.load * leg.sinr_slope * step_s[i]
+            v += leg.b * leg.sinr_slope * step_s[i]
+        for i in range(first, first + r.count):
+            leg = legs[i]
+            drawn = load if sides[link].shared else leg.load * leg.sinr_slope * step_s[i]
+            limits[i].change, limits[r.power + i].change = limits[i].slack, -v - drawn
+    processors.follow_step(r, cpus, limits)

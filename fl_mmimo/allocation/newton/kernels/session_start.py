@@ -2,86 +2,85 @@
 
 import math
 
-import numpy as np
-
-from fl_mmimo.allocation.newton.kernels import barrier as at
-from fl_mmimo.allocation.newton.kernels.session_terms import (
-    Point,
-    Round,
-    evaluate_session,
-    time_slacks,
-)
+from fl_mmimo.allocation.newton.kernels.cpus import Cpu
+from fl_mmimo.allocation.newton.kernels.given import Cell, Client, Frame
+from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, evaluate_session
 from fl_mmimo.model.jit import kernel
 from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.model.structs import Structs
 
 
 @kernel
-def make_round(clients: Floats, cell: Floats, orders: Ints) -> Round:
-    """Arrange the clients by their positions on each link."""
-    count = clients.shape[1]
-    position, table = np.empty_like(orders), np.zeros((4, 2, count))
-    for link in range(2):
-        for j in range(count):
-            k = orders[link, j]
-            position[link, k] = j
-            table[0, link, j], table[1, link, j] = clients[at.UNIT_W, k], clients[at.ERROR, k]
-            table[2, link, j] = clients[at.DOWN_NATS + link, k]
-    return Round(clients, cell, position, table[0], table[1], table[2], table[3])
+def arrange(
+    r: Frame,
+    cell: Cell,
+    clients: Structs[Client],
+    orders: Ints,
+    sessions: Structs[Session],
+    shares: Structs[Share],
+    seats: Structs[Seat],
+    cpus: Structs[Cpu],
+) -> None:
+    """Seat the clients, and fill in the coefficients for the frame's objective."""
+    count = r.count
+    r.latency = r.turn = 2 * count
+    r.deadline = r.turn + 1
+    for s in range(r.latency):
+        session = sessions[s]
+        link = session.link = s // count
+        session.seats, session.first, session.served_w = link * count, s - link * count, 0.0
+        array_gain = cell.antennas - cell.antennas_per_client * (count - session.first)
+        for j in range(count):  # those who have left are priced too
+            client, share = clients[orders[link, j]], shares[s, j]
+            a = client.unit_w / array_gain
+            share.b = a * client.leakage
+            share.load = a / (cell.ue_limit_w if link else cell.bs_limit_w)
+            weight = client.uplink_weight if link else cell.downlink_weight
+            share.cost = a * weight * r.energy_weight
+            session.served_w += client.served_w * r.energy_weight * (j >= session.first)
+        k = orders[link, session.first]
+        seats[s].nats, seats[s].price = clients[k].up_nats if link else clients[k].down_nats, 0.0
+        if link:
+            cpus[k].up = s
+        else:
+            cpus[k].down = s
 
 
 @kernel
-def empty_point(count: int) -> Point:
-    """Room for the variables and what follows from them."""
-    shape = (2, count, count)
-    return Point(
-        np.zeros(shape),
-        np.zeros(2 * count + 1),
-        np.zeros(shape),
-        np.zeros(shape),
-        np.zeros((2, count, 3)),
-        np.zeros(3 * count + 2),
-    )
-
-
-@kernel
-def steady_rates(r: Round, point: Point, link: int) -> bool:
-    """Give each client one rate in all its sessions. Returns whether the powers allow that."""
-    count, end_s = r.nats.shape[1], 0.0
-    for j in range(count):
-        end_s += point.time_s[link * count + j]
-        r.pace[link, j] = end_s / r.nats[link, j]
-        for i in range(j + 1):
-            point.rate[link, i, j] = 1 / r.pace[link, j]
-    for i in range(count):
-        evaluate_session(r, point, link, i)
-        for j in range(i, count):
-            if not point.headroom[link, i, j] > 0.02:
-                return False
-    return True
-
-
-@kernel
-def start(r: Round, guess_s: Floats, point: Point) -> float:
-    """Fill `point` so that it meets every limit but the deadline. Returns the latency it needs."""
-    count, time_s = r.nats.shape[1], point.time_s
-    for link in range(2):
-        first, end_s = link * count, 0.0
-        for i in range(first, first + count):
-            end_s += guess_s[i]
-        # From the last session back, open each one a little at the cost of those before it.
-        opened_s = end_s
-        for i in range(first + count - 1, first, -1):
-            end_s -= guess_s[i]
-            before_s = max(min(end_s, opened_s * (1 - 0.1 / count)), 1e-9 * opened_s)
-            time_s[i], opened_s = opened_s - before_s, before_s
-        time_s[first] = opened_s
-        stretch = 0.02
-        while not steady_rates(r, point, link) and stretch < math.inf:
-            time_s[first] *= 1 + stretch
-            stretch *= 2
-    time_s[2 * count] = 0.0
-    time_slacks(r, time_s, 1.0, point.time_slack)
-    needed_s = 0.0
-    for i in range(2 * count, 3 * count + 1):
-        needed_s = max(needed_s, -point.time_slack[i])
-    return needed_s
+def steady_start(
+    r: Frame,
+    link: int,
+    guess_s: Floats,
+    time_s: Floats,
+    sessions: Structs[Session],
+    shares: Structs[Share],
+    seats: Structs[Seat],
+) -> None:
+    """Give each client one rate in all its sessions, and as much time as the powers then need."""
+    first, last, end_s = link * r.count, (link + 1) * r.count - 1, 0.0
+    for s in range(first, last + 1):
+        end_s += guess_s[s]
+    # From the last session back, open each one a little at the cost of those before it.
+    opened_s = end_s
+    for s in range(last, first, -1):
+        end_s -= guess_s[s]
+        before_s = max(min(end_s, opened_s * (1 - 0.1 / r.count)), 1e-9 * opened_s)
+        time_s[s], opened_s = opened_s - before_s, before_s
+    time_s[first], stretch = opened_s, 0.02
+    while stretch < math.inf:
+        end_s, inside = 0.0, True
+        for s in range(first, last + 1):
+            end_s += time_s[s]
+            seats[s].pace = end_s / seats[s].nats
+        for s in range(first, last + 1):
+            for j in range(s - first, r.count):
+                shares[s, j].rate = 1 / seats[first + j].pace
+            evaluate_session(r, s, sessions[s], shares, seats)
+            for j in range(s - first, r.count):
+                inside &= shares[s, j].headroom > 0.02
+            if not inside:
+                break
+        if inside:
+            break
+        time_s[first] *= 1 + stretch
+        stretch *= 2

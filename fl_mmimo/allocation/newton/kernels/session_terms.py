@@ -1,176 +1,168 @@
-"""The cost of the session-based design at fixed orders, and the model of one session.
+"""The cost of the session-based design at fixed orders.
 
-A link's clients are numbered by position: the one at position j is in sessions 0 to j, counted
-from the start on the downlink and from the end on the uplink. Rates are in nats, as
-[link, session, position]. The times are the 2K session lengths and then the latency. Their
-slacks are, in this order: the 2K lengths, K for the top frequencies, one for the turn from
-downlink to uplink and one for the deadline.
+A link's clients have seats: the one in seat j is in sessions 0 to j, counted from the start on the
+downlink and from the end on the uplink. Seats and sessions are numbered through both links. The
+times are the sessions' lengths and the latency, and each length has a limit that keeps it positive.
 """
 
 import math
-from typing import NamedTuple
 
-from fl_mmimo.allocation.newton.kernels import barrier as at
-from fl_mmimo.model.jit import inlined, kernel
-from fl_mmimo.model.problem import Floats, Ints
-
-
-class Round(NamedTuple):
-    """A round with both orders fixed."""
-
-    clients: Floats
-    cell: Floats
-    position: Ints  # [link, client]
-    unit_w: Floats  # [link, position], as are the next three
-    error: Floats
-    nats: Floats
-    pace: Floats  # one over a typical rate, which keeps the barrier's logarithms small
+from fl_mmimo.allocation.newton.kernels.barrier import Limit
+from fl_mmimo.allocation.newton.kernels.cpus import Cpu
+from fl_mmimo.allocation.newton.kernels.given import Frame
+from fl_mmimo.model.jit import kernel
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.structs import Struct, Structs
 
 
-class Point(NamedTuple):
-    """The variables, and what `evaluate` derives from them."""
+class Seat(Struct):
+    """One client on one link."""
 
-    rate: Floats
-    time_s: Floats
-    sinr: Floats
-    headroom: Floats  # slack of the power limit; the downlink's stands once per client
-    sums: Floats  # [link, session]: total power, v, and the sum of the barrier's logarithms
-    time_slack: Floats
-
-
-class Duals(NamedTuple):
-    """Prices of the constraints. Those of rates and headroom are per second of the session."""
-
-    rate: Floats
-    headroom: Floats
-    time: Floats
-    data: Floats  # [link, position], per nat
+    nats: float
+    pace: float  # one over a typical rate, which keeps the barrier's logarithms small
+    end_s: float  # of its last session
+    missing: float  # nats
+    price: float  # of a nat
+    price_move: float
+    price_step: float
+    time_price_w: float
 
 
-class Models(NamedTuple):
-    """Each session's quadratic model in its rates, per second of its length.
+class Session(Struct):
+    """The clients from column `first` on. Column j has the seat `seats` + j."""
 
-    The inverse Hessian is diag(compliance) less [left, right] @ mixing @ [left, right].T.
-    """
+    link: int
+    first: int
+    seats: int
+    served_w: float
+    weight: float  # of its barrier, per second
 
-    residual: Floats  # the gradient less the price of data
-    compliance: Floats
-    left: Floats
-    right: Floats
-    mixing: Floats  # [link, session]: the entries 00, 01 and 11
+    length_s: float
+    kept_s: float
+    step_s: float
+    stiffness: float  # of the limit on its length, as the factored Hessian holds it
+
+    free: float  # 1 - v
+    drawn_w: float  # by the amplifiers
+    logs: float  # of its barrier
+    kept_logs: float
+    # Its inverse Hessian is diag(compliance) less [left, right] @ mixing @ [left, right].T.
+    left_left: float
+    left_right: float
+    right_right: float
+
+
+class Share(Struct):
+    """One client in one session. Rates are in nats; prices and slopes are per second."""
+
+    b: float  # per unit of SINR: interference,
+    load: float  # the share of the power limit, without interference,
+    cost: float  # and the watts drawn for that
+
+    rate: float
+    sinr: float
+    headroom: float  # slack of the power limit; the downlink's stands once per client
+    kept_rate: float
+    kept_headroom: float
+    rate_dual: float
+    headroom_dual: float
+
+    residual: float  # the gradient less the price of data
+    compliance: float
+    left: float
+    right: float
+    move: float  # of the rate, in the last solution of the Newton system
+    step: float
+    headroom_change: float
 
 
 @kernel
-def time_slacks(r: Round, time_s: Floats, offset: float, slack: Floats) -> None:
-    """The slacks at `time_s` for an offset of 1, or their change along a step for 0."""
-    count = r.nats.shape[1]
-    latency_s = time_s[2 * count]
-    for link in range(2):
-        end_s = 0.0
-        for i in range(link * count, (link + 1) * count):
-            end_s += time_s[i]
-            slack[i] = end_s
-    for k in range(count):
-        served_s = slack[r.position[0, k]] + slack[count + r.position[1, k]]
-        slack[2 * count + k] = latency_s - served_s - offset * r.clients[at.FASTEST_S, k]
-    slack[3 * count] = latency_s - slack[count - 1] - slack[2 * count - 1]
-    slack[3 * count + 1] = offset * r.cell[at.CAP_S] - latency_s
-    for i in range(2 * count):
-        slack[i] = time_s[i]
+def linear_slacks(
+    r: Frame, time_s: Floats, seats: Structs[Seat], cpus: Structs[Cpu], limits: Structs[Limit]
+) -> None:
+    """The lengths, the turn and the spare times. Being linear, it maps a step to its changes."""
+    end_s, latency_s = 0.0, time_s[r.latency]
+    for s in range(r.latency):
+        end_s = time_s[s] + (0.0 if s == r.count else end_s)
+        seats[s].end_s, limits[s].slack = end_s, time_s[s]
+    limits[r.turn].slack = latency_s - seats[r.count - 1].end_s - end_s
+    for k in range(r.count):
+        cpu = cpus[k]
+        cpu.given_s = latency_s - seats[cpu.down].end_s - seats[cpu.up].end_s
 
 
 @kernel
-def evaluate_session(r: Round, point: Point, link: int, session: int) -> None:
-    """Fill in one session's SINRs, headroom and sums."""
-    count = r.nats.shape[1]
-    array_gain = r.cell[at.ANTENNAS] - (count - session)
-    u = v = 0.0
-    for j in range(session, count):
-        sinr = math.expm1(point.rate[link, session, j])
-        point.sinr[link, session, j] = sinr
-        u += r.unit_w[link, j] * sinr / array_gain
-        v += r.unit_w[link, j] * sinr / array_gain * r.error[link, j]
+def evaluate_session(
+    r: Frame, s: int, session: Session, shares: Structs[Share], seats: Structs[Seat]
+) -> None:
+    """Fill in what follows from one session's rates."""
+    load = v = cost = 0.0
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        sinr = share.sinr = math.expm1(share.rate)
+        load, v, cost = load + share.load * sinr, v + share.b * sinr, cost + share.cost * sinr
     logs, product = 0.0, 1.0
-    for j in range(session, count):
-        drawn = u if link == 0 else r.unit_w[link, j] * point.sinr[link, session, j] / array_gain
-        headroom = 1 - v - drawn / r.cell[at.LIMIT_W + link]
-        point.headroom[link, session, j] = headroom
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        share.headroom = 1 - v - (share.load * share.sinr if session.link else load)
         # One logarithm serves many factors.
-        product *= headroom * point.rate[link, session, j] * r.pace[link, j]
+        product *= share.headroom * share.rate * seats[session.seats + j].pace
         if not 1e-200 < product < 1e200:
             logs, product = logs + math.log(product), 1.0
-    point.sums[link, session, 0], point.sums[link, session, 1] = u / (1 - v), v
-    point.sums[link, session, 2] = logs + math.log(product)
-
-
-@kernel
-def objective_of(r: Round, point: Point) -> float:
-    """The objective, once every session and the time slacks have been evaluated."""
-    count, cell = r.nats.shape[1], r.cell
-    total = cell[at.LATENCY_W] * point.time_s[2 * count]
-    for link in range(2):
-        for i in range(count):
-            power_w = cell[at.LINK_WEIGHT + link] * point.sums[link, i, 0]
-            total += point.time_s[link * count + i] * (power_w + cell[at.SERVED_W] * (count - i))
-    for k in range(count):
-        compute_s = point.time_slack[2 * count + k] + r.clients[at.FASTEST_S, k]
-        total += cell[at.COMPUTE_WEIGHT] * r.clients[at.WORK_JS2, k] / compute_s**2
-    return float(total)
+    session.free, session.drawn_w = 1 - v, cost / (1 - v)
+    session.logs = logs + math.log(product)
 
 
 @kernel
 def model_session(
-    r: Round, point: Point, duals: Duals, weight: float, link: int, i: int, models: Models
+    r: Frame, s: int, session: Session, shares: Structs[Share], seats: Structs[Seat]
 ) -> None:
-    """Differentiate session `i`, and invert its Hessian, which is diagonal plus rank two.
+    """Differentiate a session, and invert its Hessian, which is diagonal plus rank two.
 
-    The total power isn't convex everywhere. Where it would make the Hessian nearly singular,
-    its cross terms are damped.
+    The power drawn isn't convex everywhere. Where it would make the Hessian nearly singular, its
+    cross terms are damped.
     """
-    count = r.nats.shape[1]
-    per_gain = 1 / (r.cell[at.ANTENNAS] - (count - i))
-    per_limit, power_w = 1 / r.cell[at.LIMIT_W + link], point.sums[link, i, 0]
-    free = 1 - point.sums[link, i, 1]
-    energy = r.cell[at.LINK_WEIGHT + link] / free
+    weight, per_free, uplink = session.weight, 1 / session.free, session.link
     dual_sum = central_sum = stiffness_sum = 0.0
-    for j in range(i, count):
-        dual_sum += duals.headroom[link, i, j]
-        central_sum += weight / point.headroom[link, i, j]
-        stiffness_sum += duals.headroom[link, i, j] / point.headroom[link, i, j]
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        per_headroom = 1 / share.headroom
+        dual_sum, central_sum = dual_sum + share.headroom_dual, central_sum + weight * per_headroom
+        stiffness_sum += share.headroom_dual * per_headroom
 
     # The rank-two part is made of the slopes of the limits (l), of v (v) and of the power (p).
     ll = lv = vv = lp = pv = pp = 0.0
-    for j in range(i, count):
-        u_slope = r.unit_w[link, j] * per_gain * (1 + point.sinr[link, i, j])
-        v_slope, own_slope = u_slope * r.error[link, j], u_slope * per_limit
-        power_slope = energy * (u_slope + power_w * v_slope)
-        rate, headroom = point.rate[link, i, j], point.headroom[link, i, j]
-        central = central_sum if link == 0 else weight / headroom
-        dual = dual_sum if link == 0 else duals.headroom[link, i, j]
-        slope = power_slope + central * own_slope + central_sum * v_slope - weight / rate
-        models.residual[link, i, j] = slope - duals.data[link, j]
-        diagonal = (
-            power_slope + dual * own_slope + dual_sum * v_slope + duals.rate[link, i, j] / rate
-        )
-        limit_slope = own_slope + v_slope if link == 0 else dual / headroom * own_slope
-        compliance = 1 / (diagonal if link == 0 else diagonal + limit_slope * own_slope)
-        models.compliance[link, i, j] = compliance
-        models.left[link, i, j], models.right[link, i, j] = limit_slope, v_slope
-        cross = power_slope / free
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        v_slope, own_slope = share.b * (1 + share.sinr), share.load * (1 + share.sinr)
+        power_slope = (share.cost * (1 + share.sinr) + session.drawn_w * v_slope) * per_free
+        per_rate, per_headroom = 1 / share.rate, 1 / share.headroom
+        central = weight * per_headroom if uplink else central_sum
+        dual = share.headroom_dual if uplink else dual_sum
+        slope = power_slope + central * own_slope + central_sum * v_slope - weight * per_rate
+        share.residual = slope - seats[session.seats + j].price
+        diagonal = power_slope + dual * own_slope + dual_sum * v_slope + share.rate_dual * per_rate
+        limit_slope = dual * per_headroom * own_slope if uplink else own_slope + v_slope
+        compliance = 1 / (diagonal + limit_slope * own_slope if uplink else diagonal)
+        cross = power_slope * per_free
+        share.compliance, share.left, share.right = compliance, limit_slope, v_slope
+        share.move = cross
         ll, lv = ll + compliance * limit_slope**2, lv + compliance * limit_slope * v_slope
         vv, pv = vv + compliance * v_slope**2, pv + compliance * cross * v_slope
         lp, pp = lp + compliance * limit_slope * cross, pp + compliance * cross**2
 
+    last = shares[s, r.count - 1]
+    full_w = last.cost / last.load  # what the downlink draws at its limit, without interference
     damping = 0.0
     c00 = c01 = c11 = g00 = g01 = determinant = convex_determinant = 0.0
     for attempt in range(12):
-        if link == 0:
-            cross = damping * energy / free
-            c00, c01, c11 = stiffness_sum, cross / per_limit, 2 * cross * (power_w - 1 / per_limit)
-            g00, g01 = ll, lv
-        else:
+        if uplink:
             c00, c01, c11 = 0.0, 1.0, stiffness_sum
             g00, g01 = ll + damping * (2 * lp + damping * pp), lv + damping * pv
+        else:
+            cross = damping * per_free * per_free
+            c00, c01, c11 = stiffness_sum, cross * full_w, 2 * cross * (session.drawn_w - full_w)
+            g00, g01 = ll, lv
         trace = c00 * g00 + 2 * c01 * g01 + c11 * vv
         determinant = 1 + trace + (c00 * c11 - c01**2) * max(g00 * vv - g01**2, 0.0)
         if attempt == 0:
@@ -180,27 +172,24 @@ def model_session(
         damping = 1.0 if attempt == 0 else (0.7 * damping if attempt < 10 else 0.0)
 
     mixed = c00 * c11 - c01**2
-    models.mixing[link, i, 0] = (c00 + mixed * vv) / determinant
-    models.mixing[link, i, 1] = (c01 - mixed * g01) / determinant
-    models.mixing[link, i, 2] = (c11 + mixed * g00) / determinant
-    for j in range(i, count):
-        if link == 1:
-            per_v = energy * (1 / r.error[link, j] + power_w) / free
-            models.left[link, i, j] += damping * per_v * models.right[link, i, j]
-        models.left[link, i, j] *= models.compliance[link, i, j]
-        models.right[link, i, j] *= models.compliance[link, i, j]
+    session.left_left = (c00 + mixed * vv) / determinant
+    session.left_right = (c01 - mixed * g01) / determinant
+    session.right_right = (c11 + mixed * g00) / determinant
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        share.left = (share.left + uplink * damping * share.move) * share.compliance
+        share.right *= share.compliance
 
 
-@inlined
-def apply_inverse(models: Models, link: int, i: int, vector: Floats, out: Floats) -> None:
-    """Multiply by the inverse Hessian of session `i`."""
-    count = out.size
+@kernel
+def apply_inverse(r: Frame, s: int, session: Session, shares: Structs[Share]) -> None:
+    """Multiply a session's moves by its inverse Hessian."""
     left = right = 0.0
-    for j in range(i, count):
-        left += models.left[link, i, j] * vector[j]
-        right += models.right[link, i, j] * vector[j]
-    of_left = models.mixing[link, i, 0] * left + models.mixing[link, i, 1] * right
-    of_right = models.mixing[link, i, 1] * left + models.mixing[link, i, 2] * right
-    for j in range(i, count):
-        out[j] = models.compliance[link, i, j] * vector[j]
-        out[j] -= models.left[link, i, j] * of_left + models.right[link, i, j] * of_right
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        left, right = left + share.left * share.move, right + share.right * share.move
+    of_left = session.left_left * left + session.left_right * right
+    of_right = session.left_right * left + session.right_right * right
+    for j in range(session.first, r.count):
+        share = shares[s, j]
+        share.move = share.compliance * share.move - share.left * of_left - share.right * of_right

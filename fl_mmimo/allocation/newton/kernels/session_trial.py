@@ -1,0 +1,168 @@
+"""Trial points of the session-based design.
+
+Rates and lengths move together, so the delivered data drifts at second order, and so does the
+headroom. Each trial point is bent back onto the constraints before it is judged.
+"""
+
+from fl_mmimo.allocation.newton.kernels.barrier import KEPT_SLACK, next_dual
+from fl_mmimo.allocation.newton.kernels.given import Frame
+from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, evaluate_session
+from fl_mmimo.model.jit import kernel
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.structs import Structs
+
+
+@kernel
+def keep_step(
+    r: Frame,
+    move_s: Floats,
+    sessions: Structs[Session],
+    shares: Structs[Share],
+    seats: Structs[Seat],
+) -> None:
+    """Make the moves the step, with the first-order change of every headroom along it."""
+    for s in range(r.latency):
+        session, load, v = sessions[s], 0.0, 0.0
+        session.step_s, seats[s].price_step = move_s[s], seats[s].price_move
+        for j in range(session.first, r.count):
+            share = shares[s, j]
+            share.step, growth = share.move, (1 + share.sinr) * share.move
+            share.headroom_change = share.load * growth
+            load, v = load + share.headroom_change, v + share.b * growth
+        for j in range(session.first, r.count):
+            share = shares[s, j]
+            share.headroom_change = -v - (share.headroom_change if session.link else load)
+
+
+@kernel
+def advance(
+    r: Frame,
+    length: float,
+    correcting: bool,
+    time_s: Floats,
+    sessions: Structs[Session],
+    shares: Structs[Share],
+) -> None:
+    """Set the rates this far along the step, or add a correction's moves to them.
+
+    A rate that would turn negative stops short, and holds up no other.
+    """
+    for s in range(r.latency):
+        sessions[s].length_s = time_s[s]
+        for j in range(sessions[s].first, r.count):
+            share = shares[s, j]
+            rate = share.rate if correcting else share.kept_rate
+            moved = rate + (share.move if correcting else length * share.step)
+            share.rate = min(max(moved, KEPT_SLACK * rate), rate + 2.0)
+
+
+@kernel
+def find_missing(
+    r: Frame, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
+) -> None:
+    """The nats that each client still lacks."""
+    for seat in range(r.latency):
+        moved, j = 0.0, sessions[seat].first
+        for s in range(seat - j, seat + 1):
+            moved += sessions[s].length_s * shares[s, j].rate
+        seats[seat].missing = seats[seat].nats - moved
+
+
+@kernel
+def deliver_exactly(
+    r: Frame, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
+) -> bool:
+    """Scale each client's rates to its payload. Returns whether enough headroom is left."""
+    inside = True
+    for s in range(r.latency):
+        session = sessions[s]
+        for j in range(session.first, r.count):
+            seat = seats[session.seats + j]
+            shares[s, j].rate *= seat.nats / (seat.nats - seat.missing)
+        evaluate_session(r, s, session, shares, seats)
+        for j in range(session.first, r.count):
+            inside &= shares[s, j].headroom >= KEPT_SLACK * shares[s, j].kept_headroom
+    return inside
+
+
+@kernel
+def retreat(
+    r: Frame,
+    length: float,
+    sessions: Structs[Session],
+    shares: Structs[Share],
+    seats: Structs[Seat],
+) -> None:
+    """Lower the rates of each session that has less headroom than the step foresaw.
+
+    Loads are convex in the rates and zero at zero, so lowering the rates along the tangent of
+    the load nearly suffices, and the next pass takes the rest.
+    """
+    for s in range(r.latency):
+        session = sessions[s]
+        for _ in range(4):
+            load = v = cut = 0.0
+            for j in range(session.first, r.count):
+                share = shares[s, j]
+                growth = (1 + share.sinr) * share.rate
+                load, v = load + share.load * growth, v + share.b * growth
+            for j in range(session.first, r.count):
+                share = shares[s, j]
+                before = share.kept_headroom
+                wanted = min(max(before + length * share.headroom_change, 0.05 * before), before)
+                if share.headroom < 0.5 * wanted:
+                    own = share.load * (1 + share.sinr) * share.rate
+                    cut = max(
+                        cut, (wanted - share.headroom) / (v + (own if session.link else load))
+                    )
+            if cut == 0:
+                break
+            for j in range(session.first, r.count):
+                shares[s, j].rate *= 1 - min(cut, 0.9)
+            evaluate_session(r, s, session, shares, seats)
+
+
+@kernel
+def links_cost(r: Frame, sessions: Structs[Session]) -> tuple[float, float]:
+    """The links' energy, and the change of their barriers since the step began."""
+    energy_j = change = 0.0
+    for s in range(r.latency):
+        session = sessions[s]
+        energy_j += session.length_s * (session.drawn_w + session.served_w)
+        logs = session.length_s * session.logs - session.kept_s * session.kept_logs
+        change -= session.weight * logs
+    return energy_j, change
+
+
+@kernel
+def spread_weight(
+    r: Frame, weight: float, sessions: Structs[Session], seats: Structs[Seat]
+) -> None:
+    """Share the barrier's weight among each link's seconds.
+
+    A session's barrier counts in proportion to its length. The rates of an empty session then
+    still answer the prices, which lets it open again and tells the search what it is worth.
+    """
+    for s in range(r.latency):
+        sessions[s].weight = weight / seats[sessions[s].seats + r.count - 1].end_s
+
+
+@kernel
+def accept(
+    r: Frame, first: bool, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
+) -> None:
+    """Go on from the trial point, with the full Newton step in every price."""
+    for s in range(r.latency):
+        session, weight = sessions[s], sessions[s].weight
+        session.kept_s, session.kept_logs = session.length_s, session.logs
+        seats[s].price += 0.0 if first else seats[s].price_step
+        for j in range(session.first, r.count):
+            at = shares[s, j]
+            if first:
+                at.rate_dual, at.headroom_dual = weight / at.rate, weight / at.headroom
+            else:
+                at.rate_dual = next_dual(at.rate_dual, at.kept_rate, at.step, at.rate, weight)
+                at.headroom_dual = next_dual(
+                    at.headroom_dual, at.kept_headroom, at.headroom_change, at.headroom, weight
+                )
+            at.kept_rate, at.kept_headroom = at.rate, at.headroom
