@@ -5,6 +5,7 @@ Run as a script, it sets the measured SINRs beside the model's.
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,20 +45,22 @@ def effective_sinr(wanted: np.ndarray, received: np.ndarray) -> np.ndarray:
     return signal / (received.mean(axis=0) - signal)
 
 
-def zero_forcing(
+def unicast(
     rng: np.random.Generator,
     gain: np.ndarray,
     antennas: int,
     pilot_w: float,
     draws: int,
     power_w: np.ndarray,
+    zero_forcing: bool,
 ) -> np.ndarray:
     """Downlink and uplink SINRs of the clients with power. All clients send pilots."""
     channel, estimate = (
         each[:, :, power_w > 0] for each in sound(rng, gain, antennas, pilot_w, draws, False)
     )
     power_w = power_w[power_w > 0]
-    beams = unit_power(np.linalg.pinv(estimate).conj().transpose(0, 2, 1))
+    inverse = np.linalg.pinv(estimate).conj().transpose(0, 2, 1)
+    beams = unit_power(inverse if zero_forcing else estimate)
     coupling = channel.conj().transpose(0, 2, 1) @ beams  # [draw, client, beam]
     wanted = np.diagonal(coupling, axis1=1, axis2=2) * np.sqrt(power_w)
     down = effective_sinr(wanted, abs(coupling) ** 2 @ power_w + 1)
@@ -103,15 +106,14 @@ def compare(
     }
     for served in (count, count // 2, 1):
         power_w = rng.uniform(0.02, 0.2, count) * (rng.permutation(count) < served)
-        session = (problem, power_w[None], np.array([served]))
-        model = [
-            sinr(*session)[0, power_w > 0] for sinr in (radio.downlink_sinr, radio.uplink_sinr)
-        ]
-        cases[f"zero-forcing, {served} of {count} served"] = (
-            zero_forcing,
-            (power_w,),
-            np.concatenate(model),
-        )
+        for precoder, title in (("zf", "zero-forcing"), ("mr", "maximum ratio")):
+            session = (replace(problem, precoder=precoder), power_w[None], np.array([served]))
+            sinrs = (radio.downlink_sinr(*session), radio.uplink_sinr(*session))
+            cases[f"{title}, {served} of {count} served"] = (
+                unicast,
+                (power_w, precoder == "zf"),
+                np.concatenate([sinr[0, power_w > 0] for sinr in sinrs]),
+            )
     found = {}
     for name, (simulate, arguments, model) in cases.items():
         batches = np.array([simulate(rng, *link, *arguments) for _ in range(BATCHES)])

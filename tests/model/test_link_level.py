@@ -5,7 +5,7 @@ GAIN_DB = [-108.0, -114.0, -119.0, -124.0]  # weak enough for estimation errors 
 
 def test_the_closed_forms_match_simulated_channels():
     for case, (relative, standard_errors) in compare(GAIN_DB, 12, 3000, seed=1).items():
-        assert standard_errors < 4.5, case  # the worst of 22 draws from Student's t
+        assert standard_errors < 5, case  # the worst of 36 draws from Student's t
         assert relative < 0.03, case
 
 
