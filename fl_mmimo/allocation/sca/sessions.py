@@ -87,9 +87,11 @@ class Sessions(Subproblem):
 
         relative = self.relative(shape)
         assigned = cp.multiply(self.parameter(shape, now), relative)
+        # The sums as they are, with the solver's residuals: staying put must remain feasible.
+        served = self.parameter((count - 1,), lambda at: now(at)[1:].sum(axis=1))
         self.constraints += [
             relative[0] == 1,
-            cp.sum(assigned[1:], axis=1) == count - np.arange(1, count),
+            cp.sum(assigned[1:], axis=1) == served,
             assigned[1:] <= assigned[:-1],
             relative >= self.parameter(shape, lambda at: np.minimum(LEAST_ASSIGNED / now(at), 1)),
             self.power_share[link] <= assigned,
@@ -141,12 +143,11 @@ class Sessions(Subproblem):
         lengths = np.clip([link.length.value[:, 0] for link in self._links], 1 / REACH, REACH)
         assigned = at.assigned
         if self._relaxed:
-            assigned = np.clip(
-                assigned * [link.assigned.value for link in self._links], LEAST_ASSIGNED, 1
-            )
-        moved = replace(
-            at, power_w=self.next_powers_w(at), assigned=assigned, length_s=at.length_s * lengths
-        )
+            assigned = assigned * [link.assigned.value for link in self._links]
+            assigned = np.minimum.accumulate(np.clip(assigned, LEAST_ASSIGNED, 1), axis=1)
+        limit_w = np.array([at.problem.bs_power_w, at.problem.ue_power_w])[:, None, None]
+        power_w = np.minimum(self.next_powers_w(at), assigned * limit_w)
+        moved = replace(at, power_w=power_w, assigned=assigned, length_s=at.length_s * lengths)
         return moved.repaired(), {
             "objective": objective * at.energy_j,
             "v1": float((assigned - assigned**2).sum()),
