@@ -76,13 +76,18 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
     return newton.meets_deadline(problem, design)
 
 
-def check_size(clients: int, design: str, method: str) -> None:
-    """Refuse an unknown method, or a round past its limit."""
+def size_limits(method: str) -> dict[str, int]:
+    """The most clients, by design."""
     if method not in MAX_CLIENTS:
         raise unknown_name("method", method, METHODS)
-    if clients > MAX_CLIENTS[method][design]:
+    return MAX_CLIENTS[method]
+
+
+def check_size(clients: int, design: str, method: str) -> None:
+    """Refuse an unknown method, or a round past its limit."""
+    if clients > (most := size_limits(method)[design]):
         raise InputError(
-            f"{method} takes at most {MAX_CLIENTS[method][design]} clients a round for the "
+            f"{method} takes at most {most} clients a round for the "
             f"design {design}, not {clients}. Select fewer, or choose another design or method."
         )
 

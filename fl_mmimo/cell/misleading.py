@@ -15,6 +15,7 @@ def refuse_impossible(values: Values) -> None:
     frequencies = {
         "bandwidth_hz": (values["bandwidth_hz"], 1e3),
         "max_cpu_hz": (values["max_cpu_hz"], 1e5),
+        "min_cpu_hz": (values["min_cpu_hz"] or None, 1e4),
     }
     frequencies["cpu_classes_hz"] = (min(values["cpu_classes_hz"], default=None), 1e5)
     for key, (hertz, least_hz) in frequencies.items():
@@ -57,6 +58,8 @@ def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
     for key in ("ue_power_w", "pilot_power_w"):
         if values[key] > 5:
             warn(f"{key} is in watts, and far above a handset's. If it is in dBm: 23 dBm is 0.2 W.")
+    if (values["cpu_static_w"] or 0) > 20:
+        warn("cpu_static_w is in watts, and far above a phone's. If it is in mW, divide by 1,000.")
     if values["min_distance_m"] < 1:
         warn("min_distance_m is in metres, and under one. If it is in km, multiply it by 1,000.")
     if (values["reference_power_dbm"] or 0) > 35:

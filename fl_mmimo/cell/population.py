@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fl_mmimo.cell.channel import Channel
-from fl_mmimo.cell.scenario import Scenario, device_constants
+from fl_mmimo.cell.hardware import Hardware, hardware_of
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
@@ -17,13 +18,6 @@ from fl_mmimo.model.problem import Floats, Mask
 from fl_mmimo.model.streams import Stream, generator
 
 MAX_CLIENTS = 1_000_000
-
-
-def top_frequencies_hz(scenario: Scenario, seed: int, count: int) -> Floats:
-    """Each client's top frequency, from a class drawn for it if the scenario has classes."""
-    classes_hz = np.array(scenario.cpu_classes_hz or [device_constants(scenario).max_cpu_hz])
-    draws = generator(seed, Stream.CPU).random(count)
-    return classes_hz.take((draws * classes_hz.size).astype(int))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +33,7 @@ class World:
     connected: Mask
     reachable: Mask
     drops_out: Mask
-    max_cpu_hz: Floats
+    hardware: Hardware
     capacity_j: Floats  # infinite without a battery
     samples: Floats  # as the user declared them, or else NaN; so is the next
     cycles_per_sample: Floats
@@ -75,6 +69,7 @@ class Population:
         self._cycles_per_sample = cycles_per_sample
         self._traced = client_table.traced_rounds(table) if table else None
         self._channel = Channel(scenario, seed, 0)
+        self._hardware = hardware_of(scenario, seed, len(table.names) if table else 0, self._table)
 
     def check_rounds(self, last_round: int) -> None:
         """Refuse a run that outlasts the trace, or meets a gap in it."""
@@ -102,6 +97,8 @@ class Population:
         if count != self._channel.count:
             self._check_count(count)
             self._channel = Channel(scenario, self._seed, count)
+        if count != self._hardware.alpha.size:
+            self._hardware = hardware_of(scenario, self._seed, count, self._table)
         self._channel.advance(round_)
         if self._table and not least_count:
             self._note_unused_rows(self._table.names, set(connected))
@@ -122,7 +119,7 @@ class Population:
             connected=(is_connected := np.isin(np.arange(count), connected)),
             reachable=~np.isnan(gain_db) & online & is_connected,
             drops_out=self._draws(Stream.DROPOUT, round_) < scenario.dropout,
-            max_cpu_hz=column("max_cpu_hz", top_frequencies_hz(scenario, self._seed, count)),
+            hardware=self._hardware,
             capacity_j=column("battery_j", scenario.battery_j or np.inf),
             samples=samples if self._samples is None else np.array(self._samples[:count]),
             cycles_per_sample=column("cycles_per_sample", self._cycles_per_sample or np.nan),

@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 
 class Devices(NamedTuple):
-    """CPU constants that belong together; a mix of two sets gives absurd energies."""
+    """Constants that belong together. The paper's CPU gives absurd energies for a phone's work."""
 
     alpha: float
     max_cpu_hz: float
     cycles_per_sample: float
     samples: int
     local_epochs: float
+    cpu_static_w: float = 0.0
+    min_cpu_hz: float = 0.0
+    ue_circuit_w: float = 0.0
+    ue_efficiency: float = 1.0
 
 
 class BaseStation(NamedTuple):
@@ -25,10 +29,16 @@ CYCLES_PER_PARAMETER = 6 / FLOPS_PER_CYCLE  # six FLOPs to train on a sample
 TIMED_CPU_HZ = 3e9  # the clock assumed for a machine whose CPU time is all that is known
 
 # Where there is no model to measure, a phone trains the MNIST example's.
+_MNIST = (199_210 * CYCLES_PER_PARAMETER, 600, 2)
 DEVICES = {
     "paper": Devices(5e-21, 5e9, 20.0, 10_000, 5),
-    "phone": Devices(2e-28, 2e9, 199_210 * CYCLES_PER_PARAMETER, 600, 2),
+    "phone": Devices(2e-28, 2e9, *_MNIST),
+    "pixel-3": Devices(9.2e-29, 2.65e9, *_MNIST, 0.20, 0.826e9, 0.41, 0.22),
+    "pixel-6": Devices(5.3e-29, 2.253e9, *_MNIST, 0.083, 0.4e9, 0.73, 0.11),
 }
+MEASURED = ("pixel-3", "pixel-6")
+# The constants that may differ by client. They are keys of a problem too.
+HARDWARE = ("alpha", "cpu_static_w", "min_cpu_hz", "max_cpu_hz", "ue_circuit_w", "ue_efficiency")
 BASE_STATIONS = {
     "bjornson-2015": BaseStation(18 + 2, 1.0),
     "mmimo-book-1": BaseStation(10 + 0.2, 0.4),

@@ -1,14 +1,14 @@
 """The cell, the radio, the devices and the deadline."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from os import PathLike
 from typing import Any
 
 from fl_mmimo.cell import misleading
-from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, PAPER_BITS, Devices
+from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, HARDWARE, PAPER_BITS, Devices
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name
@@ -21,10 +21,20 @@ THERMAL_NOISE_DBM_HZ = -174.0
 COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
 
 
-def _one_of(known: Iterable[str], name: str, value: object) -> object:
-    if not isinstance(value, str) or value not in known:
-        raise unknown_name(name, value, known)
-    return value
+class _OfDevices(float):
+    """A value that the user has left to the set of devices. It follows a change of that set."""
+
+
+def _devices(name: str, value: object) -> str | tuple[str, ...]:
+    listed = value.split(",") if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not listed:
+        raise unknown_name(name, value, DEVICES)
+    names = [checks.one_of(DEVICES, name, str(each).strip()) for each in listed]
+    if len(set(names)) == 1:
+        return names[0]
+    if "paper" in names:
+        raise InputError(f"{name} can't mix the paper's CPU with phones. Leave out 'paper'.")
+    return tuple(names)
 
 
 _share = partial(checks.within, lowest=0, highest=1)
@@ -35,16 +45,16 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "clients_per_round": checks.whole,
     "samples": checks.whole,
     "channel": lambda name, value: (
-        value if callable(value) else _one_of(("paper", *URBAN), name, value)
+        value if callable(value) else checks.one_of(("paper", *URBAN), name, value)
     ),
     "shadowing_db": partial(checks.within, lowest=0, highest=30),
     "shadowing_correlation": _share,
     "speed_m_s": partial(checks.within, lowest=0, highest=150),
-    "devices": partial(_one_of, DEVICES),
+    "devices": _devices,
     "cpu_classes_hz": partial(checks.each, check=checks.positive),
     "availability": checks.efficiency,
     "dropout": _share,
-    "bs_preset": partial(_one_of, BASE_STATIONS),
+    "bs_preset": partial(checks.one_of, BASE_STATIONS),
     "bs_share": _share,
     "noise_density_dbm_hz": partial(checks.within, lowest=-200, highest=-120),
     "noise_figure_db": partial(checks.within, lowest=0, highest=40),
@@ -52,7 +62,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "battery_voltage_v": partial(checks.within, lowest=0.5, highest=60),
 }
 # The keys that a problem takes over as they are.
-_RADIO = (*(key for key in CELL_CHECKS if key != "bs_circuit_w"), "ue_circuit_w", "ue_efficiency")
+_RADIO = tuple(key for key in CELL_CHECKS if key != "bs_circuit_w")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +102,10 @@ class Scenario:
     downlink_bits: float | None = None
     uplink_bits: float | None = None
 
-    devices: str | None = None
+    devices: str | Sequence[str] | None = None
     alpha: float | None = None
+    cpu_static_w: float | None = _OfDevices(0)
+    min_cpu_hz: float | None = _OfDevices(0)
     max_cpu_hz: float | None = None
     cpu_classes_hz: Sequence[float] = ()
     cycles_per_sample: float | None = None
@@ -107,17 +119,23 @@ class Scenario:
     bs_circuit_w: float = 0.0
     bs_preset: str | None = None
     bs_share: float = 1.0
-    ue_circuit_w: float = 0.0
+    ue_circuit_w: float | None = _OfDevices(0)
     bs_efficiency: float = 1.0
-    ue_efficiency: float = 1.0
+    ue_efficiency: float | None = _OfDevices(1)
     charge_pilots: bool = False
 
     def __post_init__(self) -> None:
         values = vars(self)
+        left = [key for key in Devices._field_defaults if not _is_given(values[key])]
         for field in fields(self):
-            if values[field.name] is not None or field.default is not None:
+            if field.name not in left and (
+                values[field.name] is not None or field.default is not None
+            ):
                 check = _CHECKS.get(field.name, checks.positive)
                 values[field.name] = check(field.name, values[field.name])
+        for key in left:
+            kinds = {getattr(DEVICES[name], key) for name in device_names(self)}
+            values[key] = _OfDevices(*kinds) if len(kinds) == 1 else None
         misleading.refuse_impossible(values)
         if self.min_distance_m >= self.side_m / 2:
             raise InputError(
@@ -127,6 +145,7 @@ class Scenario:
         for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
             if values[first] and values[second]:
                 raise InputError(f"{first} and {second} set the same thing. Give only one.")
+        _check_devices(self)
         misleading.note_odd(values, vars(Scenario), noise_follows=noise_follows_bandwidth(self))
         if self.speed_m_s:
             # A channel holds while the user moves a quarter of a wavelength.
@@ -157,6 +176,9 @@ class Scenario:
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON. A path-loss function of the user's appears by its name."""
         values = {**vars(self), "cpu_classes_hz": list(self.cpu_classes_hz)}
+        values |= {key: float(each) for key, each in values.items() if type(each) is _OfDevices}
+        if isinstance(self.devices, tuple):
+            values["devices"] = list(self.devices)
         if callable(self.channel):
             values["channel"] = f"function {getattr(self.channel, '__qualname__', self.channel)}"
         return values
@@ -166,7 +188,7 @@ class Scenario:
 
         With no model to measure, the payloads and the work default to the paper's.
         """
-        devices = device_constants(self)
+        devices, count = device_constants(self), len(gain_db) if checks.is_list(gain_db) else 0
         cycles = devices.local_epochs * devices.samples * devices.cycles_per_sample
         circuit_w = self.bs_circuit_w
         if self.bs_preset:
@@ -177,13 +199,15 @@ class Scenario:
             "deadline_s": changes["deadline_s"] if "deadline_s" in changes else deadline_of(self),
             "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
             "gain_db": gain_db,
-            "cycles": [cycles] * len(gain_db) if checks.is_list(gain_db) else [],
+            "cycles": [cycles] * count,
             "downlink_bits": self.downlink_bits or PAPER_BITS,
             "uplink_bits": self.uplink_bits or self.downlink_bits or PAPER_BITS,
-            "max_cpu_hz": devices.max_cpu_hz,
-            "alpha": devices.alpha,
+            **{key: getattr(devices, key) for key in HARDWARE},
             "bs_circuit_w": self.bs_share * circuit_w,
         }
+        if len(kinds := device_kinds(self)) > 1:
+            in_turn = [kinds[client % len(kinds)] for client in range(count)]
+            values |= {key: [getattr(kind, key) for kind in in_turn] for key in HARDWARE}
         for key in changes.keys() - values:
             raise unknown_name("problem key", key, values)
         return Problem(**{**values, **changes})
@@ -210,7 +234,34 @@ def deadline_of(scenario: Scenario) -> float:
     return scenario.deadline_s
 
 
+def device_names(scenario: Scenario) -> Sequence[str]:
+    """The sets of constants that the clients have in turn; the paper's if it names none."""
+    names = scenario.devices or "paper"
+    return [names] if isinstance(names, str) else names
+
+
+def device_kinds(scenario: Scenario) -> list[Devices]:
+    """Those sets, with the scenario's own changes."""
+    given = {key: value for key in Devices._fields if _is_given(value := getattr(scenario, key))}
+    return [DEVICES[name]._replace(**given) for name in device_names(scenario)]
+
+
 def device_constants(scenario: Scenario) -> Devices:
-    """The scenario's set of constants, the paper's if it names none, with its own changes."""
-    given = {key: value for key in Devices._fields if (value := getattr(scenario, key)) is not None}
-    return DEVICES[scenario.devices or "paper"]._replace(**given)
+    """The first of them. Sets that can be mixed agree on the work."""
+    return device_kinds(scenario)[0]
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and type(value) is not _OfDevices
+
+
+def _check_devices(scenario: Scenario) -> None:
+    for name, kind in zip(device_names(scenario), device_kinds(scenario), strict=True):
+        if kind.min_cpu_hz > (top_hz := min(scenario.cpu_classes_hz, default=kind.max_cpu_hz)):
+            raise InputError(
+                f"The devices {name} have a min_cpu_hz of {kind.min_cpu_hz:g}, above their top "
+                f"frequency of {top_hz:g}. Lower the one, or raise the other."
+            )
+        for key, nothing in Devices._field_defaults.items():
+            if getattr(kind, key) == nothing != getattr(DEVICES[name], key):
+                warn(f"{key} is set to {nothing:g}, in the place of what was measured on {name}.")

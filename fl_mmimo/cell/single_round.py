@@ -5,7 +5,8 @@ import numpy as np
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import path_loss_db
-from fl_mmimo.cell.population import top_frequencies_hz
+from fl_mmimo.cell.hardware import hardware_of
+from fl_mmimo.cell.presets import PAPER_BITS
 from fl_mmimo.cell.scenario import Scenario, device_constants
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs import client_table
@@ -13,7 +14,7 @@ from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import URBAN
-from fl_mmimo.model.problem import Floats, Problem, check_cohort_size
+from fl_mmimo.model.problem import Floats, Problem, check_cohort_size, one_or_each
 
 
 def problem_from_table(
@@ -21,6 +22,8 @@ def problem_from_table(
 ) -> tuple[Problem, list[str], Floats]:
     """The problem, with the names and batteries of its clients."""
     table = in_cell(table, scenario)
+    if scenario.devices is None and client_table.has_column(table, "device"):
+        scenario = scenario.replace(devices="phone")  # for its work
     traced = client_table.traced_rounds(table)
     if traced is None and round_ is not None:
         raise InputError("--round needs a table with a round column. Leave it out.")
@@ -51,16 +54,22 @@ def problem_from_table(
 
     devices = device_constants(scenario)
     per_sample = column("cycles_per_sample", devices.cycles_per_sample)
-    if scenario.devices is None and scenario.alpha is None and per_sample.max() > 1000:
+    own_alpha = scenario.alpha or client_table.has_column(table, "alpha")
+    if scenario.devices is None and not own_alpha and per_sample.max() > 1000:
         warn(
             "These cycle counts look like real training, for which the paper's CPU constant gives "
             "absurd energies. Add --devices phone."
         )
-    max_cpu_hz = column("max_cpu_hz", top_frequencies_hz(scenario, seed, pool))
+    downlink_bits = column("downlink_bits", scenario.downlink_bits or PAPER_BITS)
+    uplink_bits = column(
+        "uplink_bits", scenario.uplink_bits or scenario.downlink_bits or PAPER_BITS
+    )
     problem = scenario.problem(
         gain_db.tolist(),
         cycles=devices.local_epochs * column("samples", devices.samples) * per_sample,
-        max_cpu_hz=max_cpu_hz if np.ptp(max_cpu_hz) else max_cpu_hz[0],
+        downlink_bits=one_or_each(downlink_bits),
+        uplink_bits=one_or_each(uplink_bits),
+        **hardware_of(scenario, seed, pool, table).keys_for(present),
     )
     names = [table.names[client] for client in present]
     return problem, names, column("battery_j", scenario.battery_j or np.inf)

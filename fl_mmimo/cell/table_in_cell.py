@@ -44,6 +44,10 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
             dict.fromkeys(f"{v:g}" for v in np.sort(used_v)[:: used_v.size - 1 or 1])
         )
         warn(f"The client table's batteries are converted from mAh to J at {volts} V.")
+    if "device" in devices and scenario.devices == "paper":
+        raise InputError(
+            "The client table names phones, which the paper's work doesn't fit. Leave out devices."
+        )
     unused = _FOR_PLACING + (_FOR_DISTANCES if channel.kind == "gain_db" else ())
     if changed := [key for key in unused if getattr(scenario, key) != getattr(Scenario, key)]:
         warn(f"The client table gives the channels, so these have no effect: {', '.join(changed)}.")

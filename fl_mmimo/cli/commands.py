@@ -211,7 +211,7 @@ def sweep(
     if not overwrite:
         refuse_to_overwrite(stem)
     circuits = any(
-        each.bs_preset or each.bs_circuit_w or each.ue_circuit_w for each in plan.scenarios()
+        each.bs_preset or each.bs_circuit_w or each.ue_circuit_w != 0 for each in plan.scenarios()
     )
     quantities = (
         "energy_j",

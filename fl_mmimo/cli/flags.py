@@ -22,7 +22,9 @@ def _option(*names: str, help: str, metavar: str | None = None) -> Any:
 ScenarioFile = Annotated[
     str | None,
     _option(
-        "--scenario", help="A TOML file, or: paper, urban-macro, moving-micro.", metavar="FILE"
+        "--scenario",
+        help="A TOML file, or: paper, measured-phones, urban-macro, moving-micro.",
+        metavar="FILE",
     ),
 ]
 Changes = Annotated[
@@ -33,7 +35,9 @@ Deadline = Annotated[
     float | None, _option("--deadline", "--deadline-s", help="Seconds a round (default: 1).")
 ]
 Antennas = Annotated[int | None, _option("--antennas", help="At the base station (default: 75).")]
-Devices = Annotated[str | None, _option("--devices", help="CPU constants: paper or phone.")]
+Devices = Annotated[
+    str | None, _option("--devices", help="paper, phone, pixel-3 or pixel-6; commas mix phones.")
+]
 Columns = Annotated[
     list[str] | None,
     _option(

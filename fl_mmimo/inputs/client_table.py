@@ -118,6 +118,11 @@ def traced_rounds(table: ClientTable) -> Ints | None:
     return None if table._round is None else np.unique(table._round)
 
 
+def has_column(table: ClientTable, name: str) -> bool:
+    """Whether it gives this of its clients."""
+    return name in table._devices
+
+
 def device_column(table: ClientTable | None, name: str, default: Floats) -> Floats:
     """`default`, with the table's value for each client that has one."""
     if table is None or name not in table._devices:

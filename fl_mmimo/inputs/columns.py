@@ -13,11 +13,17 @@ from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import warn
 
 CHANNEL_COLUMNS = ("gain_db", "path_loss_db", "distance_m", "gain_linear", "rsrp_dbm", "x_m")
-DEVICE_COLUMNS = ("samples", "cycles_per_sample", "max_cpu_hz", "battery_j", "voltage_v")
+# Other programs' files have these titles too, in other senses. One that doesn't fit is ignored.
+TENTATIVE_COLUMNS = ("device", "alpha", "downlink_bits", "uplink_bits")
+DEVICE_COLUMNS = (
+    *("samples", "cycles_per_sample", "max_cpu_hz", "battery_j", "voltage_v"),
+    *("min_cpu_hz", "cpu_static_w", "ue_circuit_w", "ue_efficiency", *TENTATIVE_COLUMNS),
+)
+DEVICE_NAMES = ("phone", "pixel-3", "pixel-6")  # the column device holds a place in this
 COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
 
 _NUMBER = re.compile(r"[-+\d.eE,; \t]*")
-_BY_KEY = {key(name): name for name in COLUMNS}
+_BY_KEY = {key(name): name for name in COLUMNS} | {"devices": "device"}
 _BY_STEM = {units.split(name)[0]: name for name in COLUMNS[::-1] if units.split(name)[1]}
 _RSRP = re.compile(r"(5g|4g|nr|lte|serving|cell|pcell)*(ss|ssb)?rsrp(serving|cell|beam)*")
 _OTHER_RSRP = re.compile(r"nrx|neighbo|ncell|nbr|delta|diff|threshold|offset|std|index")
@@ -34,6 +40,11 @@ class Column(NamedTuple):
     title: str
     unit: Unit | None
     rank: int
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the user has said what it holds."""
+        return self.rank == _MAPPED
 
 
 class Header:
@@ -61,7 +72,7 @@ class Header:
     def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
         """Those to read, by our names."""
         found = self._candidates(titles)
-        for name in self._wanted.keys() - {each.name for each in found if each.rank == _MAPPED}:
+        for name in self._wanted.keys() - {each.name for each in found if each.is_mapped}:
             raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
         channel = _one_channel(path, found)
         chosen: dict[str, Column] = {}

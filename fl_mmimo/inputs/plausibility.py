@@ -26,6 +26,10 @@ _RELATIVE = (
     "gain itself"
 )
 _NOT_POSITIVE = Rule(lambda values: values <= 0, "must be above zero")
+_DEVICE_WATTS = (
+    Rule(lambda v: v < 0, "must not be negative"),
+    Rule(lambda v: v > 50, "W is no client's. If these are mW, end the title in _mw"),
+)
 _IMPOSSIBLE = {
     "gain_db": (
         Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
@@ -76,6 +80,18 @@ _IMPOSSIBLE = {
     "battery_j": (Rule(lambda v: v < 0, "must not be negative"),),
     "voltage_v": (
         Rule(lambda v: (v < 0.5) | (v > 60), "V is no battery's. If these are mV, say so"),
+    ),
+    "downlink_bits": (_NOT_POSITIVE,),
+    "uplink_bits": (_NOT_POSITIVE,),
+    "alpha": (Rule(lambda v: (v <= 0) | (v > 1e-15), "is no CPU's constant, such as 2e-28"),),
+    "cpu_static_w": _DEVICE_WATTS,
+    "ue_circuit_w": _DEVICE_WATTS,
+    "ue_efficiency": (Rule(lambda v: (v <= 0) | (v > 1), "must be above 0, and at most 1"),),
+    "min_cpu_hz": (
+        Rule(
+            lambda v: (v != 0) & (v < 1e4),
+            "Hz is no CPU's. Write 0, or name the column min_cpu_ghz or min_cpu_mhz",
+        ),
     ),
     "max_cpu_hz": (
         _NOT_POSITIVE,

@@ -22,7 +22,14 @@ from fl_mmimo.inputs import (
     workbook,
 )
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.inputs.columns import CHANNEL_COLUMNS, DEVICE_COLUMNS, Column, Header
+from fl_mmimo.inputs.columns import (
+    CHANNEL_COLUMNS,
+    DEVICE_COLUMNS,
+    DEVICE_NAMES,
+    TENTATIVE_COLUMNS,
+    Column,
+    Header,
+)
 from fl_mmimo.inputs.table_cells import Cells
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import collecting, warn
@@ -101,6 +108,7 @@ def _from_cells(path: Path, table: Cells, columns: Mapping[str, Column]) -> Clie
         where = f"{path}, row {row_numbers[index]}, column {columns[name].title!r}"
         return InputError(f"{where}: {problem}.")
 
+    tentative = {name: cells.pop(name) for name in TENTATIVE_COLUMNS if name in cells}
     values = _numbers(cells, table.delimiter, blame)
     values = {name: _converted(path, columns[name], each) for name, each in values.items()}
     for name in values.keys() - {*CHANNEL_COLUMNS, "y_m"}:
@@ -129,11 +137,33 @@ def _from_cells(path: Path, table: Cells, columns: Mapping[str, Column]) -> Clie
         for name in DEVICE_COLUMNS
         if name in values
     }
+    for name, own in tentative.items():
+        try:
+            found = _tentative(name, own, table.delimiter, blame)
+            devices[name] = _per_client(found, client, partial(blame, name))
+        except InputError as error:
+            if columns[name].is_mapped:
+                raise
+            warn(f"{path}: ignoring the column {columns[name].title!r}.", str(error))
     if (battery := columns.get("battery_j")) and battery.unit and battery.unit.kind == "charge":
         devices["battery_mah"] = devices.pop("battery_j")
         if volts := units.voltage_in(battery.title):
             devices.setdefault("voltage_v", np.full(len(names), volts))
     return client_table.make(path, names, client, rounds, channel, devices)
+
+
+def _tentative(name: str, cells: list[Any], delimiter: str, blame: Blame) -> Floats:
+    if not any(str(cell).strip() for cell in cells):
+        raise blame(name, 0, "the column is empty")
+    if name != "device":
+        values = _numbers({name: cells}, delimiter, blame)[name]
+        plausibility.refuse_impossible(name, values, partial(blame, name))
+        return values
+    known = {units.key(each): number for number, each in enumerate(DEVICE_NAMES)} | {"": np.nan}
+    for index, cell in enumerate(cells):
+        if units.key(str(cell)) not in known:
+            raise blame(name, index, f"{cell!r:.40} isn't one of {', '.join(DEVICE_NAMES)}")
+    return np.array([known[units.key(str(cell))] for cell in cells], dtype=float)
 
 
 def _numbers(cells: Mapping[str, list[Any]], delimiter: str, blame: Blame) -> dict[str, Floats]:

@@ -27,11 +27,12 @@ _KINDS: dict[str, dict[str, float]] = {
     "energy": {"J": 1, "mJ": 1e-3, "kJ": 1e3, "Wh": 3600, "mWh": 3.6, "kWh": 3.6e6},
     "charge": {"mAh": 1, "Ah": 1e3},
     "voltage": {"V": 1, "mV": 1e-3},
+    "power": {"W": 1, "mW": 1e-3},
     "level": {"dB": 1},
     "power level": {"dBm": 1},
     "ratio": {"linear": 1},
     "share": {"%": 1},
-    "other": dict.fromkeys(("dBW", "dBi", "W", "mW", "s", "ms", "deg", "ASU"), 1),
+    "other": dict.fromkeys(("dBW", "dBi", "s", "ms", "deg", "ASU"), 1),
 }
 _SPELT_OUT = {
     "m": "meter meters metre metres",

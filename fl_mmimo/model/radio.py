@@ -70,3 +70,13 @@ class LoneLinks:
         sinr = np.expm1(LN2 * rate_bps / data_bandwidth_hz(self._cohort))
         power_w: Floats = sinr / self._sinr_per_w
         return power_w
+
+    def cheapest_bps(self, overhead_w: Floats) -> Floats:
+        """The rate below which a bit costs more again, as so much is spent beside the signal."""
+        if not overhead_w.any():
+            return overhead_w
+        from scipy.special import lambertw  # scipy is slow to load
+
+        nats = 1 + lambertw((np.maximum(overhead_w * self._sinr_per_w, 1e-9) - 1) / np.e).real
+        rate_bps: Floats = (overhead_w > 0) * nats * data_bandwidth_hz(self._cohort) / LN2
+        return rate_bps

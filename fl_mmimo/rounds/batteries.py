@@ -49,5 +49,5 @@ def _ceiling_j(own: OwnCost) -> Floats:
     heuristics send at full power instead. The estimate is doubled for the leakage that it omits.
     """
     cell = own.cell
-    full_power_j = cell.ue_power_w / cell.ue_efficiency * own.uplink_bits / own.uplink_bps
+    full_power_j = cell.ue_power_w / own.hardware.ue_efficiency * own.uplink_bits / own.uplink_bps
     return 2 * own.energy_j + cell.bs_circuit_w * own.allowed_s + full_power_j

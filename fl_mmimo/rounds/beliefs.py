@@ -60,7 +60,7 @@ class Beliefs:
             cohort_size=max(cohort_size, 1),
             extends=extends,
             gain_db=world.gain_db,
-            max_cpu_hz=world.max_cpu_hz,
+            hardware=world.hardware,
             samples=self.samples,
             load=self._load(least=False),
             least=self._load(least=True),

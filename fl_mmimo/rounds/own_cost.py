@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
@@ -21,7 +22,7 @@ class OwnCost:
 
     cell: Problem
     gain_db: Floats
-    max_cpu_hz: Floats
+    hardware: Hardware
     cycles: Floats
     downlink_bits: Floats
     uplink_bits: Floats
@@ -40,7 +41,8 @@ class OwnCost:
     def fastest_s(self) -> Floats:
         """The whole round at full power and speed."""
         down_s = self.downlink_bits / self._links.rate_bps(self.cell.bs_power_w)
-        return down_s + self.uplink_bits / self.uplink_bps + self.cycles / self.max_cpu_hz
+        compute_s = self.cycles / self.hardware.max_cpu_hz
+        return down_s + self.uplink_bits / self.uplink_bps + compute_s
 
     @cached_property
     def allowed_s(self) -> Floats:
@@ -66,17 +68,21 @@ class OwnCost:
     def _cheapest_j(self) -> tuple[Floats, Floats]:
         cell, spare_s = self.cell, np.maximum(self.allowed_s - self.fastest_s, 0)
 
-        def link(bits: Floats, limit_w: float) -> tuple[Floats, Floats]:
-            time_s = bits / self._links.rate_bps(limit_w) + _RADIO_SHARES * spare_s / 2
-            return time_s, time_s * self._links.power_w(bits / time_s)
+        own, cpus, links = self.hardware, self.hardware.cpus, self._links
+        served_w = own.ue_circuit_w + pilot_radiated_w(cell) / own.ue_efficiency
 
-        down_s, down_j = link(self.downlink_bits, cell.bs_power_w)
-        up_s, up_j = link(self.uplink_bits, cell.ue_power_w)
-        compute_s = self.cycles / self.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
-        device_j = cell.alpha / 2 * self.cycles**3 / compute_s**2 + up_j / cell.ue_efficiency
-        device_j += (cell.ue_circuit_w + pilot_radiated_w(cell) / cell.ue_efficiency) * (
-            down_s + up_s
-        )
+        def link(bits: Floats, limit_w: float, efficiency: Floats | float) -> tuple[Floats, Floats]:
+            top_bps = links.rate_bps(limit_w)
+            least_bps = np.minimum(links.cheapest_bps(served_w * efficiency), top_bps)
+            time_s = bits / top_bps + _RADIO_SHARES * spare_s / 2
+            time_s = np.minimum(time_s, bits / np.maximum(least_bps, 1e-100))
+            return time_s, time_s * links.power_w(bits / time_s)
+
+        down_s, down_j = link(self.downlink_bits, cell.bs_power_w, cell.bs_efficiency)
+        up_s, up_j = link(self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
+        compute_s = self.cycles / own.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
+        device_j = cpus.energy_j(self.cycles, cpus.best_hz(self.cycles, compute_s))
+        device_j += up_j / own.ue_efficiency + served_w * (down_s + up_s)
         energy_j = device_j + down_j / cell.bs_efficiency
         best = energy_j.argmin(axis=0), np.arange(spare_s.size)
         return (

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.scenario import Scenario, deadline_of
-from fl_mmimo.model.problem import Floats, Mask, Problem
+from fl_mmimo.model.problem import Floats, Mask, Problem, largest_cohort, one_or_each
 from fl_mmimo.rounds.own_cost import OwnCost
 
 LEAST_BITS = 8.0  # an empty model still takes a message
@@ -39,7 +40,7 @@ class Workload:
     cohort_size: int  # assumed by the estimates for single clients
     extends: bool  # whether a client that is too slow gets more time
     gain_db: Floats
-    max_cpu_hz: Floats
+    hardware: Hardware
     samples: Floats
     load: Load
     least: Load
@@ -78,20 +79,15 @@ class Workload:
         return self.scenario.problem(
             self.gain_db[at].tolist(),
             cycles=self.load.cycles[at].tolist(),
-            downlink_bits=_one_or_each(self.load.downlink_bits[at]),
-            uplink_bits=_one_or_each(self.load.uplink_bits[at]),
-            max_cpu_hz=_one_or_each(self.max_cpu_hz[at]),
+            downlink_bits=one_or_each(self.load.downlink_bits[at]),
+            uplink_bits=one_or_each(self.load.uplink_bits[at]),
+            **self.hardware.keys_for(at),
         )
 
     @cached_property
     def own(self) -> OwnCost:
         """Quick estimates for each client by itself."""
         cell = self.scenario
-        count = min(self.cohort_size, cell.antennas - 1, cell.coherence_samples - 1)
+        count = min(self.cohort_size, largest_cohort(cell))
         any_cohort = cell.problem([-100.0] * count)
-        return OwnCost(any_cohort, self.gain_db, self.max_cpu_hz, *self.load, self.extends)
-
-
-def _one_or_each(values: Floats) -> float | list[float]:
-    each: list[float] = values.tolist()
-    return each[0] if len(set(each)) == 1 else each
+        return OwnCost(any_cohort, self.gain_db, self.hardware, *self.load, self.extends)

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from fl_mmimo.cell.channel import Channel
-from fl_mmimo.cell.population import top_frequencies_hz
+from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import collecting
@@ -27,9 +27,8 @@ def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
     own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
     count = scenario.clients_per_round
     gain_db = Channel(scenario, own_seed, count).gain_db().tolist()
-    if not scenario.cpu_classes_hz:
-        return scenario.problem(gain_db)
-    return scenario.problem(gain_db, max_cpu_hz=top_frequencies_hz(scenario, own_seed, count))
+    hardware = hardware_of(scenario, own_seed, count, None)
+    return scenario.problem(gain_db, **hardware.keys_for(range(count)))
 
 
 def _ignore_interrupts() -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
 from fl_mmimo.cell.table_in_cell import in_cell
-from fl_mmimo.inputs.client_table import ClientTable, in_partition_order
+from fl_mmimo.inputs.client_table import ClientTable, has_column, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
 from fl_mmimo.model.notes import collecting, warn
@@ -74,6 +74,9 @@ class Options:
                 warn(
                     "A training run measures its model, so the scenario's downlink_bits is ignored."
                 )
+            for name in ("downlink_bits", "uplink_bits"):
+                if self.table and has_column(self.table, name):
+                    warn(f"A training run measures what is sent, so the table's {name} is ignored.")
         values["notes"] = tuple(notes)
 
     @property

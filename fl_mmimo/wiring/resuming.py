@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records import checkpoint, folder, upgrade
@@ -65,6 +66,7 @@ def refuse_changes(
     fixed = {key: value for key, value in wanted.items() if key not in free}
     if wanted.get("auto_deadline") and stored.get("auto_deadline"):  # it has been picked since
         fixed["scenario"] = wanted["scenario"] | {"deadline_s": stored["scenario"]["deadline_s"]}
+    stored = {**stored, "scenario": Scenario().to_dict() | stored["scenario"]}  # keys added since
     if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
         raise InputError(
             f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "

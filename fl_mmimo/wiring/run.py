@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import MAX_CLIENTS, check_size
+from fl_mmimo.allocation.allocate import check_size, size_limits
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
-from fl_mmimo.cell.scenario import device_constants
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import collecting, warn
-from fl_mmimo.model.problem import Floats, check_cohort_size
+from fl_mmimo.model.problem import Floats, check_cohort_size, largest_cohort
 from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.rounds import auto_deadline, batteries, remarks
@@ -265,8 +264,8 @@ class Run:
         self, rules: Rules, phase: Phase, offers: Mapping[int, Download]
     ) -> Iterator[Plan]:
         """Plans for an exchange that trains nothing, in batches that the cell can serve."""
-        cell, limits = self.options.scenario, MAX_CLIENTS[rules.lead.method].values()
-        size = min(EVALUATION_BATCH, cell.antennas // 2, cell.coherence_samples // 2, *limits)
+        limits = size_limits(rules.lead.method).values()
+        size = min(EVALUATION_BATCH, (largest_cohort(self.options.scenario) + 1) // 2, *limits)
         able = self._now.alive & self._world.reachable
         clients = sorted(offers, key=lambda client: (not able[client], client))
         for first in range(0, len(clients), size):
@@ -285,10 +284,10 @@ class Run:
 
 
 def _assumptions(beliefs: Beliefs) -> dict[str, float]:
-    """The figures behind the cycle counts, as means over the pool, for run.json."""
+    """The figures behind the cycle counts, typical of the pool, for run.json."""
     world, dense = beliefs.now.world, CYCLES_PER_PARAMETER * beliefs.now.model.parameters
     return {
         "local_epochs": float(beliefs.passes().mean()),
         "cycles_per_sample": float(np.nan_to_num(world.cycles_per_sample, nan=dense).mean()),
-        "alpha": device_constants(world.scenario).alpha,
+        "alpha": float(np.median(world.hardware.alpha)),
     }

@@ -58,3 +58,20 @@ def test_cpu_classes_limit_the_frequencies():
     assert max(fastest.values()) <= 3e7
     assert any(hz == pytest.approx(1e7) for hz in fastest.values())
     assert max(fastest.values()) > 1e7 * 1.01
+
+
+def test_a_mixed_pool_charges_each_client_for_its_own_phone():
+    _, ledger = run(4, devices="pixel-3,pixel-6")
+    for row in ledger.clients:
+        alpha, static_w, modem_w = [(9.2e-29, 0.2, 0.41), (5.3e-29, 0.083, 0.73)][row["client"] % 2]
+        assert row["cpu_hz"] == pytest.approx((static_w / alpha) ** (1 / 3))
+        assert row["compute_j"] == pytest.approx(1.5 * static_w * row["compute_s"])
+        assert row["ue_circuit_j"] == pytest.approx(modem_w * (row["downlink_s"] + row["uplink_s"]))
+    assert {row["client"] % 2 for row in ledger.clients} == {0, 1}
+
+
+def test_a_policy_sees_what_a_phone_costs():
+    views = []
+    _, ledger = run(3, lambda view: views.append(view) or [view.round], devices="pixel-3,pixel-6")
+    for view, row in list(zip(views, ledger.clients, strict=True))[1:]:
+        assert view.own_energy_j[row["client"]] == pytest.approx(row["energy_j"], rel=0.15)

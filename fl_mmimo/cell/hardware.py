@@ -1,0 +1,51 @@
+"""Each client's processor and modem."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_mmimo.cell.presets import DEVICES, HARDWARE
+from fl_mmimo.cell.scenario import Scenario, device_kinds
+from fl_mmimo.inputs.client_table import ClientTable, device_column
+from fl_mmimo.inputs.columns import DEVICE_NAMES
+from fl_mmimo.model.energy import frozen
+from fl_mmimo.model.problem import Floats, Ints, check_frequencies, one_or_each
+from fl_mmimo.model.processor import Processors
+from fl_mmimo.model.streams import Stream, generator
+
+
+class Hardware(NamedTuple):
+    """With an entry per client."""
+
+    alpha: Floats
+    cpu_static_w: Floats
+    min_cpu_hz: Floats
+    max_cpu_hz: Floats
+    ue_circuit_w: Floats
+    ue_efficiency: Floats
+
+    @property
+    def cpus(self) -> Processors:
+        """The constants of computing."""
+        return Processors(self.alpha, self.cpu_static_w, self.min_cpu_hz, self.max_cpu_hz)
+
+    def keys_for(self, cohort: Sequence[int] | Ints) -> dict[str, Any]:
+        """As keys of these clients' problem."""
+        return {key: one_or_each(each.take(cohort)) for key, each in self._asdict().items()}
+
+
+def hardware_of(scenario: Scenario, seed: int, count: int, table: ClientTable | None) -> Hardware:
+    """A table's own column comes first, then its kind of device, and then the scenario."""
+    kinds = device_kinds(scenario)
+    values = {key: np.resize([getattr(kind, key) for kind in kinds], count) for key in HARDWARE}
+    if classes_hz := scenario.cpu_classes_hz:
+        draws = generator(seed, Stream.CPU).random(count)
+        values["max_cpu_hz"] = np.take(classes_hz, (draws * len(classes_hz)).astype(int))
+    listed = device_column(table, "device", np.full(count, np.nan))
+    for key in HARDWARE:
+        for number, name in enumerate(DEVICE_NAMES):
+            values[key][listed == number] = getattr(DEVICES[name], key)
+    found = Hardware(**{key: frozen(device_column(table, key, values[key])) for key in HARDWARE})
+    check_frequencies(found.cpus, lambda client: repr(table.names[client] if table else client))
+    return found
