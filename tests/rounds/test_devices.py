@@ -72,6 +72,6 @@ def test_a_mixed_pool_charges_each_client_for_its_own_phone():
 
 def test_a_policy_sees_what_a_phone_costs():
     views = []
-    _, ledger = run(3, lambda view: views.append(view) or [view.round], devices="pixel-3,pixel-6")
-    for view, row in list(zip(views, ledger.clients, strict=True))[1:]:
+    _, ledger = run(4, lambda v: views.append(v) or [v.round % 2], devices="pixel-3,pixel-6")
+    for view, row in list(zip(views, ledger.clients, strict=True))[2:]:
         assert view.own_energy_j[row["client"]] == pytest.approx(row["energy_j"], rel=0.15)
