@@ -1,6 +1,7 @@
 """What a federated-learning run costs on a massive-MIMO cell, made as small as it can be."""
 
 from fl_mmimo.allocation.allocate import allocate
+from fl_mmimo.allocation.answers import link_times_s
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import read_clients
@@ -40,6 +41,7 @@ __all__ = [
     "allocate",
     "audit",
     "line_of_sight_probability",
+    "link_times_s",
     "load_run",
     "paper_path_loss_db",
     "read_clients",

@@ -1,15 +1,22 @@
 """The one way to an allocation: pick the method, hold its limits, audit its result."""
 
 from collections.abc import Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 
 import numpy as np
 
 from fl_mmimo.allocation import heuristic
+from fl_mmimo.allocation.own import Allocator, OwnMethod
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import Allocation, design_name
 from fl_mmimo.model.audit import audit_schedule
-from fl_mmimo.model.errors import InputError, missed_deadline, unknown_name
+from fl_mmimo.model.errors import (
+    InfeasibleError,
+    InputError,
+    SolverError,
+    missed_deadline,
+    unknown_name,
+)
 from fl_mmimo.model.problem import Ints, Problem
 
 MAX_CLIENTS = {
@@ -23,13 +30,14 @@ METHODS = tuple(MAX_CLIENTS)
 def allocate(
     problem: Problem,
     design: str = "sb",
-    method: str = "newton",
+    method: str | Allocator = "newton",
     *,
     orders: tuple[Sequence[int], Sequence[int]] | None = None,
     seed: int = 0,
 ) -> Allocation:
     """The powers, sessions and CPU frequencies of a round, audited against the model.
 
+    `method` may be your own function, or `file.py:function`; docs/own-allocator.md has its form.
     `orders` fixes the sessions of `sb` for `newton`: the clients' indices in the order in which
     they leave the downlink, and in the order in which they join the uplink. `seed` chooses the
     start of `sca`; the other methods draw nothing.
@@ -38,10 +46,12 @@ def allocate(
     """
     if not isinstance(problem, Problem):
         raise InputError("allocate takes a Problem. Build one with Problem.from_dict(...).")
-    design = design_name(design)
+    design, method = design_name(design), method_named(method)
     check_size(problem.num_clients, design, method)
     if orders is not None and (design, method) != ("sb", "newton"):
         raise InputError('orders applies only to design="sb" with method="newton". Leave it out.')
+    if isinstance(method, OwnMethod):
+        return _by_own(problem, design, method)
     # numba and cvxpy take a while to load, so each is imported when its method is first used.
     if method == "newton":
         from fl_mmimo.allocation.newton import solve as newton
@@ -56,14 +66,27 @@ def allocate(
     return allocation
 
 
+def method_named(method: str | Allocator) -> str:
+    """A built-in method's name, or the user's allocator, loaded."""
+    if isinstance(method, str) and (method in METHODS or isinstance(method, OwnMethod)):
+        return method
+    if callable(method) or ":" in str(method):
+        return OwnMethod(method)
+    error = unknown_name("method", method, METHODS)
+    raise InputError(f"{error} Or give your own as file.py:function.")
+
+
 def shortest_deadline_s(problem: Problem, design: str, method: str) -> float:
-    """The shortest deadline of a scheme. It is the design's, except for a heuristic."""
+    """The shortest deadline of a scheme. With newton and sca it is the design's own."""
     check_size(problem.num_clients, design, method)
     if method == "heuristic":
         return heuristic.shortest_deadline_s(problem, design)
     from fl_mmimo.allocation.newton import solve as newton
 
-    return newton.shortest_deadline_s(problem, design)
+    least_s = newton.shortest_deadline_s(problem, design)
+    if isinstance(method, OwnMethod):
+        return method.shortest_deadline_s(problem, design, least_s)
+    return least_s
 
 
 def meets_deadline(problem: Problem, design: str, method: str) -> bool:
@@ -71,6 +94,8 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
     check_size(problem.num_clients, design, method)
     if method == "heuristic":
         return heuristic.shortest_deadline_s(problem, design) <= problem.deadline_s
+    if isinstance(method, OwnMethod):
+        return _attempt(problem, design, method) is not None
     from fl_mmimo.allocation.newton import solve as newton
 
     return newton.meets_deadline(problem, design)
@@ -78,18 +103,42 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
 
 def size_limits(method: str) -> dict[str, int]:
     """The most clients, by design."""
-    if method not in MAX_CLIENTS:
-        raise unknown_name("method", method, METHODS)
-    return MAX_CLIENTS[method]
+    return MAX_CLIENTS["newton" if isinstance(method, OwnMethod) else method]
 
 
 def check_size(clients: int, design: str, method: str) -> None:
-    """Refuse an unknown method, or a round past its limit."""
+    """Refuse a round past the method's limit."""
     if clients > (most := size_limits(method)[design]):
         raise InputError(
             f"{method} takes at most {most} clients a round for the "
             f"design {design}, not {clients}. Select fewer, or choose another design or method."
         )
+
+
+def _attempt(problem: Problem, design: str, method: OwnMethod) -> Allocation | None:
+    try:
+        return method.attempt(problem, design)
+    except SolverError:
+        if meets_deadline(problem, design, "newton"):
+            raise
+        return None  # an impossible round is no allocator's fault
+
+
+def _by_own(problem: Problem, design: str, method: OwnMethod) -> Allocation:
+    if (found := _attempt(problem, design, method)) is None:
+        try:
+            shortest_s = shortest_deadline_s(problem, design, method)
+        except SolverError:
+            allocate(problem, design)  # if the round is impossible, that is the first thing to say
+            raise
+        raise missed_deadline(f"The allocator {method}", problem.deadline_s, shortest_s)
+    try:
+        best = allocate(problem, design)
+    except InfeasibleError:  # it has found orders that our search hasn't
+        return found
+    excess = found.energy_j / best.energy_j - 1
+    bound_j = min(best.lower_bound_j, found.energy_j)  # the audit allows it 1e-6
+    return replace(found, lower_bound_j=bound_j, excess_over_newton=excess)
 
 
 def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:

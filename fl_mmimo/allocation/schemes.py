@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from fl_mmimo.allocation.allocate import METHODS, allocate
+from fl_mmimo.allocation.allocate import METHODS, allocate, method_named
+from fl_mmimo.allocation.own import Allocator
 from fl_mmimo.model.allocation import design_name
-from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 
 _ANY_ROUND = Problem.from_dict(
@@ -24,18 +25,24 @@ class Scheme(NamedTuple):
 
     @property
     def quick_method(self) -> str:
-        """The method for prices, in which `newton` stands in for `sca`."""
-        return "newton" if self.method == "sca" else self.method
+        """The method for prices, in which `newton` stands in for those that may be slow."""
+        return "heuristic" if self.method == "heuristic" else "newton"
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the method is a user's."""
+        return self.method not in METHODS
 
     def __str__(self) -> str:
         return f"{self.design} ({self.method})"
 
 
-def parse_schemes(design: str | Sequence[str], method: str) -> tuple[Scheme, ...]:
-    """`all` is the three designs and their heuristics. The first scheme leads the run."""
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    schemes = []
+def parse_schemes(design: str | Sequence[str], method: str | Allocator) -> tuple[Scheme, ...]:
+    """`all` is the three designs and their heuristics. The first scheme leads the run.
+
+    A user's own method gets newton beside it, to be measured against.
+    """
+    method, schemes = method_named(method), list[Scheme]()
     for name in [design] if isinstance(design, str) else design:
         if name == "all":
             designs = ("sb", "async", "sync")
@@ -44,6 +51,7 @@ def parse_schemes(design: str | Sequence[str], method: str) -> tuple[Scheme, ...
             schemes.append(Scheme(design_name(name), method))
     if not schemes:
         raise InputError("design is empty. Give sync, async, sb or all.")
+    schemes += [Scheme(each.design, "newton") for each in schemes if each.is_own]
     return tuple(dict.fromkeys(schemes))
 
 

@@ -15,7 +15,7 @@ from fl_mmimo.cli import flags
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of, design_name
-from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.model.errors import InputError, naming_clients, unknown_name
 from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run
@@ -81,7 +81,8 @@ def allocate_table(
         seed=seed,
     )
     problem, names, battery_j = problem_from_table(clients, cell, round_, seed, scheme)
-    allocation = allocate(problem, design, method, seed=seed)
+    with naming_clients(names):
+        allocation = allocate(problem, *scheme, seed=seed)
     for name, short in zip(names, bill_of(allocation).device_j > battery_j, strict=True):
         if short:
             warn(f"This round needs more than the battery of client {name!r} holds.")
@@ -224,7 +225,6 @@ def sweep(
 def _print_summary(rows: Sequence[Row], stem: Path) -> None:
     hidden = (
         "drops",
-        "failed_",
         "compute_",
         "radio_",
         "device_",

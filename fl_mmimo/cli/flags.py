@@ -62,7 +62,9 @@ MatrixScale = Annotated[
 SampleRows = Annotated[
     int | None, _option("--sample-rows", help="Draw this many clients from the table, by --seed.")
 ]
-Method = Annotated[str, typer.Option(help="newton, sca (the paper's algorithms) or heuristic.")]
+Method = Annotated[
+    str, typer.Option(help="newton, sca (the paper's), heuristic, or file.py:function.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Decides every random draw.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in --out.")]
 DataDir = Annotated[

@@ -25,7 +25,8 @@ class Allocation:
     """A schedule for `problem`, with clients in the problem's order.
 
     No allocation of this design costs less than `lower_bound_j`. `history` has a row per
-    iteration for the method `sca`, and is empty otherwise.
+    iteration for the method `sca`, and is empty otherwise. A user's own method has
+    `excess_over_newton`: 0.1 says that it costs 10% more than `newton` on this round.
     """
 
     problem: Problem = field(repr=False)
@@ -39,6 +40,7 @@ class Allocation:
     uplink: Link = field(repr=False)
     iterations: int = 0
     history: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
+    excess_over_newton: float | None = None
 
     def __post_init__(self) -> None:
         vars(self)["cpu_hz"] = frozen(self.cpu_hz)
@@ -50,6 +52,7 @@ class Allocation:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON; docs/allocator.md lists the keys."""
+        excess = self.excess_over_newton
         return {
             "design": self.design,
             "method": self.method,
@@ -62,6 +65,7 @@ class Allocation:
             "uplink": {name: array.tolist() for name, array in vars(self.uplink).items()},
             "iterations": self.iterations,
             "history": [dict(row) for row in self.history],
+            **({} if excess is None else {"excess_over_newton": excess}),
         }
 
     @classmethod
@@ -80,6 +84,7 @@ class Allocation:
                 uplink=_link_from_dict(data["uplink"]),
                 iterations=data.get("iterations", 0),
                 history=tuple(data.get("history", ())),
+                excess_over_newton=data.get("excess_over_newton"),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"This isn't what Allocation.to_dict() gives: {error!r}.") from error

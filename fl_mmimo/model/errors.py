@@ -1,7 +1,9 @@
 """The errors that the package raises on purpose, and the wording they share."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 
 class FlMmimoError(Exception):
@@ -30,6 +32,16 @@ class SolverError(FlMmimoError, RuntimeError):
 
 class AuditError(SolverError):
     """An allocation breaks a limit, or doesn't cost what it claims."""
+
+
+@contextmanager
+def naming_clients(names: Sequence[object]) -> Iterator[None]:
+    """An audit counts a round's clients from 0. Its errors in this block get these names."""
+    try:
+        yield
+    except AuditError as error:
+        text = re.sub(r"(?<=\b[cC]lient )\d+", lambda at: repr(names[int(at[0])]), str(error))
+        raise AuditError(text) from None
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -74,7 +74,7 @@ def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(
         [
-            f"'{cell}" if type(cell) is str and cell.startswith(_FORMULA_STARTS) else cell
+            f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
             for cell in row
         ]
         for row in rows

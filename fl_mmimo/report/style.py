@@ -47,7 +47,7 @@ def new_figure(
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
     """A design has its colour and a method its dashes."""
-    return {"color": DESIGN_COLOURS[design], "linestyle": METHOD_LINES[method]}
+    return {"color": DESIGN_COLOURS[design], "linestyle": METHOD_LINES.get(method, ":")}
 
 
 def log_scale(axes: Axes, which: str) -> None:

@@ -50,12 +50,15 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
                 axes.vlines(at, q1, q3, color=look["color"])
         share = [100 * row["infeasible_share"] for row in own]
         look["markersize"] = 8 - 2 * (index % 3) if numeric else 5  # equal shares stay visible
-        panels[-1].plot(at, share, label=f"{scheme[0]} ({scheme[1]})", **look)
+        panels[-1].plot(at, share, label=style.plain(f"{scheme[0]} ({scheme[1]})", 50), **look)
+        if any(failed := [100 * row["failed_share"] for row in own]):
+            panels[-1].plot(at, failed, "x", color=look["color"])
     for axes, quantity in zip(panels, quantities, strict=False):
         axes.set_ylabel(LABELS[quantity])
         if any(row["compared"] for row in rows):
             style.log_scale(axes, "y")
-    panels[-1].set_ylabel("Infeasible drops (%)")
+    failures = "; \N{MULTIPLICATION SIGN} solver failed" * any(row["failed_share"] for row in rows)
+    panels[-1].set_ylabel(f"Infeasible drops{failures} (%)")
     panels[-1].set_ylim(0, max(1.1 * panels[-1].get_ylim()[1], 1))
     for axes in panels:
         _label_values(axes, key, values, numeric)

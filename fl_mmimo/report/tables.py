@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
 from fl_mmimo.model.notes import printable
@@ -38,7 +39,7 @@ def print_run(ledger: Ledger) -> None:
     parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
     if overheads:
         parts |= {"device_j": "Devices\nJ", "base_station_j": "Station\nJ"}
-    table = []
+    table, own = [], any(scheme.is_own for scheme in ledger.schemes)
     for scheme in ledger.schemes:
         rows, reached = ledger.rows_of(scheme), ledger.first_reaching(target, scheme)
         table.append(
@@ -50,11 +51,13 @@ def print_run(ledger: Ledger) -> None:
                 f"{reached['cumulative_energy_j']:.4g}" if reached else "never" if scores else "-",
                 sum(row["dropped"] for row in rows),
                 sum(row["late_s"] > 0 for row in rows),
+                *([_excess(ledger, scheme)] if own else []),
             ]
         )
     header = ["Scheme", "Total\nJ", *parts.values(), "Time\ns", "Accuracy\n%"]
     in_per_cent = 100 * target if target <= 1 else target
-    print_table([*header, f"J to\n{in_per_cent:g}%", "Dropped", "Late\nrounds"], table)
+    header += [f"J to\n{in_per_cent:g}%", "Dropped", "Late\nrounds", *["Above\nnewton"] * own]
+    print_table(header, table)
     rows = ledger.rows_of()
     counts = ", ".join(f"{sum(row[key] for row in rows)} {key}" for key in ("trained", "failed"))
     print(f"{len(rows)} rounds ({ledger.settings['status']}); client updates: {counts}.")
@@ -62,6 +65,14 @@ def print_run(ledger: Ledger) -> None:
         print(f"Data: {printable(ledger.settings['data'])}")
     for caveat in labels.caveats(ledger):
         print(caveat)
+
+
+def _excess(ledger: Ledger, scheme: Scheme) -> str:
+    """Over the rounds that both have finished in time, and so at one deadline."""
+    pairs = zip(ledger.rows_of(scheme), ledger.rows_of((scheme.design, "newton")), strict=True)
+    alike = [(own, best) for own, best in pairs if not (own["late_s"] or best["late_s"])]
+    own_j, best_j = (sum(pair[side]["energy_j"] for pair in alike) for side in range(2))
+    return f"{own_j / best_j - 1:.1%}" if best_j and scheme.method != "newton" else "-"
 
 
 def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
@@ -92,5 +103,8 @@ def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
         for part, joules in allocation.energy_parts_j.items()
         if joules
     )
-    print(f"{allocation.design} ({allocation.method}): {allocation.energy_j:.6g} J ({parts})")
+    scheme = printable(Scheme(allocation.design, allocation.method))
+    print(f"{scheme}: {allocation.energy_j:.6g} J ({parts})")
+    if allocation.excess_over_newton is not None:
+        print(f"That is {allocation.excess_over_newton:.2%} above newton on this round.")
     print(f"Latency {allocation.latency_s:.4g} s; lower bound {allocation.lower_bound_j:.6g} J.")

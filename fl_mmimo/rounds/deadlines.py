@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
-from fl_mmimo.model.errors import InfeasibleError
+from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.workload import Workload
@@ -43,7 +43,8 @@ class Rules:
         """The few without whom the rest of the cohort meets the deadline."""
 
         def feasible(clients: Sequence[int]) -> bool:
-            return not clients or meets_deadline(workload.problem(sorted(clients)), *self.lead)
+            with naming_clients(clients := sorted(clients)):
+                return not clients or meets_deadline(workload.problem(clients), *self.lead)
 
         if self.extends or feasible(cohort):
             return []
@@ -70,7 +71,8 @@ class Rules:
 
     def hopeless(self, workload: Workload, among: Sequence[int]) -> bool:
         """Whether dropping would leave hardly anyone to train, by what these clients show."""
-        return not meets_deadline(workload.problem([typical_client(workload, among)]), *self.lead)
+        with naming_clients(alone := [typical_client(workload, among)]):
+            return not meets_deadline(workload.problem(alone), *self.lead)
 
     def too_short(
         self, workload: Workload, among: Sequence[int], cohort: Sequence[int]

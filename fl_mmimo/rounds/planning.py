@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.errors import naming_clients
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.messages import Download
@@ -44,7 +45,8 @@ def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, D
         if slow and phase is Phase.TRAIN and not now.history.times_trained.any():
             _refuse_hopeless(rules, expected, able)
         cohort = [client for client in able if client not in slow]
-        allocation = rules.lead_allocation(workload.problem(cohort)) if cohort else None
+        with naming_clients(cohort):
+            allocation = rules.lead_allocation(workload.problem(cohort)) if cohort else None
         poorest = _overdrawn(allocation, cohort, now) if allocation else None
         if poorest is None:
             break

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.model.allocation import Allocation, bill_of
-from fl_mmimo.model.errors import InfeasibleError
+from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.deadlines import BARELY, TELLING_REPLIES, stretched
 from fl_mmimo.rounds.messages import Reply, Source
@@ -34,7 +34,8 @@ def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Ex
         elif lead.problem.deadline_s > deadline_s:
             late = rules.too_slow(workload, cohort)
         in_time = replace(lead.problem, deadline_s=deadline_s)
-        allocations |= {scheme: stretched(in_time, scheme, BARELY) for scheme in rules.schemes[1:]}
+        with naming_clients(cohort):
+            allocations |= {each: stretched(in_time, each, BARELY) for each in rules.schemes[1:]}
     outcomes = {**plan.left_out, **_outcomes(plan, replies, late, exhausted, summed)}
     charges = {
         scheme: dict(zip(cohort, charges_of(allocation), strict=True))
@@ -91,7 +92,8 @@ def _lead_allocation(plan: Plan, workload: Workload) -> Allocation:
     problem = workload.problem(plan.cohort)
     if plan.allocation and problem == plan.workload.problem(plan.cohort):
         return plan.allocation
-    return plan.rules.lead_allocation(problem)
+    with naming_clients(plan.cohort):
+        return plan.rules.lead_allocation(problem)
 
 
 def _within_batteries(

@@ -1,15 +1,12 @@
 """Find a policy by its name: a built-in one with its settings, or module:function."""
 
-import importlib
 import inspect
-import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model import checks
+from fl_mmimo.model import checks, user_code
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection import loss_based, schedulers
@@ -31,26 +28,17 @@ POLICIES: dict[str, Callable[..., list[int]]] = {
 _SHARES = ("step", "share", "utility_share", "fairness")
 
 
-def load_policy(selection: str | Policy) -> tuple[str, Policy]:
-    """The policy, and the name under which results show it."""
-    if callable(selection):
-        return getattr(selection, "__name__", type(selection).__name__), selection
-    name, _, rest = str(selection).rpartition(":") if ":" in str(selection) else (selection, "", "")
-    if name in POLICIES and (not rest or "=" in rest):
-        return selection, partial(POLICIES[name], **_settings(name, rest))
-    if not rest or "=" in rest:
-        error = unknown_name("selection policy", name, POLICIES)
-        raise InputError(f"{error} Or give your own as module:function.")
-    try:
-        function = getattr(_module(name), rest)
-    except Exception as error:  # the user's module may raise anything
-        raise InputError(
-            f"Can't load the selection policy {selection!r}: {error!r}. Give module:function "
-            "or path/to/file.py:function."
-        ) from None
-    if not callable(function):
-        raise InputError(f"The selection policy {selection!r} isn't a function. Name one.")
-    return selection, function
+def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
+    """The name under which results show it, the policy, and the digest of a user's source."""
+    if not callable(selection):
+        text = str(selection)
+        name, _, rest = text.rpartition(":") if ":" in text else (text, "", "")
+        if name in POLICIES and (not rest or "=" in rest):
+            return text, partial(POLICIES[name], **_settings(name, rest)), None
+        if not rest or "=" in rest:
+            error = unknown_name("selection policy", name, POLICIES)
+            raise InputError(f"{error} Or give your own as file.py:function.")
+    return user_code.load("selection policy", selection)
 
 
 def _settings(name: str, text: str) -> dict[str, Any]:
@@ -69,15 +57,3 @@ def _settings(name: str, text: str) -> dict[str, Any]:
         else:
             settings[key] = checks.positive(key, value)
     return settings
-
-
-def _module(name: str) -> Any:
-    if name.endswith(".py"):
-        folder, name = str(Path(name).resolve().parent), Path(name).stem
-    else:
-        folder = str(Path.cwd())  # an installed command doesn't look there by itself
-    sys.path.insert(0, folder)
-    try:
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(folder)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, check_size
+from fl_mmimo.allocation.own import OwnMethod
 from fl_mmimo.allocation.schemes import Scheme, compile_for
 from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
 from fl_mmimo.model.energy import DEVICE_PARTS
@@ -70,8 +71,11 @@ class Sweep:
         cells = list(zip(self.values, self.scenarios(), strict=True))
         tasks = [(self, value, cell, drop) for value, cell in cells for drop in range(self.drops)]
         rows = [row for rows in spread(_one_drop, tasks, self.key) for row in rows]
-        if failed := sum(row["outcome"] == "failed" for row in rows):
-            warn(f"The solver failed on {failed} allocations, which count as neither kind of drop.")
+        if failed := [row for row in rows if row["outcome"] == "failed"]:
+            warn(
+                f"A method failed on {len(failed)} allocations. They are counted in failed_share, "
+                f"not as infeasible. The first was drop {failed[0]['drop']}: {failed[0]['error']}"
+            )
         return rows
 
     def summarise(self, rows: Sequence[Row]) -> list[Row]:
@@ -79,7 +83,7 @@ class Sweep:
         unserved = {row["drop"] for row in rows if row["outcome"] != "solved"}
         if len(unserved) > self.drops / 2:
             warn(
-                f"Only {self.drops - len(unserved)} of {self.drops} drops are feasible for every "
+                f"Only {self.drops - len(unserved)} of {self.drops} drops are solved by every "
                 "scheme at every value, and the statistics cover just those easy ones. Leave out "
                 "the hardest value."
             )
@@ -97,6 +101,10 @@ class Sweep:
                 )
             for quantity in QUANTITIES:
                 line |= statistics(quantity, [row[quantity] for row in compared])
+            if any(scheme.is_own for scheme in self.schemes):
+                excess = [row["excess"] for row in compared if row["excess"] is not None]
+                line["excess_median"] = float(np.median(excess)) if excess else None
+                line["excess_worst"] = max(excess, default=None)
             summary.append(line)
         return summary
 
@@ -119,18 +127,19 @@ def _one_drop(task: tuple[Sweep, Any, Scenario, int]) -> list[Row]:
     problem, rows = drop_problem(cell, sweep.seed, drop), []
     for scheme in sweep.schemes:
         row = {sweep.key: value, "drop": drop, **scheme._asdict(), "outcome": "infeasible"}
-        row |= dict.fromkeys(QUANTITIES)
+        row |= dict.fromkeys((*QUANTITIES, "excess", "error"))
         rows.append(row)
         try:
             found = allocate(problem, *scheme, seed=drop)
         except InfeasibleError:
             continue
-        except SolverError:
-            row["outcome"] = "failed"
+        except SolverError as error:
+            row |= {"outcome": "failed", "error": str(error)}
             continue
         parts = found.energy_parts_j
         row |= {name: getattr(found, name) for name in ("energy_j", "latency_s", "lower_bound_j")}
         row |= {"outcome": "solved", "compute_j": parts["compute_j"]}
+        row["excess"] = found.excess_over_newton
         row["radio_j"] = parts["downlink_j"] + parts["uplink_j"]
         row["device_j"] = sum(parts[part] for part in DEVICE_PARTS)
     return rows
@@ -151,18 +160,24 @@ def run_and_save(sweep: Sweep, spread: Spread, stem: Path, quantities: Sequence[
     setting = ", ".join(text for key, text in fixed.items() if key != sweep.key)
     compared = f"{summary[0]['compared']} of {sweep.drops} drops"
     title = f"{setting}; the {compared} that all schemes serve throughout"
-    save_figure(draw_sweep(summary, sweep.key, quantities, title), summary, stem, cell, sweep.seed)
+    own = {
+        each.method: each.method.digest
+        for each in sweep.schemes
+        if isinstance(each.method, OwnMethod)
+    }
+    figure = draw_sweep(summary, sweep.key, quantities, title)
+    save_figure(figure, summary, stem, cell, sweep.seed, **({"source_digests": own} if own else {}))
     return summary
 
 
 def save_figure(
-    figure: Any, rows: Sequence[Row], stem: Path, scenario: Scenario, seed: int
+    figure: Any, rows: Sequence[Row], stem: Path, scenario: Scenario, seed: int, **further: object
 ) -> None:
     """A PNG, a PDF, the CSV of their numbers, and the settings that gave them."""
     from fl_mmimo.report import style
 
     folder.write_table(stem.with_suffix(".csv"), rows)
-    settings = json.dumps({"seed": seed, "scenario": scenario.to_dict()}, indent=2)
+    settings = json.dumps({"seed": seed, "scenario": scenario.to_dict(), **further}, indent=2)
     folder.replace_file(stem.with_suffix(".json"), settings.encode())
     for ending in (".png", ".pdf"):
         style.save(figure, stem.with_suffix(ending))

@@ -30,6 +30,7 @@ class Options:
     seed: int
     policy: Policy | None
     selection: str | None
+    selection_digest: str | None
     on_infeasible: str
     table: ClientTable | None
     samples: Sequence[float] | None
@@ -90,11 +91,13 @@ class Options:
         """run.json at the start of the run."""
         plain = ["seed", "selection", "on_infeasible", "accuracy_key", "loss_key"]
         plain += ["charge_evaluation", "energy_budget_j", "target_accuracy", "auto_deadline"]
+        method_digest = getattr(self.schemes[0].method, "digest", None)
         return {
             "format": folder.FORMAT,
             "status": "unfinished",
             "schemes": [scheme._asdict() for scheme in self.schemes],
             **{name: getattr(self, name) for name in plain},
+            "source_digests": {"selection": self.selection_digest, "method": method_digest},
             "client_table": self.table.source if self.table else None,
             "scenario": self.scenario.to_dict(),
             "data": None,

@@ -66,12 +66,26 @@ def refuse_changes(
     fixed = {key: value for key, value in wanted.items() if key not in free}
     if wanted.get("auto_deadline") and stored.get("auto_deadline"):  # it has been picked since
         fixed["scenario"] = wanted["scenario"] | {"deadline_s": stored["scenario"]["deadline_s"]}
+    _refuse_other_source(stored, fixed.pop("source_digests", {}))
     stored = {**stored, "scenario": Scenario().to_dict() | stored["scenario"]}  # keys added since
     if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
         raise InputError(
             f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "
             "they were, or start a new run in another folder."
         )
+
+
+def _refuse_other_source(stored: Mapping[str, Any], digests: Mapping[str, str | None]) -> None:
+    names = {"selection": stored["selection"], "method": stored["schemes"][0]["method"]}
+    for key, digest in digests.items():
+        earlier = stored.get("source_digests", {}).get(key)
+        if digest and earlier and digest != earlier:
+            raise InputError(
+                f"The run was made with {names[key]} as it was then (digest {earlier}), and this "
+                f"{key} has other source ({digest}). Restore that, or start a new run."
+            )
+        if digest and "source_digests" not in stored:
+            warn(f"The run holds no digest of {names[key]}, so an edit since would go unnoticed.")
 
 
 def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
+from fl_mmimo.allocation.own import Allocator
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable
@@ -52,7 +53,7 @@ class Wrapper:
         strategy: Any,
         design: str | Sequence[str] = "sb",
         *,
-        method: str = "newton",
+        method: str | Allocator = "newton",
         scenario: Scenario | str | PathLike[str] | None = None,
         selection: str | Policy | None = None,
         seed: int = 0,
@@ -78,7 +79,7 @@ class Wrapper:
                 "Use FedXgbBagging or FedXgbCyclic."
             )
         self._strategy: Any = strategy
-        name, policy = (None, None) if selection is None else load_policy(selection)
+        name, policy, digest = (None, None, None) if selection is None else load_policy(selection)
         with collecting([]) as notes:
             scenario = Scenario.load(scenario) if isinstance(scenario, str | PathLike) else scenario
         if not isinstance(scenario, Scenario | None):
@@ -91,6 +92,7 @@ class Wrapper:
             seed=seed,
             policy=policy,
             selection=name,
+            selection_digest=digest,
             on_infeasible=on_infeasible,
             table=read_clients(clients) if isinstance(clients, str | PathLike) else clients,
             samples=samples,

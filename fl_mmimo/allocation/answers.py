@@ -1,0 +1,78 @@
+"""From the powers and frequencies that a user's allocator chose to a schedule with its times."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fl_mmimo.model import radio
+from fl_mmimo.model.allocation import design_name
+from fl_mmimo.model.energy import Link
+from fl_mmimo.model.errors import AuditError, unknown_name
+from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
+
+KEYS = ("downlink_power_w", "uplink_power_w", "cpu_hz", "downlink_order", "uplink_order")
+Answer = Mapping[str, Any]
+
+
+def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats, Floats]:
+    """Each client's time on the downlink and on the uplink, at these powers and in these orders.
+
+    `answer` is what an allocator returns, though it needn't have `cpu_hz` yet.
+    """
+    down, up = links_of(problem, design_name(design), answer)
+    return down.duration_s.sum(axis=0), up.duration_s.sum(axis=0)
+
+
+def links_of(problem: Problem, design: str, answer: Answer) -> tuple[Link, Link]:
+    """Every client is served for as long as its bits take."""
+    if not isinstance(answer, Mapping):
+        raise AuditError(f"The answer must be a dict with {', '.join(KEYS[:3])}, or None.")
+    for key in answer.keys() - KEYS:
+        raise AuditError(str(unknown_name("key", key, KEYS)))
+    return _link(problem, design, answer, "downlink"), _link(problem, design, answer, "uplink")
+
+
+def numbers(answer: Answer, key: str, *shapes: tuple[int, ...]) -> Floats:
+    """One entry, in the last of these shapes. One number serves for all."""
+    if key not in answer:
+        raise AuditError(f"The answer lacks {key}.")
+    try:
+        values = np.asarray(answer[key], dtype=float)
+    except (TypeError, ValueError, RuntimeError):
+        raise AuditError(f"{key} must hold numbers, not {answer[key]!r:.60}.") from None
+    if values.shape not in ((), *shapes):
+        wanted = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise AuditError(f"{key} has the shape {values.shape}, and must have {wanted}.")
+    values = np.broadcast_to(values, shapes[-1])
+    for *_, client in np.argwhere(~((values >= 0) & (values < np.inf)))[:1]:
+        raise AuditError(f"Client {client}'s {key} must be finite, and not negative.")
+    return values
+
+
+def _link(problem: Problem, design: str, answer: Answer, name: str) -> Link:
+    count, sinr = problem.num_clients, getattr(radio, f"{name}_sinr")
+    sessions = count if design == "sb" else 1
+    # Read from its end, the uplink has the downlink's shape: clients leave it one by one.
+    in_time = slice(None, None, -1 if name == "uplink" else 1)
+    order = _order(answer, f"{name}_order", count)[in_time] if design == "sb" else np.arange(count)
+    active = order.argsort() >= np.arange(sessions)[:, None]
+    power_w = numbers(answer, f"{name}_power_w", (count,), (sessions, count))[in_time] * active
+    rate_bps = radio.rate_bps(problem, sinr(problem, power_w, active.sum(axis=1)))
+    bits, duration_s = getattr(client_arrays(problem), f"{name}_bits"), np.zeros(active.shape)
+    for place, client in enumerate(order):
+        last = min(place, sessions - 1)
+        left = bits[client] - rate_bps[:, client] @ duration_s[:, client]
+        if left > 1e-9 * bits[client]:  # or else it was done before its own last session
+            if not rate_bps[last, client] > 0:
+                raise AuditError(f"Client {client} has no {name} power for the rest of its bits.")
+            sharing = active[last] if design == "sb" else client
+            duration_s[last, sharing] = left / rate_bps[last, client]
+    return Link(power_w[in_time], duration_s[in_time], active[in_time])
+
+
+def _order(answer: Answer, key: str, count: int) -> Ints:
+    order = numbers(answer, key, (count,))
+    if sorted(order) != list(range(count)):
+        raise AuditError(f"{key} must list each of the {count} clients once, counted from 0.")
+    return order.astype(np.int64)
