@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fl_mmimo import Scenario, SelectionView
+from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.registry import load_policy
 
@@ -36,7 +37,7 @@ def make_view(
         cohort_size=size,
         extends=False,
         gain_db=1.0 * values["gain_db"],
-        max_cpu_hz=np.full(count, 2e9),
+        hardware=hardware_of(scenario, 0, count, None),
         samples=samples,
         load=load,
         least=load,
