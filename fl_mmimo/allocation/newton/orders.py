@@ -78,9 +78,10 @@ def _moves(
     open_share, count = 1 - bound / best.objective, tables.count
     strained, (likely, hopeful) = best.strain > 3e-3, best.outlook / best.objective
     blind = count <= 4 or open_share > 0.3 or (strained and best.crowding > 0.3)
-    if strained and (open_share > 0.1 or without_sessions > 1.2 * best.objective):
-        # Clients that differ only in their gains, and hardly interfere, have an obvious order.
-        blind = blind or best.crowding > 0.15 or not tables.differ_only_in_gain
+    if strained and not blind:
+        blind = open_share > 0.1 or without_sessions > 1.2 * best.objective
+        if tables.differ_only_in_gain:  # they keep one order on both links, unless it gets tight
+            blind = (blind and best.crowding > 0.15) or (best.orders[0] != best.orders[1]).sum() > 4
     if blind or strained:
         yield from moves.by_prices(best.orders, best.worth, likely, hopeful, WORTH_CHECKING)
     else:
@@ -90,5 +91,5 @@ def _moves(
     if blind or strained or open_share > 0.08 or (2 * need.max(axis=1) > need.sum(axis=1)).any():
         yield from moves.weakest_last(best.orders, need)
     if blind and open_share > 1e-3 and count <= THOROUGH_CLIENTS:
-        every_pair = count <= 3 or (count == 4 and open_share > 0.1)
+        every_pair = count <= 3 or (count == 4 and (strained or open_share > 0.1))
         yield from moves.all_pairs(count) if every_pair else moves.nearby(best.orders)
