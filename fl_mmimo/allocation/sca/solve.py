@@ -13,9 +13,11 @@ from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError
+from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Problem
 
 CONVERGED = 1e-4  # relative change of the energy in one iteration
+STALLED = 1e-2  # a lost iteration that would have changed it by more leaves no optimum behind
 BINARY = 1e-3  # the paper's tolerance for V1
 MAX_ITERATIONS = 150  # in each phase
 FIRST_PENALTY, PENALTY_GROWTH = 1e-4, 1.3
@@ -33,24 +35,30 @@ def solve(problem: Problem, design: str, seed: int) -> Allocation:
     """The allocation, or `SolverError` if no start leads to a point that meets the deadline."""
     rng = np.random.default_rng(seed)
     history: History = []
-    failure = ""
+    failure, stalled = "", list[Point]()
     for start in range(1, STARTS + 1):
         first = len(history)
         try:
-            point = _from_start(random_point(problem, design, rng), history)
+            point, converged = _from_start(random_point(problem, design, rng), history)
         except SolverError as error:
             failure = str(error)
             continue
         finally:
             for row in history[first:]:
                 row["start"] = start
-        return _allocation(point, history)
-    raise SolverError(
-        f"{failure} It tried {STARTS} starts. Try another seed, or the method newton."
-    )
+        if converged:
+            return _allocation(min([point, *stalled], key=lambda each: each.energy_j), history)
+        stalled.append(point)
+    if not stalled:
+        raise SolverError(
+            f"{failure} It tried {STARTS} starts. Try another seed, or the method newton."
+        )
+    warn("sca met the deadline, but stalled in every start. Its energy may be far from an optimum.")
+    return _allocation(min(stalled, key=lambda each: each.energy_j), history)
 
 
-def _from_start(point: Point, history: History) -> Point:
+def _from_start(point: Point, history: History) -> tuple[Point, bool]:
+    """A point that meets the deadline, and whether the energy had stopped falling there."""
     count = point.problem.num_clients
     if point.design == "sb" and count > 1:
         relaxed = _subproblem("sb", count, True)
@@ -64,10 +72,10 @@ def _from_start(point: Point, history: History) -> Point:
         before, point = point, _iterate(subproblem, point, 0.0, phase, history)
         if not point.in_time or point.energy_j > before.energy_j:  # the solver's accuracy is spent
             history.pop()
-            return before
+            return before, abs(point.energy_j / before.energy_j - 1) < STALLED
         if point.energy_j > (1 - CONVERGED) * before.energy_j:
             break
-    return point
+    return point, True
 
 
 def _meet_deadline(subproblem: Subproblem, point: Point, history: History) -> Point:
