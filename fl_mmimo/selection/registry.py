@@ -9,7 +9,7 @@ from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model import checks, user_code
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.rounds.view import Policy
-from fl_mmimo.selection import loss_based, schedulers
+from fl_mmimo.selection import loss_based, oort, schedulers
 from fl_mmimo.selection.energy_aware import energy_aware
 
 POLICIES: dict[str, Callable[..., list[int]]] = {
@@ -20,9 +20,10 @@ POLICIES: dict[str, Callable[..., list[int]]] = {
     "age": schedulers.age,
     "fedcs": schedulers.fedcs,
     "power-of-choice": loss_based.power_of_choice,
-    "oort": loss_based.oort,
-    "eafl": loss_based.eafl,
+    "oort": oort.oort,
+    "eafl": oort.eafl,
     "lyapunov": schedulers.lyapunov,
+    "one-line": schedulers.one_line,
     "energy-aware": energy_aware,
 }
 _SHARES = ("step", "share", "utility_share", "fairness")

@@ -52,6 +52,11 @@ def age(view: SelectionView) -> list[int]:
     return view.best(view.wait.astype(float))
 
 
+def one_line(view: SelectionView) -> list[int]:
+    """Much data, long unseen, for little energy."""
+    return view.best(view.samples**2 * view.wait / view.own_energy_j)
+
+
 def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
     """From a random share of the pool, keep adding whoever lengthens the round least."""
     drawn = view.rng.permutation(view.candidates)
