@@ -136,9 +136,11 @@ def _by_own(problem: Problem, design: str, method: OwnMethod) -> Allocation:
         best = allocate(problem, design)
     except InfeasibleError:  # it has found orders that our search hasn't
         return found
-    excess = found.energy_j / best.energy_j - 1
+    own_j, best_j = (
+        each.energy_j + problem.time_price_w * each.latency_s for each in (found, best)
+    )
     bound_j = min(best.lower_bound_j, found.energy_j)  # the audit allows it 1e-6
-    return replace(found, lower_bound_j=bound_j, excess_over_newton=excess)
+    return replace(found, lower_bound_j=bound_j, excess_over_newton=own_j / best_j - 1)
 
 
 def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:

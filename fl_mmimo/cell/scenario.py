@@ -74,6 +74,7 @@ class Scenario:
     """
 
     deadline_s: float | str = DEFAULT_DEADLINE_S
+    time_price_w: float = 0.0
     clients_per_round: int = 10
 
     side_m: float = 250.0

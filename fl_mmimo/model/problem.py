@@ -28,6 +28,7 @@ CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "ue_power_w": checks.positive,
     "pilot_power_w": checks.positive,
     "bs_circuit_w": checks.not_negative,
+    "time_price_w": checks.not_negative,
     "bs_efficiency": checks.efficiency,
     "charge_pilots": checks.flag,
     "precoder": partial(checks.one_of, PRECODERS),
@@ -114,6 +115,7 @@ class Problem:
     cpu_static_w: float | tuple[float, ...] = 0.0
     min_cpu_hz: float | tuple[float, ...] = 0.0
     precoder: str = "zf"
+    time_price_w: float = 0.0
 
     def __post_init__(self) -> None:
         values = vars(self)

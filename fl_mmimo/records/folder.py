@@ -23,9 +23,9 @@ SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
     "clients.csv",
     "allocations.jsonl",
 )
-PLOT, CHECKPOINT = "accuracy_vs_energy.png", "checkpoint.npz"
+PLOT, PAGE, CHECKPOINT = "accuracy_vs_energy.png", "report.html", "checkpoint.npz"
 LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
-_OURS = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
+OF_A_RUN = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
 
 _TEXT_COLUMNS = ("design", "method", "phase", "name", "outcome", "samples_source", "cycles_source")
 _WHOLE_COLUMNS = ("round", "client", "trained", "dropped", "failed", "alive")
@@ -96,7 +96,7 @@ def refuse_if_used(folder: Path) -> None:
     """Never overwrite a run unasked."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the run.")
-    if used := [name for name in _OURS if (folder / name).exists()]:
+    if used := [name for name in OF_A_RUN if (folder / name).exists()]:
         raise InputError(
             f"{folder} already holds a run ({used[0]}). Choose another folder, or ask to "
             "overwrite it: --overwrite, or overwrite=True in Python."
@@ -109,7 +109,7 @@ def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
         refuse_if_used(folder)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        for name in _OURS if overwrite else ():
+        for name in (*OF_A_RUN, PAGE) if overwrite else ():
             (folder / name).unlink(missing_ok=True)
             upgraded(folder, name).unlink(missing_ok=True)
         (folder / ALLOCATIONS).touch(exist_ok=False)  # of two runs racing here, one fails

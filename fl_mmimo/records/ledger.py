@@ -1,14 +1,16 @@
 """The record of a run, in memory and as read back from its folder."""
 
 import json
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
@@ -43,14 +45,17 @@ class Ledger:
         """The leading scheme's total so far."""
         return float(self.rounds[-len(self.schemes)]["cumulative_energy_j"]) if self.rounds else 0.0
 
-    def first_reaching(self, accuracy: float, scheme: tuple[str, str] | None = None) -> Row | None:
-        """The row of the first round with at least this accuracy, if there is one.
+    def first_reaching(
+        self, accuracy: float, scheme: tuple[str, str] | None = None, hold: int = 1
+    ) -> Row | None:
+        """The row of the first round at which the last `hold` evaluations average this accuracy.
 
         Of a run that reports per cent, 0.9 and 90 ask for the same.
         """
         rows = self.rows_of(scheme)
         per_cent = in_per_cent(row["accuracy"] for row in rows)
-        return next((row for row in rows if at_least(row["accuracy"], accuracy, per_cent)), None)
+        held = held_accuracies(rows, checks.whole("hold", hold))
+        return next((row for row, mean in held if at_least(mean, accuracy, per_cent)), None)
 
     def participation(self) -> list[int]:
         """How often each client of the pool has trained."""
@@ -66,15 +71,39 @@ class Ledger:
 
     def allocations(self) -> Iterator[tuple[int, Allocation]]:
         """Each round's number with the allocation of its training, per scheme, from the folder."""
-        if self.folder is None:
-            raise InputError("Allocations are kept only on disk. Give the run a folder with out=.")
-        path = self.folder / files.ALLOCATIONS
-        with files.reading(path), path.open(encoding="utf-8-sig") as lines:
-            for _, line in zip(self.rounds, filter(str.strip, lines), strict=False):
-                record = json.loads(line)
+        with stored_rounds(self) as records:
+            for record in records:
                 if record["problem"]:
                     problem = Problem.from_dict(record["problem"])
                     yield record["round"], Allocation.from_dict(record["allocation"], problem)
+
+
+@contextmanager
+def stored_rounds(ledger: Ledger, scheme: Scheme | None = None) -> Iterator[Iterator[Row]]:
+    """The records of allocations.jsonl, or one scheme's. Damage is reported as that file's."""
+    if ledger.folder is None:
+        raise InputError("Allocations are kept only on disk. Give the run a folder with out=.")
+    path = ledger.folder / files.ALLOCATIONS
+
+    def records(lines: Iterator[str]) -> Iterator[Row]:
+        for row in ledger.rounds:
+            if not (line := next(lines, None)):
+                raise ValueError(f"it ends before round {row['round']}")
+            if scheme in (None, (row["design"], row["method"])):
+                yield json.loads(line)
+
+    with files.reading(path), path.open(encoding="utf-8-sig") as file:
+        yield records(filter(str.strip, file))
+
+
+def held_accuracies(rows: Iterable[Row], hold: int) -> Iterator[tuple[Row, float]]:
+    """Each evaluated round with the mean of the last `hold` evaluations, once there are so many."""
+    recent: deque[float] = deque(maxlen=hold)
+    for row in rows:
+        if row["accuracy"] is not None:
+            recent.append(row["accuracy"])
+            if len(recent) == hold:
+                yield row, sum(recent) / hold
 
 
 def in_per_cent(accuracies: Iterable[float | None]) -> bool:
@@ -86,7 +115,8 @@ def at_least(accuracy: float | None, target: float, per_cent: bool) -> bool:
     """Whether an accuracy reaches a target, which may be a fraction where it is per cent."""
     if accuracy is None:
         return False
-    return (accuracy / 100 if per_cent and target <= 1 else accuracy) >= target
+    # A mean of equal figures may be rounded below them.
+    return (accuracy / 100 if per_cent and target <= 1 else accuracy) >= target * (1 - 1e-12)
 
 
 def load_run(folder: str | PathLike[str]) -> Ledger:

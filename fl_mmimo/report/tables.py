@@ -33,7 +33,8 @@ def print_run(ledger: Ledger) -> None:
         return
     scores = [row["accuracy"] for row in ledger.rows_of() if row["accuracy"] is not None]
     unit = 100 if max(scores, default=0) <= 1 else 1
-    target = ledger.settings.get("target_accuracy")
+    hold = ledger.settings.get("hold", 1)
+    target = ledger.settings.get("target_accuracy") or ledger.settings.get("usual_target")
     target = target or usual_target(max(scores, default=0) * unit / 100)
     overheads = [part for part in ENERGY_PARTS[3:] if any(row[part] for row in ledger.rounds)]
     parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
@@ -41,7 +42,7 @@ def print_run(ledger: Ledger) -> None:
         parts |= {"device_j": "Devices\nJ", "base_station_j": "Station\nJ"}
     table, own = [], any(scheme.is_own for scheme in ledger.schemes)
     for scheme in ledger.schemes:
-        rows, reached = ledger.rows_of(scheme), ledger.first_reaching(target, scheme)
+        rows, reached = ledger.rows_of(scheme), ledger.first_reaching(target, scheme, hold)
         table.append(
             [
                 scheme,
@@ -56,7 +57,8 @@ def print_run(ledger: Ledger) -> None:
         )
     header = ["Scheme", "Total\nJ", *parts.values(), "Time\ns", "Accuracy\n%"]
     in_per_cent = 100 * target if target <= 1 else target
-    header += [f"J to\n{in_per_cent:g}%", "Dropped", "Late\nrounds", *["Above\nnewton"] * own]
+    held = f", held {hold}" * (hold > 1)
+    header += [f"J to\n{in_per_cent:g}%{held}", "Dropped", "Late\nrounds", *["Above\nnewton"] * own]
     print_table(header, table)
     rows = ledger.rows_of()
     counts = ", ".join(f"{sum(row[key] for row in rows)} {key}" for key in ("trained", "failed"))

@@ -50,4 +50,5 @@ def _ceiling_j(own: OwnCost) -> Floats:
     """
     cell = own.cell
     full_power_j = cell.ue_power_w / own.hardware.ue_efficiency * own.uplink_bits / own.uplink_bps
-    return 2 * own.energy_j + cell.bs_circuit_w * own.allowed_s + full_power_j
+    latency_w = cell.bs_circuit_w + cell.time_price_w
+    return 2 * own.energy_j + latency_w * own.allowed_s + full_power_j

@@ -4,7 +4,7 @@ from collections import Counter
 
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import warn
-from fl_mmimo.records.ledger import Ledger, at_least
+from fl_mmimo.records.ledger import Ledger, at_least, held_accuracies
 from fl_mmimo.rounds.turns import Outcome, Phase
 from fl_mmimo.wiring.options import Options
 
@@ -19,7 +19,11 @@ def reason_to_stop(options: Options, ledger: Ledger, awaits_central: bool) -> st
         return None
     last, target = ledger.rounds[-1], options.target_accuracy
     per_cent = ledger.settings.get("accuracy_in_per_cent", False)
-    if target and at_least(last["accuracy"], target, per_cent):
+    if (
+        target
+        and last["accuracy"] is not None
+        and at_least(_held(ledger, options.hold), target, per_cent)
+    ):
         if not awaits_central:
             return "reached the target accuracy"
         warn(
@@ -29,6 +33,11 @@ def reason_to_stop(options: Options, ledger: Ledger, awaits_central: bool) -> st
     if options.energy_budget_j and ledger.energy_j >= options.energy_budget_j:
         return "spent the energy budget"
     return None if last["alive"] else "every battery is flat"
+
+
+def _held(ledger: Ledger, hold: int) -> float | None:
+    latest_first = ledger.rounds[:: -len(ledger.schemes)]  # all schemes share the accuracy
+    return next((mean for _, mean in held_accuracies(latest_first, hold)), None)
 
 
 def qualified(status: str, ledger: Ledger) -> str:

@@ -39,6 +39,7 @@ class Options:
     charge_evaluation: bool
     energy_budget_j: float | None
     target_accuracy: float | None
+    hold: int
     out: Path | None
     overwrite: bool
     about: Mapping[str, Any]  # further entries of run.json
@@ -49,6 +50,7 @@ class Options:
     def __post_init__(self) -> None:
         values = vars(self)
         values["seed"] = checks.whole("seed", self.seed, lowest=0)
+        values["hold"] = checks.whole("hold", self.hold)
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:
@@ -90,7 +92,13 @@ class Options:
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
         plain = ["seed", "selection", "on_infeasible", "accuracy_key", "loss_key"]
-        plain += ["charge_evaluation", "energy_budget_j", "target_accuracy", "auto_deadline"]
+        plain += [
+            "charge_evaluation",
+            "energy_budget_j",
+            "target_accuracy",
+            "hold",
+            "auto_deadline",
+        ]
         method_digest = getattr(self.schemes[0].method, "digest", None)
         return {
             "format": folder.FORMAT,

@@ -1,7 +1,7 @@
 """Save a run after a round, and take it up again."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario
@@ -13,8 +13,8 @@ from fl_mmimo.records.ledger import load_run
 from fl_mmimo.wiring.run import Run
 
 # These change how long or where a run goes on, not what its rounds are.
-MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "rounds", "launch")
-_NO_SETTINGS = ("format", "versions", "notes", "auto_deadline")
+MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "hold", "rounds", "launch")
+_NO_SETTINGS = ("format", "versions", "notes", "auto_deadline", "usual_target")
 
 
 def save(run: Run, model: Model) -> None:
@@ -58,11 +58,9 @@ def restore(run: Run) -> Model | None:
     return saved.model
 
 
-def refuse_changes(
-    stored: Mapping[str, Any], wanted: Mapping[str, Any], also: Sequence[str] = ()
-) -> None:
-    """Name every setting that differs from the stored run's, with those of MAY_CHANGE in `also`."""
-    free = {*MAY_CHANGE, *_NO_SETTINGS} - set(also)
+def refuse_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Name every setting that differs from the stored run's, and mustn't."""
+    free = {*MAY_CHANGE, *_NO_SETTINGS}
     fixed = {key: value for key, value in wanted.items() if key not in free}
     if wanted.get("auto_deadline") and stored.get("auto_deadline"):  # it has been picked since
         fixed["scenario"] = wanted["scenario"] | {"deadline_s": stored["scenario"]["deadline_s"]}
@@ -91,6 +89,6 @@ def _refuse_other_source(stored: Mapping[str, Any], digests: Mapping[str, str | 
 def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
     for key, value in wanted.items():
         if isinstance(value, dict) and isinstance(stored.get(key), dict):
-            yield from _differences(stored[key], value)
+            yield from _differences(value | stored[key], value)  # it may lack keys added since
         elif stored.get(key) != value:
             yield f"{key} was {stored.get(key)!r} and is now {value!r}"

@@ -67,6 +67,7 @@ class Wrapper:
         charge_evaluation: bool = False,
         energy_budget_j: float | None = None,
         target_accuracy: float | None = None,
+        hold: int = 1,
     ) -> None:
         if not isinstance(strategy, self._api):
             raise InputError(
@@ -101,6 +102,7 @@ class Wrapper:
             charge_evaluation=charge_evaluation,
             energy_budget_j=energy_budget_j,
             target_accuracy=target_accuracy,
+            hold=hold,
             out=None if out is None else Path(out).expanduser().absolute(),
             overwrite=overwrite,
             about={"strategy": [type(layer).__name__ for layer in self._layers()]},

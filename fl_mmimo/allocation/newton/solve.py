@@ -7,6 +7,7 @@ import numpy as np
 from fl_mmimo.allocation.newton import fixed, orders
 from fl_mmimo.allocation.newton.kernels.readout import read_out
 from fl_mmimo.allocation.newton.tables import Tables, make_tables
+from fl_mmimo.allocation.schedule import closed_form_bound_j
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError, missed_deadline
@@ -39,6 +40,9 @@ def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Al
         *(tables.clients, tables.cell, tables.source, *schedule, design == "sync"),
         *(power_w, duration_s, active, compute_s),
     )
+    if price_w := problem.time_price_w:  # it has been weighed, and isn't charged
+        energy_j -= price_w * latency_s
+        bound_j = max(bound_j - price_w * problem.deadline_s, closed_form_bound_j(problem))
     return Allocation(
         problem=problem,
         design=design,

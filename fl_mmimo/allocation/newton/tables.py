@@ -53,6 +53,6 @@ def make_tables(problem: Problem) -> Tables:
     cell = (  # in the order of the record's fields
         *(problem.antennas, PRECODERS[problem.precoder].antennas_per_client),
         *(problem.bs_power_w, problem.ue_power_w, 1 / problem.bs_efficiency),
-        *(problem.bs_circuit_w, problem.deadline_s),
+        *(problem.bs_circuit_w + problem.time_price_w, problem.deadline_s),
     )
     return Tables(clients, one(Cell, cell), nats, problem.deadline_s, source)
