@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fl_mmimo.model.energy import DEVICE_PARTS
-from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.ledger import Ledger, held_accuracies
 from fl_mmimo.records.rows import Row
-from fl_mmimo.report import labels, style
+from fl_mmimo.report import labels, palette, style
 
 
 class _Curve(NamedTuple):
@@ -20,16 +20,17 @@ class _Curve(NamedTuple):
     optimal: bool
 
 
-def draw_runs(ledgers: Sequence[Ledger]) -> Figure:
+def draw_runs(ledgers: Sequence[Ledger], hold: int | None = None) -> Figure:
     """One run, or several over each other. A run without accuracy is drawn by its rounds."""
-    curves = [curve for index in range(len(ledgers)) for curve in _curves(ledgers, index)]
+    hold = hold or max(ledger.settings.get("hold", 1) for ledger in ledgers)
+    curves = [curve for index in range(len(ledgers)) for curve in _curves(ledgers, index, hold)]
     height = max(4.8, 1.8 + 0.3 * len(curves))
     figure, (left, right) = style.new_figure(12, height, columns=2, width_ratios=(3, 2))
     figure.suptitle(
         style.plain(" | ".join(dict.fromkeys(map(_caption, ledgers))), 130), fontsize=11
     )
     if curves:
-        _progress(left, curves, list(dict.fromkeys(map(labels.metric_name, ledgers))))
+        _progress(left, curves, list(dict.fromkeys(map(labels.metric_name, ledgers))), hold)
         _split(right, curves)
     if caveats := dict.fromkeys(each for ledger in ledgers for each in labels.caveats(ledger)):
         figure.supxlabel(" ".join(caveats), fontsize=10, color="#B00020")
@@ -44,7 +45,12 @@ def _caption(ledger: Ledger) -> str:
     return f"{settings['data']}; {clients}" if settings.get("data") else clients
 
 
-def _curves(ledgers: Sequence[Ledger], index: int) -> list[_Curve]:
+def _with_held_accuracy(rows: list[Row], hold: int) -> list[Row]:
+    held = {row["round"]: mean for row, mean in held_accuracies(rows, hold)}
+    return [row | {"accuracy": held.get(row["round"])} for row in rows]
+
+
+def _curves(ledgers: Sequence[Ledger], index: int, hold: int) -> list[_Curve]:
     ledger, curves = ledgers[index], []
     folders = [each.folder for each in ledgers if each.folder]
     distinct = len({folder.name for folder in folders}) == len(folders)
@@ -54,14 +60,17 @@ def _curves(ledgers: Sequence[Ledger], index: int) -> list[_Curve]:
         if len(ledgers) > 1:
             label = f"{name}: {label}"
             if all(len(each.schemes) == 1 for each in ledgers):
-                line["color"] = style.SERIES_COLOURS[index % len(style.SERIES_COLOURS)]
+                line["color"] = palette.SERIES_COLOURS[index % len(palette.SERIES_COLOURS)]
             line |= {"marker": "os^Dv*PX"[index % 8], "markevery": 0.15, "markersize": 5}
-        if rows := [row for row in ledger.rows_of(scheme) if row["cumulative_energy_j"] > 0]:
+        rows = _with_held_accuracy(ledger.rows_of(scheme), hold)
+        if rows := [row for row in rows if row["cumulative_energy_j"] > 0]:
             curves.append(_Curve(style.plain(label, 40), rows, line, scheme.method != "heuristic"))
     return curves
 
 
-def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None]) -> None:
+def _progress(
+    axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None], hold: int
+) -> None:
     scores = [row["accuracy"] for curve in curves for row in curve.rows]
     scores = [score for score in scores if score is not None]
     scale = 100 if scores and max(scores) <= 1 and not any(metrics) else 1
@@ -78,13 +87,14 @@ def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None
         draw(axes, curve)
     style.log_scale(axes, "x")
     axes.set_xlabel("Cumulative energy (J)")
-    quality = " / ".join(each or "Accuracy" for each in metrics) + " (%)" * (scale == 100)
+    quality = " / ".join(each or "Accuracy" for each in metrics)
+    quality += f", mean of the last {hold}" * (hold > 1) + " (%)" * (scale == 100)
     axes.set_ylabel(style.plain(quality, 50) if scores else "Round")
     optimal = [curve for curve in curves if curve.optimal]
     zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10
     axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     if zoom:  # the heuristics stretch the axis so far that the optima would nearly coincide
-        inset = axes.inset_axes((0.56, 0.1, 0.42, 0.45))
+        inset = axes.inset_axes((0.62, 0.08, 0.36, 0.36))
         for curve in optimal:
             draw(inset, curve._replace(rows=curve.rows[len(curve.rows) // 5 :]))
         inset.set_title("The optimal designs, linear axis", fontsize=8)
@@ -94,7 +104,7 @@ def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None
 def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
     places, start_j = np.arange(len(curves)), np.zeros(len(curves))
     device_j = np.zeros(len(curves))
-    for part, (label, colour) in style.PART_STYLES.items():
+    for part, (label, colour) in palette.PART_STYLES.items():
         part_j = np.array([sum(row[part] for row in curve.rows) for curve in curves])
         if part_j.any():
             axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)

@@ -12,23 +12,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.folder import replace_file
-from fl_mmimo.report import fonts
+from fl_mmimo.report import fonts, palette
 
-DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
-PART_STYLES = {
-    "downlink_j": ("downlink", "#332288"),
-    "compute_j": ("compute", "#DDCC77"),
-    "uplink_j": ("uplink", "#88CCEE"),
-    "ue_circuit_j": ("device circuits", "#CC6677"),
-    "pilot_j": ("pilots", "#AA4499"),
-    "bs_circuit_j": ("base station circuits", "#888888"),
-}
-SERIES_COLOURS = (
-    *("#332288", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#882255"),
-    *("#44AA99", "#777777", "#D55E00", "#0072B2", "#AA4499", "#117733"),
-    *("#8C564B", "#EE3377"),
-)
 FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -47,7 +33,7 @@ def new_figure(
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
     """A design has its colour and a method its dashes."""
-    return {"color": DESIGN_COLOURS[design], "linestyle": METHOD_LINES.get(method, ":")}
+    return {"color": palette.DESIGN_COLOURS[design], "linestyle": METHOD_LINES.get(method, ":")}
 
 
 def log_scale(axes: Axes, which: str) -> None:

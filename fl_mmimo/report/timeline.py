@@ -1,43 +1,17 @@
 """One round as a timeline: a lane per client, a panel per allocation, coloured by power."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.report import style
+from fl_mmimo.report.series import bars
 
 _TITLES = {"sync": "Synchronous", "async": "Asynchronous", "sb": "Session-based"}
-LINK_HEIGHT, COMPUTE_HEIGHT = 0.8, 0.3
-
-
-class Bar(NamedTuple):
-    """A stretch of one client's round at one power."""
-
-    client: int
-    start_s: float
-    length_s: float
-    power_w: float
-    height: float
-
-
-def bars(allocation: Allocation) -> Iterator[Bar]:
-    """Downloads start at zero. Uploads end together, except that sync's start together."""
-    bill, in_phases = bill_of(allocation), allocation.design == "sync"
-    for k in range(allocation.problem.num_clients):
-        compute_from_s = bill.downlink_s.max() if in_phases else bill.downlink_s[k]
-        compute_w = bill.joules[1, k] / bill.compute_s[k]
-        yield Bar(k, compute_from_s, bill.compute_s[k], compute_w, COMPUTE_HEIGHT)
-        upload_from_s = bill.latency_s - (bill.uplink_s.max() if in_phases else bill.uplink_s[k])
-        for link, start_s in ((allocation.downlink, 0.0), (allocation.uplink, upload_from_s)):
-            for length_s, power_w in zip(link.duration_s[:, k], link.power_w[:, k], strict=True):
-                if length_s > 1e-5 * bill.latency_s:
-                    yield Bar(k, start_s, length_s, power_w, LINK_HEIGHT)
-                start_s += length_s
 
 
 def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title: str) -> Figure:
@@ -58,7 +32,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
             lane[client.astype(int)], length_s, height, start_s, color=colour, ec="white", lw=0.5
         )
         heading = f"{_TITLES[allocation.design]} ({allocation.method})"
-        axes.set_title(f"{heading}: {allocation.energy_j:.3g} J", fontsize=10)
+        axes.set_title(style.plain(f"{heading}: {allocation.energy_j:.3g} J", 45), fontsize=10)
         axes.set(xlabel="Time (s)", xlim=(0, allocation.problem.deadline_s))
         axes.grid(axis="y", visible=False)
     shown = strongest_first[:: 1 + gain_db.size // 45]

@@ -14,6 +14,7 @@ from fl_mmimo.model.allocation import DESIGNS, Allocation
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
+from fl_mmimo.report import palette
 from fl_mmimo.studies import multicast
 from fl_mmimo.studies.drops import Spread, drop_problem
 from fl_mmimo.studies.sweep import Sweep, run_and_save, save_figure, statistics
@@ -42,7 +43,7 @@ def rates(request: Request) -> list[Row]:
     ]
     figure, panels = style.new_figure(10, 4.2, columns=2, sharex=True, sharey=True)
     summary, drops = [], []
-    for name, colour in zip(each[0], style.SERIES_COLOURS, strict=False):
+    for name, colour in zip(each[0], palette.SERIES_COLOURS, strict=False):
         mbps = np.array([drop[name] for drop in each]) / 1e6
         panels[0].ecdf(mbps.ravel(), color=colour, label=name)
         panels[1].ecdf(mbps.min(axis=1), color=colour)
@@ -77,7 +78,7 @@ def convergence(request: Request) -> list[Row]:
     for axes, run in zip((panels[0], *panels[2:]), runs, strict=True):
         steps = [row["iteration"] for row in run.history]
         energy_j = [row["energy_j"] for row in run.history]
-        axes.plot(steps, energy_j, ".-", color=style.DESIGN_COLOURS[run.design], label="sca")
+        axes.plot(steps, energy_j, ".-", color=palette.DESIGN_COLOURS[run.design], label="sca")
         axes.axhline(best_j[run.design], color="0.3", linestyle=":", label="newton")
         axes.set(xlabel="Iteration", ylabel="Energy (J)")
         axes.set_title(f"{run.design}: Algorithm {1 if run.design == 'sb' else 2}", fontsize=10)
@@ -91,7 +92,7 @@ def convergence(request: Request) -> list[Row]:
             {"design": run.design, "iterations": run.iterations, "sca_j": run.energy_j}
             | {"newton_j": best_j[run.design]}
         )
-    for name, colour in zip(("v1", "v2", "v3", "v4"), style.SERIES_COLOURS, strict=False):
+    for name, colour in zip(("v1", "v2", "v3", "v4"), palette.SERIES_COLOURS, strict=False):
         values = [max(row[name], 1e-8) for row in runs[0].history]
         panels[1].semilogy(range(1, len(values) + 1), values, color=colour, label=name.upper())
     panels[1].set(xlabel="Iteration", ylabel="Penalty (floored at 1e-8)")

@@ -9,7 +9,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import style
-from fl_mmimo.report.timeline import bars, draw_timeline
+from fl_mmimo.report.series import bars
+from fl_mmimo.report.timeline import draw_timeline
 from fl_mmimo_flower import EnergyAware
 from programs import BIN, EXAMPLES, run
 from toy_flower import Toy

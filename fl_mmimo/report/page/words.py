@@ -1,0 +1,70 @@
+"""What the page says in words."""
+
+from fl_mmimo.cell.presets import MEASURED
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.report import comparison as shown
+from fl_mmimo.report import labels
+from fl_mmimo.report.scores import Comparison, Score
+
+_PRECODERS = {"zf": "zero-forcing", "mr": "maximum ratio"}
+
+
+def only_run(comparison: Comparison) -> Score | None:
+    """Unless there are several."""
+    first, *others = comparison.contenders
+    return None if others or len(first.by_seed) > 1 else first.scores[0]
+
+
+def title(comparison: Comparison) -> str:
+    """Of the window and the heading."""
+    count = len(comparison.contenders)
+    return comparison.contenders[0].label if count == 1 else f"{count} contenders"
+
+
+def sentence(comparison: Comparison) -> str:
+    """The result."""
+    if not (score := only_run(comparison)):
+        return shown.sentence(comparison)
+    ledger, last = score.ledger, score.ledger.rows_of()[-1]
+    text = (
+        f"{last['round']} rounds of {ledger.schemes[0]} cost {shown.number(ledger.energy_j)} J and "
+        f"took {shown.number(last['cumulative_time_s'])} s"
+    )
+    if score.accuracy is None or labels.metric_name(ledger):
+        return f"{text}."
+    if score.rounds > last["round"]:
+        return f"{text}; the accuracy ends at {score.accuracy:.1%}, short of {comparison.terms}."
+    cost = f"{shown.number(score.energy_j)} J and {shown.number(score.time_s)} s"
+    return f"{text}; it took {cost} to reach {comparison.terms}."
+
+
+def assumptions(comparison: Comparison) -> list[str]:
+    """Each once, whichever runs it holds for."""
+    ledgers = (score.ledger for each in comparison.contenders for score in each.scores)
+    own = dict.fromkeys(line for ledger in ledgers for line in _of_run(ledger))
+    return [
+        "The joules come from a model of one massive-MIMO cell, not from a measurement. It leaves "
+        "out other cells, control signalling, protocol overheads and waiting devices.",
+        *own,
+    ]
+
+
+def _of_run(ledger: Ledger) -> list[str]:
+    settings, cell = ledger.settings, ledger.settings["scenario"]
+    channel = (
+        settings.get("client_table")
+        or f"the model {cell['channel']!r}, in a square of {cell['side_m']:g} m"
+    )
+    names = [cell["devices"]] if isinstance(cell["devices"], str) else cell["devices"]
+    devices = (f"{name} ({'measured' if name in MEASURED else 'a textbook CPU'})" for name in names)
+    circuits = any(row["bs_circuit_j"] for row in ledger.rounds)
+    modems = any(row["ue_circuit_j"] for row in ledger.rounds)
+    return [
+        f"The cell has {cell['antennas']} antennas, {_PRECODERS[cell.get('precoder', 'zf')]} and "
+        f"{cell['bandwidth_hz'] / 1e6:g} MHz. Its {settings.get('num_clients', 0):,} clients' "
+        f"channels come from {channel}. A round's deadline is {cell['deadline_s']:g} s.",
+        f"Devices: {', '.join(dict.fromkeys(devices))}, unless a table or a key says otherwise.",
+        f"The base station's circuits are {'charged' if circuits else 'left out'}, and the "
+        f"devices' modems are {'charged' if modems else 'left out'}.",
+        f"Charged by fl-mmimo {settings['versions'].get('fl-mmimo')}.",
+    ]

@@ -1,0 +1,16 @@
+"""The colours of plots and pages."""
+
+DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
+PART_STYLES = {
+    "downlink_j": ("downlink", "#332288"),
+    "compute_j": ("compute", "#DDCC77"),
+    "uplink_j": ("uplink", "#88CCEE"),
+    "ue_circuit_j": ("device circuits", "#CC6677"),
+    "pilot_j": ("pilots", "#AA4499"),
+    "bs_circuit_j": ("base station circuits", "#888888"),
+}
+SERIES_COLOURS = (
+    *("#332288", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#882255"),
+    *("#44AA99", "#777777", "#D55E00", "#0072B2", "#AA4499", "#117733"),
+    *("#8C564B", "#EE3377"),
+)

@@ -1,0 +1,107 @@
+"""The numbers behind figures, whichever library draws them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fl_mmimo.cell.channel import Channel
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.records.ledger import Ledger, held_accuracies
+from fl_mmimo.report import labels, palette
+from fl_mmimo.report.scores import Comparison, Contender, Score
+
+LINK_HEIGHT, COMPUTE_HEIGHT = 0.8, 0.3
+
+
+class Held(NamedTuple):
+    """A run's held accuracy after each evaluation. A metric that is no accuracy keeps its scale."""
+
+    rounds: list[int]
+    energy_j: list[float]
+    time_s: list[float]
+    per_cent: list[float]
+
+
+def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> Held:
+    """Of one scheme, by default the leading one."""
+    found = list(held_accuracies(ledger.rows_of(scheme), hold))
+    fraction = max((row["accuracy"] or 0 for row in ledger.rounds), default=0) <= 1
+    unit = 100 if fraction and not labels.metric_name(ledger) else 1
+    keys = ("round", "cumulative_energy_j", "cumulative_time_s")
+    rounds, energy_j, time_s = ([row[key] for row, _ in found] for key in keys)
+    return Held(rounds, energy_j, time_s, [unit * mean for _, mean in found])
+
+
+def colours(comparison: Comparison) -> dict[str, str]:
+    """By label."""
+    own = palette.SERIES_COLOURS
+    return {
+        each.label: "#000000" if each.label == "energy-aware" else own[index % len(own)]
+        for index, each in enumerate(comparison.contenders)
+    }
+
+
+def median_seed(contender: Contender) -> Score | None:
+    """The run that stands for all."""
+    ranked = sorted(contender.scores, key=lambda score: (score.equal_time_j, score.energy_j))
+    return ranked[(len(ranked) - 1) // 2] if ranked else None
+
+
+def smooth(curve: Sequence[tuple[float, float]]) -> tuple[Floats, Floats]:
+    """Seconds and joules through a curve's few points, monotone in their logarithms."""
+    from scipy.interpolate import PchipInterpolator  # scipy is slow to load
+
+    time, energy = np.log(curve).T
+    apart = np.diff(time, prepend=-np.inf) > 1e-6
+    if apart.sum() < 2:
+        return np.exp(time), np.exp(energy)
+    fine = np.linspace(time[0], time[-1], 40)
+    return np.exp(fine), np.exp(PchipInterpolator(time[apart], energy[apart])(fine))
+
+
+def positions_m(ledger: Ledger) -> Floats:
+    """[client, xy]: where each was when first chosen, else in round 1. NaN if that isn't known."""
+    settings, count = ledger.settings, len(ledger.participation())
+    found = np.full((count, 2), np.nan)
+    if not settings.get("client_table"):
+        cell = Scenario(**{key: settings["scenario"][key] for key in ("side_m", "min_distance_m")})
+        found[:] = Channel(cell, settings["seed"], count).positions_m
+    for row in reversed(ledger.clients):
+        if row["x_m"] is not None and row["client"] < count:
+            found[row["client"]] = row["x_m"], row["y_m"]
+    return found
+
+
+class Bar(NamedTuple):
+    """A stretch of one client's round at one power."""
+
+    client: int
+    start_s: float
+    length_s: float
+    power_w: float
+    height: float
+
+
+def starts_s(allocation: Allocation) -> Floats:
+    """As [step, client]. Uploads end together, except that sync's start together."""
+    bill, in_phases = bill_of(allocation), allocation.design == "sync"
+    found = np.zeros((3, allocation.problem.num_clients))
+    found[1] = bill.downlink_s.max() if in_phases else bill.downlink_s
+    found[2] = bill.latency_s - (bill.uplink_s.max() if in_phases else bill.uplink_s)
+    return found
+
+
+def bars(allocation: Allocation) -> Iterator[Bar]:
+    """With one for each session."""
+    bill = bill_of(allocation)
+    for k, (_, compute_from_s, upload_from_s) in enumerate(starts_s(allocation).T):
+        compute_w = bill.joules[1, k] / bill.compute_s[k]
+        yield Bar(k, compute_from_s, bill.compute_s[k], compute_w, COMPUTE_HEIGHT)
+        for link, start_s in ((allocation.downlink, 0.0), (allocation.uplink, upload_from_s)):
+            for length_s, power_w in zip(link.duration_s[:, k], link.power_w[:, k], strict=True):
+                if length_s > 1e-5 * bill.latency_s:
+                    yield Bar(k, start_s, length_s, power_w, LINK_HEIGHT)
+                start_s += length_s
