@@ -27,22 +27,22 @@ class Setup(NamedTuple):
 
 
 @lru_cache(maxsize=1)
-def _prepared(setup: Setup) -> tuple[data.Digits, list[Ints], nn.Module]:
-    digits, training = data.load(setup.data_dir), setup.training
-    if digits.digest != setup.digest:
+def _prepared(setup: Setup) -> tuple[data.Images, list[Ints], nn.Module]:
+    found, training = data.load(setup.data_dir, setup.training.dataset), setup.training
+    if found.digest != setup.digest:
         raise RuntimeError(f"This machine's {setup.data_dir} holds other data than the server's.")
     with collecting([], quiet=True):  # the server has said it already
         parts = split(
-            digits.train_labels, training.clients, training.partition, setup.seed, setup.sizes
+            found.train_labels, training.clients, training.partition, setup.seed, setup.sizes
         )
-    return digits, parts, network.build(training.model, setup.seed)
+    return found, parts, network.build(training.model, setup.seed, found.test_images.shape[1:])
 
 
 def _receive(setup: Setup, message: Message, client: int) -> tuple[nn.Module, Tensor, Tensor]:
-    digits, parts, model = _prepared(setup)
+    found, parts, model = _prepared(setup)
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
     own = parts[client]
-    return model, *network.tensors(digits.train_images[own], digits.train_labels[own])
+    return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 
 def make_client_app(setup: Setup) -> ClientApp:

@@ -35,7 +35,7 @@ class Experiment:
         self._strategy.prepare(
             self._about(),
             notes,
-            network.dense_cycles_per_sample(self._model) if job.training.model == "mlp" else None,
+            network.dense_cycles_per_sample(self._model) if self._dense else None,
             lambda: self._after_round(self.ledger),
         )
         self._strategy.check_rounds(job.rounds)
@@ -44,28 +44,26 @@ class Experiment:
 
     def _set_up(self, job: Job) -> None:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
-        self._digits = digits = data.load(job.data_dir)
+        self._images = found = data.load(job.data_dir, job.training.dataset)
+        shape = found.test_images.shape[1:]
         table = _table(job)
         training = replace(job.training, clients=len(table.names)) if table else job.training
-        self._job, self._model = job, network.build(training.model, job.seed)
+        self._job, self._model = job, network.build(training.model, job.seed, shape)
+        self._dense = network.is_dense(self._model)
         self._epochs = checks.whole("local_epochs", job.scenario.local_epochs or EPOCHS)
         scenario = job.scenario.replace(local_epochs=self._epochs)
-        if (
-            training.model == "cnn"
-            and scenario.devices != "paper"
-            and not scenario.cycles_per_sample
-        ):
+        if not self._dense and scenario.devices != "paper" and not scenario.cycles_per_sample:
             scenario = scenario.replace(
-                cycles_per_sample=network.counted_cycles_per_sample(self._model)
+                cycles_per_sample=network.counted_cycles_per_sample(self._model, shape)
             )
         cohort_size = min(scenario.clients_per_round, training.clients)
         if cohort_size < scenario.clients_per_round:
             warn(f"There are only {cohort_size} clients, so each round has no more than those.")
         check_cohort_size(cohort_size, scenario)
 
-        sizes = _sizes(job, table, training.clients, len(digits.train_labels))
-        parts = split(digits.train_labels, training.clients, training.partition, job.seed, sizes)
-        self._setup = Setup(training, job.data_dir, digits.digest, job.seed, sizes)
+        sizes = _sizes(job, table, training.clients, len(found.train_labels))
+        parts = split(found.train_labels, training.clients, training.partition, job.seed, sizes)
+        self._setup = Setup(training, job.data_dir, found.digest, job.seed, sizes)
         self._strategy = Checkpointed(
             # Flower samples the larger of the fraction and the minimum.
             FedAvg(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0),
@@ -81,6 +79,7 @@ class Experiment:
             samples=[len(part) for part in parts],
             energy_budget_j=job.energy_budget_j,
             target_accuracy=job.target_accuracy,
+            hold=job.hold,
         )
 
     @property
@@ -94,7 +93,7 @@ class Experiment:
         left = max(job.rounds - len(self.ledger.rows_of()), 0)
         compile_for(self.ledger.schemes)  # in the ServerApp's thread, Ctrl-C would have to wait
         simulate(
-            make_server_app(self._strategy, self._model, self._digits, left, self._epochs),
+            make_server_app(self._strategy, self._model, self._images, left, self._epochs),
             make_client_app(self._setup),
             self._setup.training.clients,
             engine=job.engine if left else "local",
@@ -103,11 +102,13 @@ class Experiment:
         )
 
     def _about(self) -> dict[str, Any]:
-        job = self._job
+        job, dataset = self._job, self._images.dataset
         return {
-            "data": self._digits.name,
-            "data_digest": self._digits.digest,
+            "data": self._images.name,
+            "data_digest": self._images.digest,
             "training": asdict(self._setup.training),
+            # MNIST's table has its own ladder of targets, for short runs and the stand-in.
+            "usual_target": None if job.training.dataset == "mnist" else dataset.target_accuracy,
             "rounds": job.rounds,
             "launch": {
                 "design": job.design,

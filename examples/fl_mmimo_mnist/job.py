@@ -6,10 +6,10 @@ from typing import Any
 
 from fl_mmimo import Scenario
 from fl_mmimo.model import checks
-from fl_mmimo.model.errors import unknown_name
+from fl_mmimo_mnist.datasets import DATASETS
+from fl_mmimo_mnist.models import MODELS
 from fl_mmimo_mnist.partition import concentration
 
-MODELS = ("mlp", "cnn")
 EPOCHS = 2
 
 
@@ -17,15 +17,16 @@ EPOCHS = 2
 class Training:
     """What the clients need to know."""
 
-    model: str = "mlp"
+    dataset: str = "mnist"
+    model: str = ""  # the data set's own
     clients: int = 100
     partition: str = "iid"
     batch_size: int = 32
     learning_rate: float = 0.05
 
     def __post_init__(self) -> None:
-        if self.model not in MODELS:
-            raise unknown_name("model", self.model, MODELS)
+        usual = DATASETS[checks.one_of(DATASETS, "dataset", self.dataset)].model
+        vars(self)["model"] = checks.one_of(MODELS, "model", self.model or usual)
         checks.within("clients", checks.whole("clients", self.clients), 1, 1_000_000)
         checks.whole("batch_size", self.batch_size)
         checks.positive("learning_rate", self.learning_rate)
@@ -47,6 +48,7 @@ class Job:
     seed: int = 0
     rounds: int = 50
     target_accuracy: float | None = None
+    hold: int = 1
     energy_budget_j: float | None = None
     client_table: Path | None = None
     columns: dict[str, str] = field(default_factory=dict)

@@ -1,4 +1,6 @@
-"""The two networks, and how they are trained and tested."""
+"""How a network is built, trained and tested."""
+
+import importlib
 
 import numpy as np
 import torch
@@ -7,26 +9,25 @@ from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
-from fl_mmimo_mnist.idx import Bytes
+from fl_mmimo_mnist import models
+from fl_mmimo_mnist.datasets.description import Bytes, Dataset
 
-PIXEL_MEAN, PIXEL_SPREAD = 0.1307, 0.3081
+Shape = tuple[int, ...]  # of one image
 
 
-def build(model: str, seed: int) -> nn.Module:
+def build(model: str, seed: int, shape: Shape = (1, 28, 28)) -> nn.Module:
     """The network with its first weights."""
     torch.set_num_threads(1)  # sums then run in one order, on every engine
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed % 2**63)
-        if model == "cnn":
-            return nn.Sequential(
-                *(nn.Conv2d(1, 8, 5), nn.MaxPool2d(2), nn.ReLU()),
-                *(nn.Conv2d(8, 16, 5), nn.MaxPool2d(2), nn.ReLU(), nn.Flatten()),
-                *(nn.Linear(256, 64), nn.ReLU(), nn.Linear(64, 10)),
-            )
-        return nn.Sequential(
-            *(nn.Flatten(), nn.Linear(784, 200), nn.ReLU()),
-            *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),
-        )
+        network: nn.Module = importlib.import_module(f"{models.__name__}.{model}").build(*shape[:2])
+    return network
+
+
+def is_dense(network: nn.Module) -> bool:
+    """Whether all its weights are in linear layers."""
+    weighted = (each for each in network.modules() if list(each.parameters(recurse=False)))
+    return all(isinstance(each, nn.Linear) for each in weighted)
 
 
 def dense_cycles_per_sample(network: nn.Module) -> float:
@@ -34,17 +35,17 @@ def dense_cycles_per_sample(network: nn.Module) -> float:
     return CYCLES_PER_PARAMETER * sum(each.numel() for each in network.parameters())
 
 
-def counted_cycles_per_sample(network: nn.Module) -> float:
+def counted_cycles_per_sample(network: nn.Module, shape: Shape = (1, 28, 28)) -> float:
     """A convolution uses each weight many times, so its parameters say little of its work."""
     with FlopCounterMode(display=False) as counter:
-        network(torch.zeros(1, 1, 28, 28))
+        network(torch.zeros(1, *shape))
     return 3 * int(counter.get_total_flops()) / FLOPS_PER_CYCLE  # backward is two forward passes
 
 
-def tensors(images: Bytes, labels: Bytes) -> tuple[Tensor, Tensor]:
+def tensors(images: Bytes, labels: Bytes, dataset: Dataset) -> tuple[Tensor, Tensor]:
     """Standardised images and their labels."""
-    pixels = torch.tensor(images[:, None], dtype=torch.float32)
-    return (pixels / 255 - PIXEL_MEAN) / PIXEL_SPREAD, torch.tensor(labels, dtype=torch.long)
+    pixels = torch.tensor(images, dtype=torch.float32) / 255 - dataset.pixel_mean
+    return pixels / dataset.pixel_spread, torch.tensor(labels, dtype=torch.long)
 
 
 def train(

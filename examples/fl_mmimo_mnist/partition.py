@@ -8,7 +8,7 @@ from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Ints
 from fl_mmimo.model.streams import Stream, generator
-from fl_mmimo_mnist.idx import Bytes
+from fl_mmimo_mnist.datasets.description import Bytes
 
 
 def concentration(partition: str) -> float | None:

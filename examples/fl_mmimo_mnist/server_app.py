@@ -6,15 +6,15 @@ from flwr.serverapp.strategy import Strategy
 from torch import nn
 
 from fl_mmimo_mnist import network
-from fl_mmimo_mnist.data import Digits
+from fl_mmimo_mnist.data import Images
 
 
 def make_server_app(
-    strategy: Strategy, model: nn.Module, digits: Digits, rounds: int, epochs: int
+    strategy: Strategy, model: nn.Module, data: Images, rounds: int, epochs: int
 ) -> ServerApp:
     """Training starts from the weights in `model`."""
     app = ServerApp()
-    images, labels = network.tensors(digits.test_images, digits.test_labels)
+    images, labels = network.tensors(data.test_images, data.test_labels, data.dataset)
 
     def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
         model.load_state_dict(arrays.to_torch_state_dict())

@@ -1,4 +1,4 @@
-"""Read MNIST's IDX files."""
+"""Read IDX files, the format of MNIST."""
 
 import gzip
 import math
@@ -6,32 +6,36 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fl_mmimo.model.errors import InputError
+from fl_mmimo_mnist.datasets.description import Arrays, Bytes
 
 MAX_IMAGES = 1_000_000
-Bytes = NDArray[np.uint8]
 
 
-def read_part(folder: Path, part: str) -> tuple[Bytes, Bytes]:
-    """The images and labels of "train" or "t10k"."""
-    images = _read(_find(folder, f"{part}-images", "idx3-ubyte"), (28, 28))
-    labels = _read(labels_path := _find(folder, f"{part}-labels", "idx1-ubyte"), ())
+def read(below: tuple[str, ...], folder: Path) -> Arrays:
+    """The four files, from `folder` or from one of these folders below it."""
+    places = [folder, *(folder / name for name in (*below, "raw"))]
+    return *_part(places, "train"), *_part(places, "t10k")
+
+
+def _part(places: list[Path], part: str) -> tuple[Bytes, Bytes]:
+    images = _read(_find(places, f"{part}-images", "idx3-ubyte"), (28, 28))
+    labels = _read(labels_path := _find(places, f"{part}-labels", "idx1-ubyte"), ())
     if len(images) != len(labels) or labels.max() > 9:
         raise InputError(
-            f"{labels_path} must hold a digit for each of the {len(images)} images. Get it again."
+            f"{labels_path} must hold a class for each of the {len(images)} images. Get it again."
         )
-    return images, labels
+    return images[:, None], labels
 
 
-def _find(folder: Path, stem: str, kind: str) -> Path:
-    for place in (folder, folder / "MNIST" / "raw", folder / "raw"):
+def _find(places: list[Path], stem: str, kind: str) -> Path:
+    for place in places:
         for name in (f"{stem}{mark}{kind}{ending}" for ending in ("", ".gz") for mark in "-."):
             if (place / name).is_file():
                 return place / name
     raise InputError(
-        f"Found no {stem}-{kind}, plain or .gz, in {folder} or its MNIST/raw. Check --data-dir."
+        f"Found no {stem}-{kind}, plain or .gz, in {places[0]} or in {places[1]}. Check --data-dir."
     )
 
 

@@ -1,0 +1,11 @@
+"""Two hidden layers of 200."""
+
+from torch import nn
+
+
+def build(channels: int, side: int) -> nn.Module:
+    """For square images."""
+    return nn.Sequential(
+        *(nn.Flatten(), nn.Linear(channels * side * side, 200), nn.ReLU()),
+        *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),
+    )
