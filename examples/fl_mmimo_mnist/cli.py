@@ -20,10 +20,13 @@ from fl_mmimo.model.notes import collecting, printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
+from fl_mmimo.studies import scoring
 from fl_mmimo_flower import offline as switches
 from fl_mmimo_flower.simulation import ENGINES
 from fl_mmimo_mnist import data
+from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
+from fl_mmimo_mnist.models import MODELS
 
 app = flags.new_app()
 _READING = ("sheet", "matrix_rows", "matrix_scale", "sample_rows")
@@ -53,10 +56,11 @@ def train(
     overwrite: flags.Overwrite = False,
     resume: Annotated[Path | None, typer.Option(help="Go on with the run in this folder.")] = None,
     selection: Annotated[
-        str, typer.Option(help=f"{', '.join(POLICIES)}; or module:function.")
+        str, typer.Option(help=f"{', '.join(POLICIES)}; or file.py:function.")
     ] = "random",
     on_infeasible: Annotated[str, typer.Option(help="drop, extend or raise.")] = "drop",
     target_accuracy: Annotated[float | None, typer.Option(help="Stop here, as in 0.95.")] = None,
+    hold: flags.Hold = 1,
     energy_budget: Annotated[float | None, typer.Option(help="Stop after these joules.")] = None,
     data_dir: flags.DataDir = None,
     offline: flags.Offline = False,
@@ -65,7 +69,10 @@ def train(
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Show Flower's and Ray's logs.")
     ] = False,
-    model: Annotated[str, _learning(help="mlp (784-200-200-10) or cnn.")] = "mlp",
+    dataset: Annotated[str, _learning(help=f"{', '.join(DATASETS)}.")] = "mnist",
+    model: Annotated[
+        str | None, _learning(help=f"{' or '.join(MODELS)} (default: mlp; cnn for cifar10).")
+    ] = None,
     partition: Annotated[str, _learning(help="iid or dirichlet:A, as in dirichlet:0.3.")] = "iid",
     clients: Annotated[int, _learning("--clients", help="The size of the pool.")] = 100,
     clients_per_round: Annotated[int | None, _learning(help="K (default: 10).")] = None,
@@ -129,6 +136,7 @@ def _job(given: dict[str, Any]) -> Job:
     values, training, scenario = (
         _stored(given) if "resume" in given else ({}, {}, Scenario(deadline_s="auto"))
     )
+    stored_dataset = training.get("dataset", "mnist")
     training |= {each.name: given[each.name] for each in fields(Training) if each.name in given}
     values |= {each.name: given[each.name] for each in fields(Job) if each.name in given}
     values |= {"training": Training(**training), "resume": "resume" in given}
@@ -154,8 +162,12 @@ def _job(given: dict[str, Any]) -> Job:
     if not values["resume"] and not values.get("overwrite"):
         folder.refuse_if_used(values["out"])
     require_torch()
+    if values["resume"] and values["training"].dataset != stored_dataset:
+        raise InputError(f"The run trains on {stored_dataset}. Leave out --dataset.")
     if not values["resume"] or given.keys() & {"data_dir", "offline"}:
-        values["data_dir"] = data.locate(given.get("data_dir"), "offline" in given)
+        values["data_dir"] = data.locate(
+            given.get("data_dir"), "offline" in given, values["training"].dataset
+        )
     return Job(**values)
 
 
@@ -208,6 +220,9 @@ def _run(job: Job, notes: list[str]) -> None:
         sys.exit(130)
     tables.print_run(experiment.ledger)
     print(f"Plot: {printable(out / folder.PLOT)}")
+    if experiment.ledger.rounds:
+        scoring.write_page({str(out): experiment.ledger}, out / folder.PAGE)
+        print(f"Report: {printable(out / folder.PAGE)}")
 
 
 def main() -> None:

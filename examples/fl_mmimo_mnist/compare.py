@@ -1,19 +1,27 @@
 """Run policies by seeds as Ray tasks. Workers send their run folders back to this machine."""
 
+import itertools
+import os
 import re
-import sys
 import tempfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fl_mmimo import FlMmimoError, InputError, Ledger, load_run
+from fl_mmimo import FlMmimoError, InputError, load_run
+from fl_mmimo.allocation.allocate import method_named
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
+from fl_mmimo.report import terminal
+from fl_mmimo.selection.registry import load_policy
 from fl_mmimo.wiring import resuming
 from fl_mmimo_flower import offline
 from fl_mmimo_mnist.job import Job
+
+Files = dict[str, bytes]
+Digests = tuple[str | None, str | None]
 
 
 class Entry(NamedTuple):
@@ -34,7 +42,10 @@ def make_entry(base: Job, label: str, seed: int) -> Entry:
 
 
 def is_finished(job: Job) -> bool:
-    """Whether the folder holds this very job's result. Another job's is refused."""
+    """Whether the folder holds this very job's result. Another job's is refused.
+
+    One that a user's code made before it was edited is moved aside, and so runs again.
+    """
     if not (job.out / folder.SETTINGS).exists():
         return False
     from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
@@ -42,25 +53,55 @@ def is_finished(job: Job) -> bool:
     stored = folder.read_settings(job.out)
     with collecting([], quiet=True):
         wanted = Experiment(replace(job, overwrite=True)).ledger.settings  # this writes nothing
+    digests = wanted.pop("source_digests")
     try:
-        resuming.refuse_changes(stored, wanted, also=("rounds", "target_accuracy"))
+        resuming.refuse_changes(stored, wanted)
     except InputError as error:
         raise InputError(f"{job.out} holds another comparison. {error}") from None
-    return stored["status"] not in ("unfinished", "interrupted", "failed")
+    if any(digests.values()) and stored.get("source_digests") != digests:
+        _move_aside(job.out)
+        return False
+    ledger, target = load_run(job.out), job.target_accuracy
+    if target and ledger.first_reaching(target, hold=job.hold):
+        return True
+    return len(ledger.rows_of()) >= job.rounds or stored["status"].startswith("every battery")
 
 
-def run_remotely(job: Job, directory: str) -> dict[str, bytes] | str:
-    """The files of the job's run folder, or what went wrong."""
+def _move_aside(out: Path) -> None:
+    places = (out.parent / "superseded" / f"{out.name}-{number}" for number in itertools.count(1))
+    place = next(each for each in places if not each.exists())
+    with folder.writing(place):
+        place.parent.mkdir(exist_ok=True)
+        out.rename(place)
+    terminal.note(f"{out.name} was made by other source code. It is now {place}, and runs again.")
 
+
+def run_remotely(job: Job, directory: str, begun: Files, digests: Digests) -> Files | str:
+    """The files of the job's run folder, or what went wrong. It goes on from those in `begun`."""
     from fl_mmimo_mnist.experiment import Experiment
 
-    sys.path.insert(0, directory)  # where a user's policy module is
+    with suppress(OSError):  # another machine may lack it, and need none of a user's files
+        os.chdir(directory)
     with tempfile.TemporaryDirectory() as scratch, collecting([], quiet=True):
         try:
-            Experiment(replace(job, out=Path(scratch))).run()
+            if digests_of(job) != digests:
+                return "The worker found other source code than this comparison began with."
+            _store(Path(scratch), begun)
+            Experiment(replace(job, out=Path(scratch), resume=bool(begun))).run()
         except Exception as error:  # a user's policy may raise anything
             return str(error) if isinstance(error, FlMmimoError) else repr(error)
-        return {path.name: path.read_bytes() for path in Path(scratch).iterdir()}
+        return _files(Path(scratch))
+
+
+def digests_of(job: Job) -> Digests:
+    """Of the job's policy and allocator. Loading them also shows whether that can be done."""
+    return load_policy(job.selection)[2], getattr(method_named(job.method), "digest", None)
+
+
+def _files(out: Path) -> Files:
+    if not (out / folder.SETTINGS).exists():
+        return {}
+    return {name: (out / name).read_bytes() for name in folder.OF_A_RUN if (out / name).exists()}
 
 
 def run_all(
@@ -69,7 +110,10 @@ def run_all(
     """Run the entries, and report each with its failure, if it had one."""
     with offline.ray_cluster(address) as ray:
         task = ray.remote(num_cpus=1, max_retries=0)(run_remotely)
-        running = {task.remote(entry.job, str(Path.cwd())): entry for entry in entries}
+        running = {
+            task.remote(job, str(Path.cwd()), _files(job.out), digests_of(job)): Entry(label, job)
+            for label, job in entries
+        }
         while running:
             for reference in ray.wait(list(running), timeout=0.5)[0]:
                 entry = running.pop(reference)
@@ -86,11 +130,3 @@ def _store(out: Path, files: Mapping[str, bytes]) -> None:
     # run.json comes last, as it is what marks the run as finished.
     for name in sorted(files, key=lambda name: name == folder.SETTINGS):
         folder.replace_file(out / name, files[name])
-
-
-def load_runs(entries: list[Entry]) -> dict[str, list[Ledger]]:
-    """Each label's runs, by seed."""
-    runs: dict[str, list[Ledger]] = {}
-    for entry in entries:
-        runs.setdefault(entry.label, []).append(load_run(entry.job.out))
-    return runs

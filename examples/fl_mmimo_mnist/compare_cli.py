@@ -12,16 +12,20 @@ from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
-from fl_mmimo.report import comparison, terminal
-from fl_mmimo.selection.registry import POLICIES, load_policy
+from fl_mmimo.report import comparison, scores, terminal
+from fl_mmimo.selection.registry import POLICIES
+from fl_mmimo.studies import scoring
 from fl_mmimo_flower import offline as switches
 from fl_mmimo_mnist import compare, data
 from fl_mmimo_mnist.cli import require_torch
+from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
+from fl_mmimo_mnist.models import MODELS
 
 app = flags.new_app()
 QUICK_POLICIES = ("random", "best-channel", "oort", "lyapunov", "energy-aware")
-FULL_POLICIES = (*POLICIES, "power-of-choice:fresh=false", "fedcs:share=0.2")
+FULL_POLICIES = tuple(POLICIES)
+TIME_BUDGET_S = 60.0
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
 
@@ -32,7 +36,7 @@ def compare_policies(
         typer.Option(
             "--policy",
             "--selection",
-            help="A name, name:setting=value or module:function; may be repeated. End it in @3 "
+            help="A name, name:setting=value or file.py:function; may be repeated. End it in @3 "
             f"for cohorts of 3. Default: {', '.join(QUICK_POLICIES)}.",
         ),
     ] = None,
@@ -41,16 +45,22 @@ def compare_policies(
     ] = False,
     seeds: Annotated[int | None, typer.Option(min=1, help="How many (default: 3).")] = None,
     first_seed: Annotated[int, typer.Option(min=0, help="The others follow it.")] = 0,
-    rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 100,
+    rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 200,
     target_accuracy: Annotated[
-        float | None, typer.Option(help="Default: 0.95, or 0.88 on the 5,000 digits.")
+        float | None, typer.Option(help="Default: 0.95; 0.83 on fashion-mnist; 0.88 offline.")
     ] = None,
+    hold: flags.Hold = scoring.HOLD,
+    time_budget: Annotated[
+        float, typer.Option(help="Seconds that each run gets in the score.")
+    ] = TIME_BUDGET_S,
     keep_going: Annotated[
         bool, typer.Option("--keep-going", help="Train on after the target, for all the rounds.")
     ] = False,
     design: Annotated[str, typer.Option(help="sync, async or sb.")] = "sb",
     partition: Annotated[str, typer.Option(help="iid or dirichlet:A.")] = "dirichlet:0.3",
-    model: Annotated[str, typer.Option(help="mlp or cnn.")] = "mlp",
+    method: flags.Method = "newton",
+    dataset: Annotated[str, typer.Option(help=f"{', '.join(DATASETS)}.")] = "mnist",
+    model: Annotated[str, typer.Option(help=f"{' or '.join(MODELS)}.", show_default=False)] = "",
     clients: Annotated[
         int | None, typer.Option(help="Default: 100, or 20 on the 5,000 digits.")
     ] = None,
@@ -63,46 +73,48 @@ def compare_policies(
     scenario: flags.ScenarioFile = None,
     changes: flags.Changes = None,
 ) -> None:
-    """Compare client-selection policies by the joules that they need to reach an accuracy."""
+    """Compare client-selection policies by their joules to a held accuracy, at equal time."""
 
     def command() -> None:
         require_torch()
         labels = list(dict.fromkeys(policies or (FULL_POLICIES if full else QUICK_POLICIES)))
-        source = data.locate(data_dir, offline)
+        source = data.locate(data_dir, offline, dataset)
         if full and source is None:
             raise InputError("--full needs all of MNIST. Give --data-dir, or allow the download.")
-        target = (
-            target_accuracy
-            if target_accuracy is not None
-            else 0.95
-            if source
-            else SMALL_DATA_TARGET
-        )
+        usual = DATASETS[dataset].target_accuracy if source else SMALL_DATA_TARGET
+        if (target := usual if target_accuracy is None else target_accuracy) is None:
+            raise InputError(f"{dataset} has no usual target. Give one with --target-accuracy.")
+        target = checks.efficiency("--target-accuracy", target)
+        terms = scores.Terms(target, hold, checks.positive("--time-budget", time_budget))
         pool = clients if clients is not None else 100 if source else SMALL_DATA_CLIENTS
         base = Job(
             out=out.expanduser().absolute(),
             data_dir=source,
-            training=Training(model=model, clients=pool, partition=partition),
+            training=Training(dataset=dataset, model=model, clients=pool, partition=partition),
             scenario=flags.scenario_from(scenario, changes, {}),
             design=design_name(design),
+            method=method,
             rounds=rounds,
-            target_accuracy=None if keep_going else target,
+            hold=hold,
+            target_accuracy=None if keep_going else terms.target,
             engine="local",
         )
         chosen = range(first_seed, first_seed + (seeds or (5 if full else 3)))
         entries = [compare.make_entry(base, label, seed) for seed in chosen for label in labels]
-        _compare(entries, checks.efficiency("--target-accuracy", target), ray_address, out)
+        _compare(entries, terms, ray_address, out)
 
     terminal.run_command(command)
 
 
-def _compare(entries: list[compare.Entry], target: float, address: str | None, out: Path) -> None:
+def _compare(
+    entries: list[compare.Entry], terms: scores.Terms, address: str | None, out: Path
+) -> None:
     os.environ.update(switches.SWITCHES)
     for entry in entries:
-        load_policy(entry.job.selection)
+        compare.digests_of(entry.job)
     if len({entry.job.out for entry in entries}) < len(entries):
         raise InputError("Two policies would share a folder. Give them names that differ more.")
-    data.load(entries[0].job.data_dir)
+    data.load(entries[0].job.data_dir, entries[0].job.training.dataset)
     left = [entry for entry in entries if not compare.is_finished(entry.job)]
     failures: list[str] = []
     if len(left) < len(entries):
@@ -119,17 +131,30 @@ def _compare(entries: list[compare.Entry], target: float, address: str | None, o
                     terminal.note(f"{entry.job.out.name} failed: {failure}")
 
             compare.run_all(left, address, on_done)
-    if runs := compare.load_runs([each for each in entries if each.job.out.name not in failures]):
-        from fl_mmimo.report import comparison_plots  # matplotlib is slow to load
-
-        comparison.print_comparison(runs, target)
-        folder.write_table(out / "comparison.csv", comparison.summary_rows(runs, target))
-        comparison_plots.save_all(runs, target, out)
-        print(f"The table, three plots and a folder for each run are in {printable(out)}.")
+    if len(failures) < len(entries):
+        _report(entries, failures, terms, out)
     if failures:
         raise FlMmimoError(
-            f"{len(failures)} runs failed and are left out. Start again to retry them."
+            f"{len(failures)} runs failed, and count as never there. Start again to retry them."
         )
+
+
+def _report(
+    entries: list[compare.Entry], failures: list[str], terms: scores.Terms, out: Path
+) -> None:
+    from fl_mmimo.report import comparison_plots, page  # matplotlib is slow to load
+
+    named: dict[str, dict[int, str | None]] = {}
+    for label, job in entries:
+        named.setdefault(label, {})[job.seed] = None if job.out.name in failures else str(job.out)
+    runs = scoring.opened(job.out for _, job in entries if job.out.name not in failures)
+    found = scoring.compare(runs, *terms, named)
+    comparison.print_comparison(found)
+    rows = [scores.summary_row(found, contender) for contender in found.ranked]
+    folder.write_table(out / "comparison.csv", rows)
+    comparison_plots.save_all(found, out)
+    page.write(found, out / folder.PAGE)
+    print(f"Open {printable(out / folder.PAGE)}. The table, plots and runs are beside it.")
 
 
 def main() -> None:

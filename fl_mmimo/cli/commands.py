@@ -11,17 +11,18 @@ import typer
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.single_round import problem_from_table
-from fl_mmimo.cli import flags
+from fl_mmimo.cli import flags, judging
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of, design_name
 from fl_mmimo.model.errors import InputError, naming_clients, unknown_name
 from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
-from fl_mmimo.records.ledger import Ledger, load_run
+from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import labels, tables, terminal
 from fl_mmimo.studies import drops as spreading
+from fl_mmimo.studies import scoring
 from fl_mmimo.studies.figures import FIGURES, Request
 from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
 
@@ -108,23 +109,27 @@ def plot(
         int | None,
         typer.Option("--timeline", "--round", metavar="ROUND", help="Draw this round instead."),
     ] = None,
+    hold: Annotated[
+        int | None, typer.Option(min=1, help="Evaluations to average (default: the runs' own).")
+    ] = None,
 ) -> None:
     """Redraw a run, lay several over each other, or draw one round as a timeline."""
     from fl_mmimo.report import run_plot, style
 
-    ledgers = [load_run(run) for run in runs]
-    for run, ledger in zip(runs, ledgers, strict=True):
-        if not ledger.rounds:
-            raise InputError(f"{run} has no finished round to draw. Let it run longer.")
+    ledgers = list(scoring.opened(runs).values())
     if timeline is None:
         out = out or (runs[0] / folder.PLOT if len(runs) == 1 else Path("runs.png"))
-        style.save(run_plot.draw_runs(ledgers), out)
+        style.save(run_plot.draw_runs(ledgers, hold), out)
     elif len(runs) > 1:
         raise InputError("--timeline draws a round of one run. Give one folder.")
     else:
         out = out or runs[0] / f"timeline-{timeline}.png"
         _save_timeline(ledgers[0], timeline, out)
     print(printable(out))
+
+
+app.command()(judging.compare)
+app.command()(judging.report)
 
 
 def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:

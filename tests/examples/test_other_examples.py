@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from fl_mmimo import load_run
-from fl_mmimo.report.comparison import jain_index
-from programs import BIN, EXAMPLES, free_port, run
+from fl_mmimo.report.scores import jain_index
+from programs import BIN, EXAMPLES, MNIST, free_port, run
 
 
 @pytest.mark.parametrize("script", ["message_api.py", "legacy_api.py"])
@@ -50,28 +50,25 @@ def test_flwr_run(tmp_path):
     assert [row["trained"] for row in load_run(tmp_path / "run").rounds] == [2, 2]
 
 
+COMPARE = [sys.executable, EXAMPLES / "compare_selection.py", "--offline", "--hold", 2]
+COMPARE += ["--rounds", 4, "--target-accuracy", 0.3]
+
+
+def summary(out):
+    with (out / "comparison.csv").open() as file:
+        return {row["policy"]: row for row in csv.DictReader(file)}
+
+
 def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     (tmp_path / "mine.py").write_text("def broken(view):\n    return 1 / 0\n")
-    command = [sys.executable, EXAMPLES / "compare_selection.py", "--offline", "--seeds", 2]
-    command += [
-        "--rounds",
-        4,
-        "--target-accuracy",
-        0.3,
-        "--policy",
-        "random@5",
-        "--policy",
-        "energy-aware",
-    ]
+    command = [*COMPARE, "--seeds", 2, "--policy", "random@5", "--policy", "energy-aware"]
     first = run(*command, "--policy", "mine:broken", cwd=tmp_path, fails=True)
     assert first.stderr.count("ZeroDivisionError") == 2
+    assert "2 seeds, 2 failed" in first.stdout
     out = tmp_path / "runs" / "selection"
-    assert all(
-        (out / f"{name}.png").exists()
-        for name in ("accuracy_vs_energy", "energy_vs_fairness", "cell_map")
-    )
-    with (out / "comparison.csv").open() as file:
-        (row,) = (row for row in csv.DictReader(file) if row["policy"] == "random@5")
+    plots = ("accuracy_vs_energy", "energy_vs_time", "energy_vs_fairness", "cell_map")
+    assert all((out / name).exists() for name in ("report.html", *(f"{n}.png" for n in plots)))
+    row = summary(out)["random@5"]
     reached = [load_run(out / f"random@5-seed{seed}").rounds[-1] for seed in (0, 1)]
     assert float(row["energy_j_median"]) == pytest.approx(
         sum(r["cumulative_energy_j"] for r in reached) / 2
@@ -79,6 +76,31 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     assert float(row["cohort_max"]) <= 5
     assert "Skipping 4 finished runs" in run(*command, cwd=tmp_path).stderr
     assert "partition was" in run(*command, "--partition", "iid", cwd=tmp_path, fails=True).stderr
+
+
+def test_each_file_runs_its_own_policy_and_an_edited_one_runs_again(tmp_path):
+    def write(version, client):
+        (tmp_path / version).mkdir(exist_ok=True)
+        (tmp_path / version / "policy.py").write_text(f"def pick(view):\n    return [{client}]\n")
+
+    def trained():
+        folders = (out / f"{version}_policy.py_pick-seed0" for version in versions)
+        return [[row["client"] for row in load_run(each).clients] for each in folders]
+
+    versions, out = ("v1", "v2", "v3"), tmp_path / "runs" / "selection"
+    command = [*COMPARE, "--seeds", 1, "--keep-going"]
+    for client, version in enumerate(versions):
+        write(version, client)
+        command += ["--policy", f"{version}/policy.py:pick"]
+    run(*command, "--rounds", 2, cwd=tmp_path)
+    assert trained() == [[0, 0], [1, 1], [2, 2]]
+    write("v2", 7)
+    assert "made by other source code" in run(*command, "--rounds", 3, cwd=tmp_path).stderr
+    assert trained() == [[0] * 3, [7] * 3, [2] * 3]
+    (kept,) = (out / "superseded").iterdir()
+    assert load_run(kept).clients[0]["client"] == 1
+    resumed = run(*MNIST, "--resume", kept, "--rounds", 3, cwd=tmp_path, fails=True)
+    assert "has other source" in resumed.stderr
 
 
 def test_jains_index():
