@@ -13,7 +13,6 @@ from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, scores, terminal
-from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo.studies import scoring
 from fl_mmimo_flower import offline as switches
 from fl_mmimo_mnist import compare, data
@@ -23,8 +22,10 @@ from fl_mmimo_mnist.job import Job, Training
 from fl_mmimo_mnist.models import MODELS
 
 app = flags.new_app()
-QUICK_POLICIES = ("random", "best-channel", "oort", "lyapunov", "energy-aware")
-FULL_POLICIES = tuple(POLICIES)
+QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
+# Each baseline has the cohort size that did best on the tuning seeds of docs/selection.md.
+FULL_POLICIES = ("random", "energy-aware")
+WITH_BATTERIES = ("eafl@5",)  # without them it is Oort
 TIME_BUDGET_S = 60.0
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
@@ -77,7 +78,9 @@ def compare_policies(
 
     def command() -> None:
         require_torch()
-        labels = list(dict.fromkeys(policies or (FULL_POLICIES if full else QUICK_POLICIES)))
+        cell = flags.scenario_from(scenario, changes, {})
+        every = FULL_POLICIES + WITH_BATTERIES * bool(cell.battery_j)
+        labels = list(dict.fromkeys(policies or (every if full else QUICK_POLICIES)))
         source = data.locate(data_dir, offline, dataset)
         if full and source is None:
             raise InputError("--full needs all of MNIST. Give --data-dir, or allow the download.")
@@ -91,7 +94,7 @@ def compare_policies(
             out=out.expanduser().absolute(),
             data_dir=source,
             training=Training(dataset=dataset, model=model, clients=pool, partition=partition),
-            scenario=flags.scenario_from(scenario, changes, {}),
+            scenario=cell,
             design=design_name(design),
             method=method,
             rounds=rounds,

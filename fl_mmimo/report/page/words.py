@@ -1,12 +1,11 @@
 """What the page says in words."""
 
 from fl_mmimo.cell.presets import MEASURED
+from fl_mmimo.model.precoders import PRECODERS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report import labels
 from fl_mmimo.report.scores import Comparison, Score
-
-_PRECODERS = {"zf": "zero-forcing", "mr": "maximum ratio"}
 
 
 def only_run(comparison: Comparison) -> Score | None:
@@ -57,10 +56,11 @@ def _of_run(ledger: Ledger) -> list[str]:
     )
     names = [cell["devices"]] if isinstance(cell["devices"], str) else cell["devices"]
     devices = (f"{name} ({'measured' if name in MEASURED else 'a textbook CPU'})" for name in names)
+    precoder = PRECODERS[cell.get("precoder", "zf")].title
     circuits = any(row["bs_circuit_j"] for row in ledger.rounds)
     modems = any(row["ue_circuit_j"] for row in ledger.rounds)
     return [
-        f"The cell has {cell['antennas']} antennas, {_PRECODERS[cell.get('precoder', 'zf')]} and "
+        f"The cell has {cell['antennas']} antennas, {precoder} and "
         f"{cell['bandwidth_hz'] / 1e6:g} MHz. Its {settings.get('num_clients', 0):,} clients' "
         f"channels come from {channel}. A round's deadline is {cell['deadline_s']:g} s.",
         f"Devices: {', '.join(dict.fromkeys(devices))}, unless a table or a key says otherwise.",
