@@ -77,9 +77,9 @@ def test_clients_without_data_are_drawn_last(name):
     assert drawn == {2}
 
 
-def test_oort_prefers_any_loss_to_none():
-    losses = {"loss": [NAN, 1, 1, NAN], "loss_rms": [NAN, 1, 1, NAN]}
-    assert choose("oort", round_=90, wait=1, **losses) == [1, 2]
+def test_oort_takes_a_client_without_a_loss_for_an_average_one():
+    losses = {"loss": [NAN, 1, 5, 2], "loss_rms": [NAN, 1, 5, 2]}
+    assert choose("oort", round_=90, wait=1, **losses) == [0, 2]
 
 
 def test_proportional_fair_starts_a_client_at_its_first_rate():

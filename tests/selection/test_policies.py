@@ -10,7 +10,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario, allocate
 from fl_mmimo.report.scores import jain_index
-from fl_mmimo.selection.oort import utility
+from fl_mmimo.selection.fedscale import utility
+from fl_mmimo.selection.oort import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from fl_mmimo_flower import EnergyAware
 from toy_flower import Toy, clients_with
@@ -76,6 +77,7 @@ def test_power_of_choice():
     assert drawn[0] == pytest.approx(450, abs=25)
 
 
+FEDSCALE = "oort:fedscale=true"
 OORT = {
     "round_": 100,
     "wait": [99, 96, 75, 1],  # last seen in rounds 1, 4, 25 and 99
@@ -86,7 +88,15 @@ OORT = {
 }
 
 
-def test_oorts_utility():
+def test_oort():
+    # Rewards 100, 200, 300 and 1300 are clipped at 1000, and scale to 0, 1/9, 2/9 and 1.
+    bonus = np.sqrt(0.1 * math.log(100) / np.array([1, 4, 25, 99]))
+    wanted = (np.array([0, 1 / 9, 2 / 9, 1]) + bonus) * [1, 1, 1, 1 / 4]  # 0.68, 0.45, 0.36, 0.27
+    assert oort_utility(make_view(**OORT)) == pytest.approx(wanted)
+    assert choose("oort", **OORT) == [0, 1]
+
+
+def test_fedscales_utility():
     # Of eleven rewards the tenth is the clip. The scale runs from 99.9 to the unclipped top.
     reward = np.array([100.0] * 8 + [300, 500, 1100])
     view = make_view(count=11, round_=100, wait=[99] * 8 + [96, 75, 1])
@@ -97,26 +107,25 @@ def test_oorts_utility():
 
 def test_oort_draws_in_proportion_to_its_scores():
     scores = np.array([0.679, 0.423, 0.303, 0.267])  # worked out as above
-    assert choose("oort:sample=false", **OORT) == [0, 1]
-    drawn = Counter(choose("oort", size=1, seed=seed, **OORT)[0] for seed in range(1500))
+    drawn = Counter(choose(FEDSCALE, size=1, seed=seed, **OORT)[0] for seed in range(1500))
     assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.04)
 
 
 def test_a_lost_turn_gets_the_mean_reward_of_its_round():
-    state = {"cohort": [0, 1, 2], "turns": [0, 0, 0], "exploited": 0}
+    state = {"cohort": [0, 1, 2], "turns": [0, 0, 0]}
     case = {"loss_rms": [1, 3, NAN, 9], "loss": [1, 3, NAN, 9], "times_trained": [1, 1, 0, 1]}
-    assert choose("oort:sample=false", round_=3, size=3, wait=1, state=state, **case) == [1, 2, 3]
+    assert choose("oort", round_=3, size=3, wait=1, state=state, **case) == [1, 2, 3]
     assert state["lost"] == [(2, 1200)]
 
 
 def test_oorts_pacer_lets_slower_clients_in_when_rewards_are_flat():
     for recent, percentile in (([5.0] * 40, 35), ([5.0] * 21 + [1.0] * 19, 30)):
-        choose("oort", state=(state := {"recent": recent}), **OORT)
+        choose(FEDSCALE, state=(state := {"recent": recent}), **OORT)
         assert state["percentile"] == percentile
 
 
 @pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-@pytest.mark.parametrize("name", ["oort", "eafl"])
+@pytest.mark.parametrize("name", ["oort", "eafl", FEDSCALE])
 def test_clients_whose_first_turn_was_lost_are_chosen_again(name):
     inner = FedAvg(fraction_train=0.25, fraction_evaluate=0.0)
     strategy = EnergyAware(inner, "async", selection=name, scenario=Scenario(dropout=0.5))
@@ -132,7 +141,7 @@ def test_the_one_line_rule():
     assert choose("one-line", given={"own_energy_j": [1, 1, 1, 2]}, **case) == [1, 2]
 
 
-@pytest.mark.parametrize(("round_", "unseen"), [(2, 8), (30, 5), (200, 3)])
+@pytest.mark.parametrize(("round_", "unseen"), [(2, 9), (30, 5), (200, 3)])
 def test_oort_explores_less_and_less(round_, unseen):
     seen = np.arange(40) < 20
     case = {
@@ -144,8 +153,12 @@ def test_oort_explores_less_and_less(round_, unseen):
 
 
 def test_eafl():
-    # The rewards become 0.06, 0.14, 0.42 and 1; the scores 0.68, 0.43, 0.52 and 0.27.
-    assert choose("eafl:sample=false", battery_share=[0, 0.1, 1, 1], **OORT) == [0, 2]
+    # Three quarters of Oort's utilities, plus a quarter of these: 0.51, 0.36, 0.52 and 0.45.
+    assert choose("eafl", battery_share=[0, 0.1, 1, 1], **OORT) == [0, 2]
+    # Mixed in first, they give rewards of 0.06, 0.14, 0.42 and 1, and so these scores.
+    scores, case = np.array([0.68, 0.43, 0.52, 0.27]), OORT | {"battery_share": [0, 0.1, 1, 1]}
+    drawn = Counter(choose("eafl:fedscale=true", size=1, seed=s, **case)[0] for s in range(1500))
+    assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.03)
 
 
 def test_lyapunov():
