@@ -24,8 +24,12 @@ from fl_mmimo_mnist.models import MODELS
 app = flags.new_app()
 QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
 # Each baseline has the cohort size that did best on the tuning seeds of docs/selection.md.
-FULL_POLICIES = ("random", "energy-aware")
-WITH_BATTERIES = ("eafl@5",)  # without them it is Oort
+FULL_POLICIES = (
+    *("random", "random@5", "round-robin@5", "age@5", "best-channel", "proportional-fair"),
+    *("fedcs", "fedcs:share=0.2", "power-of-choice@5", "power-of-choice:fresh=false@3"),
+    *("oort@3", "oort:fedscale=true@3", "lyapunov@2", "one-line@5", "energy-aware"),
+)
+WITH_BATTERIES = ("eafl@3",)  # without them it is Oort
 TIME_BUDGET_S = 60.0
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
