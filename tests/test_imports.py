@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-ROOMS = "model allocation inputs cell rounds records selection wiring report studies cli"
+ROOMS = (
+    "model allocation inputs cell compression rounds records selection wiring report studies cli"
+)
 LAYERS = [
     *(f"fl_mmimo.{name}" for name in ROOMS.split()),
     "fl_mmimo",

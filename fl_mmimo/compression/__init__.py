@@ -1,0 +1,1 @@
+"""Unbiased rounding and entropy coding of arrays. It needs numpy alone."""

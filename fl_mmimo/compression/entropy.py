@@ -1,0 +1,123 @@
+"""Whole numbers from 0 on, coded close to their entropy by zlib's Huffman coder.
+
+A Huffman code wastes little if no symbol is very likely. So small numbers are packed several to a
+byte, and a byte that still dominates is replaced by a map of where it isn't.
+"""
+
+import zlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fl_mmimo.compression.wire import PayloadError, Reader, varint
+
+Numbers = NDArray[np.int32]
+Bytes = NDArray[np.uint8]
+
+LARGEST = 2**25
+# How many digits of each base fit a byte. The top digit says that the rest of the number follows.
+_DIGITS = {2: 8, 3: 5, 4: 4, 6: 3, 16: 2, 256: 1}
+_MOST_CARRIED = 0.2  # the share of numbers that may need that
+_DOMINANT = 0.6  # past this share of one byte, its code of a whole bit is wasteful
+_LEVELS = 8
+_RAW_DEFLATE = -15
+_HUFFMAN, _EXCEPTIONS = 0, 1
+_PLACES = np.arange(4096) * 648_055 % 2**20  # in millionths or so of an array's length
+
+
+def sample_of(values: NDArray[np.generic], count: int) -> NDArray[np.generic]:
+    """Up to 4,096. Spaced by the golden ratio, they don't fall into step with a matrix's rows."""
+    return values if values.size <= count else values[(_PLACES[:count] * values.size) >> 20]
+
+
+def write(numbers: Numbers, level: int = 1) -> bytes:
+    """These must be below `LARGEST`. The reader has to know how many there are."""
+    if not numbers.size:
+        return b""
+    sample = np.sort(sample_of(numbers, 1024))
+    # Bits below the smallest numbers are noise, and would only lengthen the table.
+    shift = max(int(sample[min(20, sample.size // 3)]).bit_length() - 1, 0)
+    if level == _LEVELS:
+        shift = (int(numbers.max()) // 128).bit_length()
+    high, usual = numbers, int(sample[int((1 - _MOST_CARRIED) * sample.size)]) >> shift
+    base = 256 if level == _LEVELS else next((b for b in _DIGITS if usual < b - 1), 256)
+    if shift:
+        high = numbers >> shift
+    carried = high >= base - 1
+    digits = carried if base == 2 else np.minimum(high, base - 1).astype(np.uint8)
+    parts = [varint(base), varint(shift), _write_bytes(_packed(digits.view(np.uint8), base))]
+    parts.append(write(high[np.flatnonzero(carried)] - (base - 1), level + 1))
+    parts += [np.packbits(numbers & (1 << bit) != 0).tobytes() for bit in range(shift)]
+    return b"".join(parts)
+
+
+def read(reader: Reader, count: int, level: int = 1) -> Numbers:
+    """So many numbers. Memory goes by `count`, whatever the payload says."""
+    if not count:
+        return np.zeros(0, np.int32)
+    base, shift = reader.number(), reader.number(below=LARGEST.bit_length())
+    if base not in _DIGITS or level > _LEVELS:
+        raise PayloadError("its numbers are packed in an unknown way")
+    digits = _unpacked(_read_bytes(reader, -(-count // _DIGITS[base])), base)[:count]
+    numbers, carried = digits.astype(np.int32), np.flatnonzero(digits == base - 1)
+    numbers[carried] = read(reader, carried.size, level + 1) + (base - 1)
+    if shift:
+        numbers <<= shift
+    for bit in range(shift):
+        plane = np.frombuffer(reader.take(-(-count // 8)), np.uint8)
+        numbers |= np.unpackbits(plane, count=count).astype(np.int32) << bit
+    return numbers
+
+
+def _packed(digits: Bytes, base: int) -> Bytes:
+    if base == 2:
+        return np.packbits(digits)
+    padding = np.zeros(-digits.size % _DIGITS[base], np.uint8)
+    packed, *rows = np.concatenate([digits, padding]).reshape(_DIGITS[base], -1)
+    for row in rows:
+        packed = packed * np.uint8(base) + row
+    return np.asarray(packed)
+
+
+def _unpacked(packed: Bytes, base: int) -> Bytes:
+    if base == 2:
+        return np.unpackbits(packed)
+    rows = []
+    for _ in range(_DIGITS[base] - 1):
+        rest = packed // np.uint8(base)
+        rows.append(packed - rest * np.uint8(base))
+        packed = rest
+    return np.concatenate([packed, *reversed(rows)])
+
+
+def _write_bytes(symbols: Bytes) -> bytes:
+    if not symbols.size:
+        return b""
+    usual = int(np.bincount(np.asarray(sample_of(symbols, 256), np.uint8)).argmax())
+    differs = symbols != usual
+    if symbols.size > 32 and np.count_nonzero(differs) < (1 - _DOMINANT) * symbols.size:
+        parts = _write_bytes(np.packbits(differs)), _write_bytes(symbols[differs])
+        return bytes([_EXCEPTIONS, usual]) + b"".join(parts)
+    coder = zlib.compressobj(wbits=_RAW_DEFLATE, memLevel=9, strategy=zlib.Z_HUFFMAN_ONLY)
+    coded = coder.compress(symbols.tobytes()) + coder.flush()
+    return bytes([_HUFFMAN]) + varint(len(coded)) + coded
+
+
+def _read_bytes(reader: Reader, count: int) -> Bytes:
+    if not count:
+        return np.zeros(0, np.uint8)
+    if reader.number(below=2 if count > 32 else 1) == _EXCEPTIONS:
+        symbols = np.full(count, reader.take(1)[0], np.uint8)
+        places = np.flatnonzero(np.unpackbits(_read_bytes(reader, -(-count // 8)), count=count))
+        if places.size > count / 2:  # which also keeps the nesting shallow
+            raise PayloadError("it lists more exceptions than it may")
+        symbols[places] = _read_bytes(reader, places.size)
+        return symbols
+    coder = zlib.decompressobj(_RAW_DEFLATE)
+    try:
+        plain = coder.decompress(reader.take(reader.number()), count + 1)
+    except zlib.error:
+        raise PayloadError("its code is invalid") from None
+    if len(plain) != count or not coder.eof or coder.unused_data:
+        raise PayloadError("it holds another number of values than it should")
+    return np.frombuffer(plain, np.uint8)
