@@ -23,6 +23,7 @@ from fl_mmimo.model.path_loss import (
 )
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records.ledger import Ledger, load_run
+from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.view import SelectionView
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Ledger",
+    "Order",
     "Problem",
     "Scenario",
     "SelectionView",

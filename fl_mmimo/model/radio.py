@@ -61,7 +61,7 @@ class LoneLinks:
         estimate, self._leakage = channel_parts(cohort, gain_per_w(gain_db, cohort.noise_dbm))
         self._sinr_per_w = array_gain(cohort, cohort.num_clients) * estimate
 
-    def rate_bps(self, power_w: float) -> Floats:
+    def rate_bps(self, power_w: Floats | float) -> Floats:
         """Each client's rate at this power, on either link."""
         return rate_bps(self._cohort, self._sinr_per_w * power_w / (self._leakage * power_w + 1))
 

@@ -22,6 +22,7 @@ class Stream(IntEnum):
     TRAINING = 9
     SWEEP = 10
     ROWS = 11
+    ROUNDING = 12
 
 
 def generator(seed: int, stream: Stream, *steps: int) -> np.random.Generator:

@@ -19,7 +19,7 @@ ROUND_COLUMNS = (
 CLIENT_COLUMNS = (
     *("round", "design", "method", "phase", "client", "name", "outcome", "gain_db", "x_m", "y_m"),
     *("samples", "cycles", "downlink_bits", "uplink_bits", *Charge._fields, "battery_j"),
-    *("samples_source", "cycles_source"),
+    *("samples_source", "cycles_source", "coding_cycles"),
 )
 # The columns that format 1 lacks, and what its rows hold in them. None of its rounds ran late.
 SINCE_FORMAT_2 = {
@@ -27,6 +27,7 @@ SINCE_FORMAT_2 = {
     "federated_accuracy": None,
     "samples_source": "unrecorded",
     "cycles_source": "unrecorded",
+    "coding_cycles": 0.0,
 }
 
 

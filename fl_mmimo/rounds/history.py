@@ -14,6 +14,8 @@ from fl_mmimo.rounds.turns import HEARD, USED, Exchange, Outcome, Phase, Turn
 _FROM_ZERO = (
     "last_round",
     "times_trained",
+    "samples_trained",
+    "ignores_orders",
     "spent_j",
     "flat",
     "joined",
@@ -26,7 +28,8 @@ _FROM_ZERO = (
 class History:
     """Arrays with an entry per client, NaN where nothing is known. Checkpoints use these names."""
 
-    # Its last order, over the model and the config of that round, which may change as it goes.
+    # Its last message, over the model and the config of that round, which may change as it goes.
+    # Coded sizes are scaled up to what they would be without coding, as rates change too.
     download_share: Floats
     parameter_share: Floats
     epoch_share: Floats
@@ -38,9 +41,11 @@ class History:
     loss_rms: Floats
     cycles_per_sample: Floats  # as measured, over one pass
     timed: Floats  # 1 if that was by the clock
+    ignores_orders: Floats  # 1 if it did other work than the samples last ordered
 
     last_round: Floats  # in which it was chosen
     times_trained: Floats
+    samples_trained: Floats  # in those updates, with repeats
     spent_j: Floats
     flat: Floats  # 1 once its battery has given out
     joined: Floats  # 1 once it has connected; partitions may leave gaps in the numbers
@@ -86,7 +91,10 @@ class History:
             if exchange.phase is Phase.TRAIN:
                 trained = self.times_trained[turn.client] + (turn.outcome in USED)
                 entries[turn.client] |= {"last_round": round_, "times_trained": trained}
-                entries[turn.client] |= _order(turn.offered, model) | _reply(turn)
+                entries[turn.client] |= _message(turn, model) | _reply(turn, model)
+                if turn.outcome in USED:
+                    seen = self.samples_trained[turn.client] + turn.done.samples * turn.done.passes
+                    entries[turn.client]["samples_trained"] = seen
         return self._changed(entries)
 
     def after_round(self, world: World, flat: Mask) -> "History":
@@ -105,22 +113,29 @@ def per_sample(reply: Reply, passes: float, samples: float) -> float | None:
     return reply.cycles / (passes * samples) if reply.cycles is not None and samples else None
 
 
-def _order(offered: Download, model: Download) -> dict[str, float | None]:
+def _message(turn: Turn, model: Download) -> dict[str, float | None]:
+    offered, coded_bits = (
+        turn.offered,
+        model.bits * model.shrinkage(turn.order.downlink_bits_per_value),
+    )
     return {
         # A model that is still empty is no measure of anything.
-        "download_share": offered.bits / model.bits if model.parameters else None,
+        "download_share": offered.bits / coded_bits if model.parameters else None,
         "parameter_share": offered.parameters / model.parameters if model.parameters else None,
         "epoch_share": offered.epochs and offered.epochs / (model.epochs or 1),
     }
 
 
-def _reply(turn: Turn) -> dict[str, float | None]:
+def _reply(turn: Turn, model: Download) -> dict[str, float | None]:
     if turn.reply is None or turn.outcome not in HEARD:
         return {}
+    downlink_bits = turn.done.downlink_bits / model.shrinkage(turn.order.downlink_bits_per_value)
+    uplink_bits = turn.done.uplink_bits / model.shrinkage(turn.order.uplink_bits_per_value)
     return {
-        "samples": turn.reply.samples,
-        "upload_bits": turn.done.uplink_bits,
-        "upload_share": turn.done.uplink_bits / turn.done.downlink_bits,
+        "samples": None if turn.obeyed else turn.reply.samples,  # or it counts only its order
+        "ignores_orders": not turn.obeyed if turn.order.samples else None,
+        "upload_bits": uplink_bits,
+        "upload_share": uplink_bits / downlink_bits,
         "loss": turn.reply.loss,
         "loss_rms": turn.reply.loss_rms or turn.reply.loss,
         "cycles_per_sample": per_sample(turn.reply, turn.done.passes, turn.done.samples),

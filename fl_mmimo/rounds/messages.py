@@ -30,6 +30,13 @@ class Download(NamedTuple):
     epochs: float | None = None  # if the config names them
     parameters_known: bool = True  # or is their count only taken from the bytes?
     in_float64: bool = False
+    coded_values: int = 0  # that the client has to decode
+
+    def shrinkage(self, bits_per_value: float | None) -> float:
+        """The share of a model's size that is left at this rate, or without coding."""
+        if bits_per_value is None or not self.parameters:
+            return 1.0
+        return bits_per_value * self.parameters / self.bits
 
 
 class Reply(NamedTuple):
@@ -42,6 +49,7 @@ class Reply(NamedTuple):
     parameters: int = 0
     cycles: float | None = None
     cycles_source: Source = Source.GUESS
+    coded_values: int = 0
 
 
 def find_number(record: Mapping[str, Any] | None, keys: Sequence[str]) -> float | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ EXTENSION = 1.25  # an extended round takes this many times its shortest deadlin
 LONGEST_ROUND_S = 86_400.0  # past a day, the input is wrong rather than the round slow
 # The shares of a client's spare time that are tried for its radio; the CPU gets the rest.
 _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])[:, None]
+# A client's own leakage lowers its cheapest power to one of these shares.
+_POWER_SHARES = 0.75 ** np.arange(10)[:, None]
+
+
+class Units(NamedTuple):
+    """Joules or seconds for one of each, with an entry per client."""
+
+    cycle: Floats
+    downlink_bit: Floats
+    uplink_bit: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +75,38 @@ class OwnCost:
         """The battery's part of that."""
         return self._cheapest_j[1]
 
+    def units(self, second_j: float) -> tuple[Units, Units, Units]:
+        """The least cost if a second has this price, the time it takes, and the shortest time."""
+        cell, own, links = self.cell, self.hardware, self._links
+        busy_w = self._served_w + second_j
+
+        def link(limit_w: float, efficiency: Floats | float) -> tuple[Floats, Floats, Floats]:
+            unleaked_w = links.power_w(links.cheapest_bps(busy_w * efficiency))
+            power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
+            bit_s = 1 / links.rate_bps(power_w)
+            bit_j = (power_w / efficiency + busy_w) * bit_s
+            best = bit_j.argmin(axis=0), np.arange(busy_w.size)
+            return bit_j[best], bit_s[best], 1 / links.rate_bps(limit_w)
+
+        cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + second_j)
+        cpu_hz = cpus.cheapest_hz
+        cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
+        down = link(cell.bs_power_w, cell.bs_efficiency)
+        up = link(cell.ue_power_w, own.ue_efficiency)
+        cost, time, fastest = (Units(*parts) for parts in zip(cpu, down, up, strict=True))
+        return cost, time, fastest
+
+    @cached_property
+    def _served_w(self) -> Floats:
+        own = self.hardware
+        return own.ue_circuit_w + pilot_radiated_w(self.cell) / own.ue_efficiency
+
     @cached_property
     def _cheapest_j(self) -> tuple[Floats, Floats]:
         cell, spare_s = self.cell, np.maximum(self.allowed_s - self.fastest_s, 0)
 
         own, cpus, links = self.hardware, self.hardware.cpus, self._links
-        served_w = own.ue_circuit_w + pilot_radiated_w(cell) / own.ue_efficiency
+        served_w = self._served_w
 
         def link(bits: Floats, limit_w: float, efficiency: Floats | float) -> tuple[Floats, Floats]:
             top_bps = links.rate_bps(limit_w)

@@ -5,8 +5,8 @@ import numpy as np
 from fl_mmimo.cell.presets import TIMED_CPU_HZ
 from fl_mmimo.cell.scenario import deadline_of
 from fl_mmimo.model.notes import warn
-from fl_mmimo.rounds.beliefs import CONFLICT, Situation
-from fl_mmimo.rounds.messages import Download, Source
+from fl_mmimo.rounds.beliefs import Situation, conflict
+from fl_mmimo.rounds.messages import Download, Reply, Source
 from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, Exchange, Outcome, Turn
 
 FAR_EXTENDED = 100
@@ -53,7 +53,10 @@ def _on_work(now: Situation, turn: Turn, who: str) -> None:
             f"{TIMED_CPU_HZ / 1e9:g} GHz. That includes loading data, and differs between runs and "
             "machines. For a count that repeats, report the metric 'mmimo-flops' or 'mmimo-cycles'."
         )
-    if turn.reply is None or turn.done.cycles_source not in (Source.DECLARED, Source.GUESS):
+    if turn.reply and turn.order.samples:
+        _on_order(turn, turn.reply, who)
+    estimated = turn.done.cycles_source in (Source.DECLARED, Source.GUESS)
+    if turn.reply is None or turn.obeyed or not estimated:
         return
     epochs, told = now.world.scenario.local_epochs, turn.offered.epochs
     if not (epochs or told):
@@ -61,14 +64,14 @@ def _on_work(now: Situation, turn: Turn, who: str) -> None:
             "A client's config names no local epochs, so it is charged as many as others were "
             "told, or one. Set local_epochs in the scenario."
         )
-    if _conflict(epochs, told):
+    if conflict(epochs, told):
         warn(
             "The scenario's local_epochs is charged, though the config names another number.",
             f"{who} was told {told:g}, not {epochs:g}.",
         )
     if turn.done.samples_source is Source.GUESS:
         warn("Replies hold no sample count, so the samples are a guess. Pass samples=[...].")
-    elif _conflict(turn.done.samples, turn.reply.samples):
+    elif conflict(turn.done.samples, turn.reply.samples):
         warn(
             "The declared samples are charged, though replies give other counts. Many apps report "
             "their batches.",
@@ -76,19 +79,36 @@ def _on_work(now: Situation, turn: Turn, who: str) -> None:
         )
 
 
+def _on_order(turn: Turn, reply: Reply, who: str) -> None:
+    if not turn.obeyed:
+        shown = [f"counted {reply.samples:g} samples"] if reply.samples is not None else []
+        shown += [f"took {reply.cycles:.3g} cycles"] if reply.cycles is not None else []
+        warn(
+            "A client ignored its order, and is charged for what it did. To obey, it trains once "
+            "on as many samples as its config's 'mmimo-samples', and reports that many.",
+            f"{who} was to train on {turn.order.samples}, and {' and '.join(shown)}.",
+        )
+    elif reply.samples is None and reply.cycles is None:
+        warn(
+            "Replies show neither samples nor cycles, so it is a guess that clients obey their "
+            "orders. Add fl_mmimo_flower.meter_mod to the ClientApp's mods."
+        )
+
+
 def _on_declared(now: Situation, turn: Turn, who: str) -> None:
     for_all = now.world.scenario.cycles_per_sample
-    if for_all and _conflict(turn.offered.parameters, now.model.parameters):
+    if for_all and conflict(turn.offered.parameters, now.model.parameters):
         warn(
             "Clients get models of other sizes than the server's, but the scenario's "
             "cycles_per_sample is charged to all. Give each its own in a client table."
         )
-    if turn.reply and turn.outcome in HEARD and _conflict(turn.done.cycles, turn.reply.cycles):
+    declared = turn.done.cycles - turn.done.coding_cycles
+    if turn.reply and turn.outcome in HEARD and conflict(declared, turn.reply.cycles):
         warn(
             "The declared cycles per sample are charged, though the clients measure other work. "
             "Leave them out to charge what is measured.",
             f"{who} gave {turn.reply.cycles:.3g} cycles ({turn.reply.cycles_source}), not "
-            f"{turn.done.cycles:.3g}.",
+            f"{declared:.3g}.",
         )
 
 
@@ -112,9 +132,3 @@ def _on_outcome(turn: Turn, who: str) -> None:
             "charged in full, and their rounds run late.",
             f"{who} was the first.",
         )
-
-
-def _conflict(first: float | None, second: float | None) -> bool:
-    if first is None or second is None:
-        return False
-    return max(first, second) > CONFLICT * min(first, second)

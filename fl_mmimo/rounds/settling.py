@@ -47,6 +47,8 @@ def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Ex
         return Turn(
             client=client,
             offered=beliefs.offers[client],
+            order=beliefs.now.order_of(client),
+            obeyed=beliefs.obeys.item(client),
             planned=planned,
             done=planned if client in plan.left_out else beliefs.work(workload, client),
             reply=replies.get(client),

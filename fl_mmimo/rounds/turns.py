@@ -11,6 +11,7 @@ from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audited_bill
 from fl_mmimo.rounds.messages import Download, Reply, Source
+from fl_mmimo.rounds.orders import Order
 
 
 class Phase(StrEnum):
@@ -49,6 +50,7 @@ class Work(NamedTuple):
     samples: float
     passes: float
     cycles: float
+    coding_cycles: float  # a part of them
     downlink_bits: float
     uplink_bits: float
     samples_source: Source
@@ -97,6 +99,8 @@ class Turn:
 
     client: int
     offered: Download  # and sent, unless the client was left out
+    order: Order  # with the run's own bits, where the policy named none
+    obeyed: bool  # false without an order of samples too
     planned: Work
     done: Work  # as planned, if the client was left out
     reply: Reply | None  # even if it was lost on its way

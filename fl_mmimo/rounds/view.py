@@ -4,23 +4,29 @@ import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.energy import frozen
 from fl_mmimo.model.errors import InfeasibleError, InputError
-from fl_mmimo.model.problem import Floats, Ints, Mask
+from fl_mmimo.model.problem import Floats, Ints, Mask, Problem
 from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules, stretched
+from fl_mmimo.rounds.orders import Choice, Order, apart
 from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.planning import expected_workload
+from fl_mmimo.rounds.tariff import Sizes, Tariff, linear
 from fl_mmimo.rounds.turns import Phase
 from fl_mmimo.rounds.workload import Workload
+
+LEAST_TIME_PRICE_W = 1e-9
 
 Probe = Callable[[Sequence[int]], Floats]
 
@@ -44,6 +50,7 @@ class SelectionView:
     loss_rms: Floats
     wait: Ints
     times_trained: Ints
+    samples_trained: Floats = field(default_factory=lambda: np.zeros(0))
     spent_j: Floats
     battery_j: Floats
     battery_share: Floats
@@ -52,6 +59,8 @@ class SelectionView:
     _workload: Workload = field(repr=False)
     _method: str = field(repr=False)
     _probe: Probe = field(repr=False)
+    _now: Situation | None = field(default=None, repr=False)
+    _rules: Rules | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -84,6 +93,16 @@ class SelectionView:
         """The part of `own_energy_j` that the client's battery pays."""
         return frozen(self._workload.own.device_j)
 
+    @property
+    def extends(self) -> bool:
+        """Whether a round that misses the deadline gets more time, and keeps its clients."""
+        return self._workload.extends
+
+    @property
+    def bits_per_value(self) -> tuple[float, float] | None:
+        """On the downlink and the uplink, without an order. None without compression."""
+        return self._now.rates if self._now else None
+
     def best(self, score: Floats, count: int | None = None) -> list[int]:
         """The available clients of highest score, `cohort_size` unless told. Ties go by lot."""
         shuffled = self.rng.permutation(self.candidates)
@@ -91,11 +110,11 @@ class SelectionView:
         chosen: list[int] = ranked[: self.cohort_size if count is None else count].tolist()
         return chosen
 
-    def price(self, cohort: Iterable[int], design: str | None = None) -> float:
+    def price(self, cohort: Choice, design: str | None = None) -> float:
         """The allocator's joules for this cohort; infinite if some would be dropped."""
-        if not (clients := sorted(cohort)):
+        if not (cohort := list(cohort)):
             return 0.0
-        problem, scheme = self._workload.problem(clients), self._scheme(design)
+        problem, scheme = self._problem(cohort), self._scheme(design)
         try:
             if self._workload.extends:
                 return stretched(problem, scheme, EXTENSION, LONGEST_ROUND_S).energy_j
@@ -103,19 +122,57 @@ class SelectionView:
         except InfeasibleError:
             return math.inf
 
-    def shortest_s(self, cohort: Iterable[int], design: str | None = None) -> float:
+    def shortest_s(self, cohort: Choice, design: str | None = None) -> float:
         """The shortest deadline that this cohort could meet."""
-        return shortest_deadline_s(self._workload.problem(sorted(cohort)), *self._scheme(design))
+        return shortest_deadline_s(self._problem(cohort), *self._scheme(design))
+
+    @property
+    def time_price_w(self) -> float:
+        """What a second of a round is worth to the cell, beside its clients' own energy.
+
+        That is the base station's circuits and the scenario's price. Without those, it is what
+        the deadline's last second saves the median CPU on a turn without an order.
+        """
+        own = self._workload.own
+        if stated_w := own.cell.bs_circuit_w + own.cell.time_price_w:
+            return stated_w
+        cpus, cycles = own.hardware.cpus, own.cycles
+        saved_w = cpus.alpha * cpus.best_hz(cycles, self.deadline_s) ** 3 - cpus.cpu_static_w
+        return max(float(np.median(saved_w)), LEAST_TIME_PRICE_W)
+
+    def tariff(self, second_j: float, cohort_size: int | None = None) -> Tariff:
+        """What orders cost each client, if it pays so much for each second that it takes."""
+        size = checks.whole("cohort_size", cohort_size or self.cohort_size)
+        units = replace(self._workload, cohort_size=size).own.units(
+            checks.positive("second_j", second_j)
+        )
+        return Tariff(*(linear(each, self._sizes) for each in units))
 
     def ask_losses(self, clients: Iterable[int]) -> Floats:
         """These clients' losses on the current model, NaN without an answer. This is charged."""
         return self._probe([operator.index(client) for client in clients])
 
+    @cached_property
+    def _sizes(self) -> Sizes:
+        assert self._now is not None
+        return Beliefs(self._now, Phase.TRAIN, {}, {}).sizes()
+
+    def _problem(self, cohort: Choice) -> Problem:
+        clients, orders = apart(cohort)
+        if not orders:
+            return self._workload.problem(clients)
+        assert self._now is not None
+        assert self._rules is not None
+        for order in orders.values():
+            order.under(self._now.rates)
+        now = replace(self._now, orders=orders)
+        return _workload(now, self._rules, self.cohort_size).problem(clients)
+
     def _scheme(self, design: str | None) -> Scheme:
         return Scheme(design_name(design or self.design), self._method)
 
 
-Policy = Callable[[SelectionView], Iterable[int]]
+Policy = Callable[[SelectionView], Choice]
 
 
 def make_view(
@@ -132,7 +189,7 @@ def make_view(
     available = world.reachable & now.alive
     if allowed is not None:
         available &= np.isin(np.arange(world.count), allowed)
-    workload = expected_workload(Beliefs(now, Phase.TRAIN, {}, {}), rules, cohort_size)
+    workload = _workload(now, rules, cohort_size)
     draining = np.isfinite(world.capacity_j) & now.alive
     return SelectionView(
         round=world.round,
@@ -146,6 +203,7 @@ def make_view(
         loss_rms=history.loss_rms,
         wait=world.round - history.last_round.astype(np.int64),
         times_trained=history.times_trained.astype(np.int64),
+        samples_trained=history.samples_trained,
         spent_j=history.spent_j,
         battery_j=now.battery_j,
         battery_share=np.divide(
@@ -153,14 +211,18 @@ def make_view(
         ),
         rng=rng,
         state=state,
-        _workload=_hopeful(workload, now.battery_j),
+        _workload=workload,
         _method=rules.lead.quick_method,
         _probe=probe,
+        _now=now,
+        _rules=rules,
     )
 
 
-def _hopeful(workload: Workload, battery_j: Floats) -> Workload:
+def _workload(now: Situation, rules: Rules, cohort_size: int) -> Workload:
     """A policy would never try a client that a guess makes too slow or too dear."""
+    workload = expected_workload(Beliefs(now, Phase.TRAIN, {}, {}), rules, cohort_size)
+    battery_j = now.battery_j
     if not workload.doubtful.any():
         return workload
     ruled_out = workload.own.fastest_s >= workload.own.allowed_s
@@ -181,8 +243,10 @@ def checked_state(name: str, state: dict[str, Any]) -> dict[str, Any]:
     return copy
 
 
-def checked_choice(name: str, choice: Any, view: SelectionView) -> list[int]:
-    """The cohort that a policy returned, unless it is invalid."""
+def checked_choice(
+    name: str, choice: Any, view: SelectionView
+) -> tuple[list[int], dict[int, Order]]:
+    """The cohort and the orders that a policy returned, unless they are invalid."""
 
     def invalid(problem: str) -> InputError:
         return InputError(
@@ -192,9 +256,9 @@ def checked_choice(name: str, choice: Any, view: SelectionView) -> list[int]:
 
     try:
         entries = list(choice)
-        cohort = [operator.index(client) for client in entries]
+        cohort, orders = apart(entries)
     except TypeError:
-        raise invalid(f"returned {choice!r:.60}, not a list of whole numbers,") from None
+        raise invalid(f"returned {choice!r:.60}, not a list of whole numbers or orders,") from None
     if any(isinstance(entry, bool) for entry in entries):
         raise invalid("returned a mask")
     if not 1 <= len(cohort) <= view.cohort_size:
@@ -204,4 +268,4 @@ def checked_choice(name: str, choice: Any, view: SelectionView) -> list[int]:
     for client in cohort:
         if not (0 <= client < view.available.size and view.available[client]):
             raise invalid(f"chose client {client}, which isn't available,")
-    return sorted(cohort)
+    return cohort, orders

@@ -41,7 +41,7 @@ class Workload:
     extends: bool  # whether a client that is too slow gets more time
     gain_db: Floats
     hardware: Hardware
-    samples: Floats
+    samples: Floats  # that it holds
     load: Load
     least: Load
 

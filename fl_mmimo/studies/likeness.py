@@ -12,6 +12,7 @@ from fl_mmimo.records.ledger import Ledger
 
 # A contender may choose these. Any other key of the scenario makes another cell.
 _OF_CONTENDERS = ("deadline_s", "time_price_w", "clients_per_round", "local_epochs")
+_NAMES_A_CONTENDER = ("selection", "compression", "source_digests", "schemes", "strategy")
 
 
 def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
@@ -22,7 +23,7 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     for run, ledger in runs.items():
         settings, name = ledger.settings, os.path.relpath(paths[run], common)
         stem = re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){settings['seed']}$", "", name)
-        what = [settings.get(key) for key in ("selection", "source_digests", "schemes", "strategy")]
+        what = [settings.get(key) for key in _NAMES_A_CONTENDER]
         groups.setdefault((stem, repr(what)), []).append(run)
     labelled: dict[str, list[str]] = {}
     unique = len({path.name for path in paths.values()}) == len(paths)

@@ -10,6 +10,7 @@ from typing import Any
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
 from fl_mmimo.cell.table_in_cell import in_cell
+from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.inputs.client_table import ClientTable, has_column, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import unknown_name
@@ -31,6 +32,7 @@ class Options:
     policy: Policy | None
     selection: str | None
     selection_digest: str | None
+    compression: str | float | None
     on_infeasible: str
     table: ClientTable | None
     samples: Sequence[float] | None
@@ -51,6 +53,7 @@ class Options:
         values = vars(self)
         values["seed"] = checks.whole("seed", self.seed, lowest=0)
         values["hold"] = checks.whole("hold", self.hold)
+        values["compression"] = checked_compression(self.compression)
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:
@@ -91,7 +94,7 @@ class Options:
 
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
-        plain = ["seed", "selection", "on_infeasible", "accuracy_key", "loss_key"]
+        plain = ["seed", "selection", "compression", "on_infeasible", "accuracy_key", "loss_key"]
         plain += [
             "charge_evaluation",
             "energy_budget_j",

@@ -10,6 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.allocate import check_size, size_limits
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.compression.costs import rates_of
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.model.problem import Floats, check_cohort_size, largest_cohort
@@ -20,6 +21,7 @@ from fl_mmimo.rounds.beliefs import Beliefs, Situation
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import History
 from fl_mmimo.rounds.messages import Download, Reply
+from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.planning import Plan, make_plan
 from fl_mmimo.rounds.settling import missed_deadline, settle
 from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase, charges_of
@@ -54,7 +56,7 @@ class Run:
         self._rules = Rules(options.schemes, options.on_infeasible)
         self.round, self.history, self.policy_state = 0, History.of(0, {}), dict[str, Any]()
         self._open, self._picking = False, options.auto_deadline
-        self._model = Download(0, 0)
+        self._model, self._orders = Download(0, 0), dict[int, Order]()
         self._exchanges: list[Exchange] = []
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
@@ -108,13 +110,19 @@ class Run:
 
     @property
     def _now(self) -> Situation:
-        return Situation(self._world, self.history, self._model)
+        rates = rates_of(self.options.compression)
+        return Situation(self._world, self.history, self._model, rates, self._orders)
+
+    def order_of(self, client: int) -> Order:
+        """A client's work and bits in this round."""
+        return self._now.order_of(client)
 
     def choose(self, cohort_size: int, ask: Ask, allowed: Sequence[int] | None = None) -> list[int]:
         """Step 2, with a policy: its cohort, or nobody if nobody is available."""
         options, name = self.options, str(self.options.selection)
         assert options.policy is not None
         self._check_size(cohort_size)
+        self._orders = {}
         view = make_view(
             self._now,
             self._rules_for({}),
@@ -126,7 +134,8 @@ class Run:
         )
         if not (cohort_size and view.available.any()):
             return []
-        cohort = checked_choice(name, options.policy(view), view)
+        cohort, orders = checked_choice(name, options.policy(view), view)
+        self._orders = {client: order.under(self._now.rates) for client, order in orders.items()}
         self.policy_state = checked_state(name, view.state)
         return cohort
 
@@ -139,6 +148,7 @@ class Run:
         charges = charges_of(plan.allocation) if plan.allocation else []
         return {
             client: {"mmimo-client": client}
+            | self._ordered_samples(client)
             | {
                 f"mmimo-{key.replace('_', '-')}": getattr(share, key)
                 for key in (*_TOLD, "energy_j")
@@ -208,7 +218,7 @@ class Run:
             return False
         self.aggregated(used=False)  # if the strategy raised
         self.settle_evaluation({})
-        self._open = False
+        self._open, self._orders = False, {}
         weak = batteries.too_weak(self._now, self._rules)
         self.history = self.history.after_round(self._world, weak)
         scores = self.accuracy.of_round(self.recorder.ledger.settings)
@@ -235,6 +245,12 @@ class Run:
     def status(self, otherwise: str) -> str:
         """For run.json, should the run end here."""
         return ending.qualified(self.reason_to_stop() or otherwise, self.recorder.ledger)
+
+    def _ordered_samples(self, client: int) -> dict[str, float]:
+        if (samples := self.order_of(client).samples) is None:
+            return {}
+        first = int(self.history.samples_trained[client])
+        return {"mmimo-samples": samples, "mmimo-first-sample": first}
 
     def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
         deadline_s = default_s = plan.workload.deadline_s

@@ -4,16 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fl_mmimo_flower.coding.mod import compression_mod
     from fl_mmimo_flower.legacy import LegacyEnergyAware
     from fl_mmimo_flower.message import EnergyAware
     from fl_mmimo_flower.meter.mod import meter_mod
     from fl_mmimo_flower.simulation import simulate
 
-__all__ = ["EnergyAware", "LegacyEnergyAware", "meter_mod", "simulate"]
+__all__ = ["EnergyAware", "LegacyEnergyAware", "compression_mod", "meter_mod", "simulate"]
 
 _MODULES = {
     "EnergyAware": "message",
     "LegacyEnergyAware": "legacy",
+    "compression_mod": "coding.mod",
     "meter_mod": "meter.mod",
     "simulate": "simulation",
 }

@@ -11,18 +11,22 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
 from fl_mmimo.cell.population import MAX_CLIENTS
-from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.messages import Download, Reply, find_number
 from fl_mmimo.rounds.turns import IN_VAIN, USED, Outcome
 from fl_mmimo_flower import model_size, payload, roll_call
+from fl_mmimo_flower.coding.legacy import as_content, as_parameters
+from fl_mmimo_flower.coding.records import LEGACY_DOWN, LEGACY_UP
+from fl_mmimo_flower.coding.server import UNDER_SECAGG, Coder
 from fl_mmimo_flower.meter import report
-from fl_mmimo_flower.reflection import temporary_attributes
+from fl_mmimo_flower.reflection import called_from, temporary_attributes
 from fl_mmimo_flower.replies import Answer
 from fl_mmimo_flower.wrapper import Wrapper, noting
 
 REDRAW_AFTER_S = 0.5
 WAIT_S = 86_400  # for enough nodes, as Flower does
+_SECAGG = "flwr.server.workflow.secure_aggregation"
 
 Order = TypeVar("Order", FitIns, EvaluateIns)
 Result = TypeVar("Result")
@@ -50,6 +54,8 @@ class LegacyEnergyAware(Wrapper, Strategy):
     ) -> list[tuple[ClientProxy, FitIns]]:
         """Let the strategy write its instructions, and add each client's share of the plan."""
         run = self._run
+        if self._coder and called_from(_SECAGG):  # which a strategy can't see in any other way
+            raise InputError(UNDER_SECAGG)
         self._end_round()
         if not self._goes_on():
             return []
@@ -87,7 +93,10 @@ class LegacyEnergyAware(Wrapper, Strategy):
         offers, by_client = self._offers(orders, parameters, client_manager)
         if run.options.policy:
             self._check_addressed(list(offers), chosen)
+        if self._coder:
+            offers, by_client = self._coded(self._coder, offers, by_client)
         shares = run.plan(offers)
+        self._asked = {client: by_client[client][0] for client in shares}
         self._check_private_cohort(len(shares), max(wanted, default=len(orders)))
         return [
             (proxy, FitIns(order.parameters, {**order.config, **shares[client]}))
@@ -103,17 +112,14 @@ class LegacyEnergyAware(Wrapper, Strategy):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Settle the round, then let the strategy aggregate the results in client order."""
-        by_client, needs_arrays = self._sort(results), self._needs_arrays()
-        heard = {}
-        for client, (proxy, fit) in by_client.items():
-            tensors, meter = payload.tensors_in(fit.parameters.tensors), report.take(fit.metrics)
-            if tensors or (fit.metrics and not needs_arrays):
-                answer = Answer(tensors, [fit.metrics], fit.metrics, fit.num_examples, meter)
-                heard[client] = self._reply(proxy.cid, answer, training=True)
         # SecAgg hands the strategy its one sum in the place of every client's update.
         summed = len(results) > 1 and len({id(fit.parameters) for _, fit in results}) == 1
-        parameters, metrics = None, {}
+        by_client, parameters, metrics = self._sort(results), None, {}
         try:
+            if self._coder:
+                by_client, unread = self._decoded(self._coder, by_client)
+                failures = [*failures, *unread]
+            heard = self._as_sent(self._heard(by_client))
             outcomes = self._run.settle(heard, summed)
             if Outcome.NO_DATA not in outcomes.values():
                 arrived, lost = _as_they_arrived(by_client, outcomes)
@@ -228,6 +234,37 @@ class LegacyEnergyAware(Wrapper, Strategy):
             sizes[at] = model_size.download(model, sent, sent, [order.config])
         return {client: sizes[id(order)] for client, (_, order) in by_client.items()}, by_client
 
+    def _coded(
+        self,
+        coder: Coder,
+        offers: dict[int, Download],
+        orders: dict[int, tuple[ClientProxy, FitIns]],
+    ) -> tuple[dict[int, Download], dict[int, tuple[ClientProxy, FitIns]]]:
+        distinct = {id(order.parameters): order.parameters for _, order in orders.values()}
+        shared = {at: as_content(LEGACY_DOWN, each) for at, each in distinct.items()}
+        plain = {client: shared[id(order.parameters)] for client, (_, order) in orders.items()}
+        bodies, offers = coder.send(self._run, plain, offers)
+        for client, (proxy, order) in orders.items():
+            parameters = as_parameters(bodies[client], order.parameters)
+            orders[client] = proxy, FitIns(parameters, {**order.config, **coder.terms(client)})
+        return offers, orders
+
+    def _decoded(
+        self, coder: Coder, results: dict[int, tuple[ClientProxy, FitRes]]
+    ) -> tuple[dict[int, tuple[ClientProxy, FitRes]], list[tuple[ClientProxy, FitRes]]]:
+        """The results with ordinary arrays, and those that couldn't be read."""
+        opened = coder.receive(
+            self._run,
+            {client: as_content(LEGACY_UP, fit.parameters) for client, (_, fit) in results.items()},
+            self._asked,
+            lambda some: roll_call.coders_on_proxies([self._asked[client] for client in some]),
+        )
+        for client, content in opened.items():
+            fit = results[client][1]
+            fit.parameters = as_parameters(content, fit.parameters)
+        unread = [pair for client, pair in results.items() if client not in opened]
+        return {client: results[client] for client in opened}, unread
+
     def _sort(
         self, results: Sequence[tuple[ClientProxy, Result]]
     ) -> dict[int, tuple[ClientProxy, Result]]:
@@ -236,6 +273,15 @@ class LegacyEnergyAware(Wrapper, Strategy):
             self._nodes.client.get(p.cid, MAX_CLIENTS + at) for at, (p, _) in enumerate(results)
         ]
         return dict(sorted(zip(numbers, results, strict=True), key=lambda pair: pair[0]))
+
+    def _heard(self, results: Mapping[int, tuple[ClientProxy, FitRes]]) -> dict[int, Reply]:
+        heard, needs_arrays = {}, self._needs_arrays()
+        for client, (proxy, fit) in results.items():
+            tensors, meter = payload.tensors_in(fit.parameters.tensors), report.take(fit.metrics)
+            if tensors or (fit.metrics and not needs_arrays):
+                answer = Answer(tensors, [fit.metrics], fit.metrics, fit.num_examples, meter)
+                heard[client] = self._reply(proxy.cid, answer, training=True)
+        return heard
 
     def _read(self, proxy: ClientProxy, result: EvaluateRes) -> Reply:
         meter, metrics = report.take(result.metrics), {**result.metrics, "loss": result.loss}

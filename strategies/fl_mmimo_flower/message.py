@@ -99,12 +99,16 @@ class EnergyAware(Wrapper, Strategy):
             cohort = run.choose(wanted, lambda clients: self._ask(clients, arrays, config, grid))
             messages = self._configure_for(cohort, server_round, arrays, config, grid)
         offers, by_client = self._offers(messages, arrays, grid)
+        bodies, self._grid = {client: each.content for client, each in by_client.items()}, grid
+        if self._coder:
+            bodies, offers = self._coder.send(run, bodies, offers)
         shares = run.plan(offers)
         self._check_private_cohort(len(shares), wanted)
         sent = {client: message for client, message in by_client.items() if client in shares}
         for client, message in sent.items():
             key = self._setting("configrecord_key", "config")
-            message.content = contents.with_share(message.content, shares[client], key)
+            share = shares[client] | (self._coder.terms(client) if self._coder else {})
+            message.content = contents.with_share(bodies[client], share, key)
         return list(sent.values())
 
     @noting
@@ -113,7 +117,9 @@ class EnergyAware(Wrapper, Strategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Settle the round, then let the strategy aggregate the replies in client order."""
         by_client, strays = self._sort(replies)
-        heard, needs_arrays = self._read(by_client, training=True), self._needs_arrays()
+        by_client = self._decoded(by_client)
+        heard = self._as_sent(self._read(by_client, training=True))
+        needs_arrays = self._needs_arrays()
         for client, content in [(client, by_client[client].content) for client in heard]:
             if not any((content.array_records if needs_arrays else content).values()):
                 del heard[client]
@@ -273,6 +279,23 @@ class EnergyAware(Wrapper, Strategy):
             else:
                 by_client[client] = reply
         return dict(sorted(by_client.items())), strays
+
+    def _decoded(self, replies: dict[int, Message]) -> dict[int, Message]:
+        """With ordinary arrays, or as failures."""
+        if self._coder is None:
+            return replies
+        opened = self._coder.receive(
+            self._run,
+            {client: each.content for client, each in replies.items() if each.has_content()},
+            [client for client, each in replies.items() if not roll_call.is_gone(each)],
+            lambda some: roll_call.coders_on_grid(self._grid, [self._nodes.ids[c] for c in some]),
+        )
+        for client, reply in replies.items():
+            if client in opened:
+                reply.content = opened[client]
+            elif reply.has_content():
+                replies[client] = contents.as_failure(reply, "fl-mmimo can't decode this update.")
+        return replies
 
     def _answer(self, reply: Message) -> Answer:
         return contents.answer_in(reply.content, self._setting("weighted_by_key", "num-examples"))

@@ -1,6 +1,7 @@
 """Ways to work with a strategy whose class we don't know."""
 
 import inspect
+import traceback
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -27,3 +28,9 @@ def temporary_attributes(target: object, values: Mapping[str, Any]) -> Iterator[
         for name in values:
             del own[name]
         own.update(before)
+
+
+def called_from(package: str) -> bool:
+    """Whether code of this package is among the callers."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith(package) for name in names)

@@ -22,6 +22,7 @@ from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo.wiring.options import Options
 from fl_mmimo.wiring.run import Run
+from fl_mmimo_flower.coding.server import UNDER_DP, Coder
 from fl_mmimo_flower.nodes import Nodes
 from fl_mmimo_flower.replies import Answer
 
@@ -68,6 +69,7 @@ class Wrapper:
         energy_budget_j: float | None = None,
         target_accuracy: float | None = None,
         hold: int = 1,
+        compression: str | float | None = None,
     ) -> None:
         if not isinstance(strategy, self._api):
             raise InputError(
@@ -94,6 +96,7 @@ class Wrapper:
             policy=policy,
             selection=name,
             selection_digest=digest,
+            compression=compression,
             on_infeasible=on_infeasible,
             table=read_clients(clients) if isinstance(clients, str | PathLike) else clients,
             samples=samples,
@@ -109,6 +112,9 @@ class Wrapper:
             notes=notes,
         )
         self._run, self._nodes = Run(options), Nodes(options.table)
+        self._coder = Coder() if options.compression else None
+        if self._coder and self._private():
+            raise InputError(UNDER_DP)
         if self._private() and on_infeasible == "drop":
             raise InputError(
                 "Differential privacy sets its noise for a fixed cohort size, which dropping "
@@ -175,6 +181,10 @@ class Wrapper:
     def _reply(self, node: Any, answer: Answer, training: bool) -> Reply:
         self._nodes.check(node, answer.report)
         return answer.as_reply(self._run.options.loss_key, training)
+
+    def _as_sent(self, heard: dict[int, Reply]) -> dict[int, Reply]:
+        coder = self._coder
+        return {c: coder.as_sent(c, reply) for c, reply in heard.items()} if coder else heard
 
     def _begin(self, round_: int, live: Sequence[Any], model: Download) -> None:
         run, nodes, first = self._run, self._nodes, not self._run.recorder.opened

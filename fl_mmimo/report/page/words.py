@@ -66,5 +66,10 @@ def _of_run(ledger: Ledger) -> list[str]:
         f"Devices: {', '.join(dict.fromkeys(devices))}, unless a table or a key says otherwise.",
         f"The base station's circuits are {'charged' if circuits else 'left out'}, and the "
         f"devices' modems are {'charged' if modems else 'left out'}.",
+        *(
+            ["Both links are compressed. Their coded bytes and the devices' coding are charged."]
+            if settings.get("compression")
+            else []
+        ),
         f"Charged by fl-mmimo {settings['versions'].get('fl-mmimo')}.",
     ]

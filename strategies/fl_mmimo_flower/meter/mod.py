@@ -2,15 +2,17 @@
 
 import sys
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
-from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app import ConfigRecord, ConfigRecordValues, Context, Message, RecordDict
 from flwr.common import Code
 
 from fl_mmimo_flower.meter.report import KEY, ROLL_CALL, WRAPPED, Report
 
 _LEGACY_RECORDS = {"fitins.config": "fitres.metrics", "evaluateins.config": "evaluateres.metrics"}
+_unmetered_s = ContextVar("unmetered_s", default=0.0)
 
 
 def meter_mod(
@@ -22,7 +24,7 @@ def meter_mod(
     """
     configs, identity = message.content.config_records, _identity(context)
     if any(ROLL_CALL in config for config in configs.values()):
-        return Message(_answer_to_roll_call(identity), reply_to=message)
+        return Message(answer_with({KEY: identity.text()}), reply_to=message)
     if message.metadata.message_type.split(".")[0] not in ("train", "evaluate"):
         return call_next(message, context)
     legacy = {
@@ -41,6 +43,14 @@ def meter_mod(
     return reply
 
 
+@contextmanager
+def unmetered() -> Iterator[None]:
+    """Keep this block out of the CPU time, as the wrapper charges it by another rule."""
+    start_s = time.process_time()
+    yield
+    _unmetered_s.set(_unmetered_s.get() + time.process_time() - start_s)
+
+
 def _identity(context: Context) -> Report:
     name, partition = (context.node_config.get(key) for key in ("name", "partition-id"))
     is_number = str(partition).isdecimal()
@@ -49,11 +59,11 @@ def _identity(context: Context) -> Report:
     return Report(None if name is None else str(name), int(str(partition)) if is_number else None)
 
 
-def _answer_to_roll_call(identity: Report) -> RecordDict:
-    """In the form of an answer to the legacy get_properties, which suits the Message API too."""
+def answer_with(properties: dict[str, ConfigRecordValues]) -> RecordDict:
+    """An answer to the legacy get_properties, which suits a roll call on the Message API too."""
     return RecordDict(
         {
-            "getpropertiesres.properties": ConfigRecord({KEY: identity.text()}),
+            "getpropertiesres.properties": ConfigRecord(properties),
             "getpropertiesres.status": ConfigRecord({"code": Code.OK.value, "message": ""}),
         }
     )
@@ -66,9 +76,9 @@ def _metered(work: Callable[[], Message], report: Report) -> tuple[Message, Repo
             from fl_mmimo_flower.meter.counter import FlopCounter
 
             counter = stack.enter_context(FlopCounter())
-        start_s = time.process_time()
+        start_s = time.process_time() - _unmetered_s.get()
         reply = work()
-        report = report._replace(cpu_s=time.process_time() - start_s)
+        report = report._replace(cpu_s=time.process_time() - _unmetered_s.get() - start_s)
     if counter is None:
         return reply, report._replace(torch_came_late="torch" in sys.modules)
     return reply, report._replace(flops=counter.flops, uncounted=tuple(sorted(counter.uncounted)))

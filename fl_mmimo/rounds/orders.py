@@ -1,0 +1,63 @@
+"""What a policy may ask of a client beyond taking part."""
+
+import operator
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import SupportsIndex
+
+from fl_mmimo.compression.costs import Rates, bits_per_value
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import InputError
+
+MOST_SAMPLES = 10**12
+_LINKS = ("downlink_bits_per_value", "uplink_bits_per_value")
+
+
+@dataclass(frozen=True)
+class Order:
+    """A client with its work and its bits. None leaves a part as it is without an order.
+
+    `samples` are trained on once each, in place of the client's own epochs.
+    """
+
+    client: int
+    _: KW_ONLY
+    samples: int | None = None
+    downlink_bits_per_value: float | None = None
+    uplink_bits_per_value: float | None = None
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        values["client"] = checks.whole("An order's client", self.client, lowest=0)
+        if self.samples is not None:
+            values["samples"] = checks.whole("An order's samples", self.samples)
+            checks.within("An order's samples", self.samples, 1, MOST_SAMPLES)
+        for name in _LINKS:
+            if values[name] is not None:
+                values[name] = bits_per_value(f"An order's {name}", values[name])
+
+    def under(self, rates: Rates | None) -> "Order":
+        """With the run's own bits where it names none."""
+        if rates is None:
+            if self.downlink_bits_per_value or self.uplink_bits_per_value:
+                raise InputError(
+                    "The selection policy gives out bits, but compression is off. Pass "
+                    "compression='auto' to the wrapper, or --compression auto to the example."
+                )
+            return self
+        return replace(
+            self,
+            downlink_bits_per_value=self.downlink_bits_per_value or rates.downlink,
+            uplink_bits_per_value=self.uplink_bits_per_value or rates.uplink,
+        )
+
+
+Choice = Iterable[SupportsIndex | Order]
+
+
+def apart(choice: Choice) -> tuple[list[int], dict[int, Order]]:
+    """A policy's clients by number, and the orders of those that have one."""
+    entries = list(choice)
+    orders = {each.client: each for each in entries if isinstance(each, Order)}
+    clients = (each.client if isinstance(each, Order) else operator.index(each) for each in entries)
+    return sorted(clients), orders

@@ -1,0 +1,52 @@
+"""What a sample and a bit cost each client of a pool, once a second has a price."""
+
+from typing import NamedTuple
+
+from fl_mmimo.compression.costs import DECODING, ENCODING, Rates
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.own_cost import Units
+
+
+class Sizes(NamedTuple):
+    """What an order's figures come to, with an entry per client."""
+
+    cycles_per_sample: Floats
+    values: Floats  # of its model
+    downlink_bits: Floats
+    uplink_bits: Floats
+    rates: Rates | None  # at which those hold
+
+
+class Linear(NamedTuple):
+    """Joules or seconds of an order, with an entry per client."""
+
+    turn: Floats  # whatever the order
+    sample: Floats
+    downlink: Floats  # for each bit a value
+    uplink: Floats
+
+    def of(
+        self, samples: Floats | float, downlink: Floats | float, uplink: Floats | float
+    ) -> Floats:
+        """For so many samples, and so many bits a value on each link."""
+        return self.turn + self.sample * samples + self.downlink * downlink + self.uplink * uplink
+
+
+class Tariff(NamedTuple):
+    """A client by itself, each part at the pace at which it costs least."""
+
+    cost_j: Linear  # its energy, and the price of its time
+    time_s: Linear
+    fastest_s: Linear  # at full power and speed
+
+
+def linear(units: Units, sizes: Sizes) -> Linear:
+    """From the cost of a cycle and of a bit. Without compression, the messages are as they are."""
+    sample = units.cycle * sizes.cycles_per_sample
+    down, up = units.downlink_bit * sizes.downlink_bits, units.uplink_bit * sizes.uplink_bits
+    if sizes.rates is None:
+        return Linear(down + up, sample, 0 * down, 0 * up)
+    down += units.cycle * DECODING.per_bit * sizes.downlink_bits
+    up += units.cycle * ENCODING.per_bit * sizes.uplink_bits
+    coding = units.cycle * (DECODING.per_value + ENCODING.per_value) * sizes.values
+    return Linear(coding, sample, down / sizes.rates.downlink, up / sizes.rates.uplink)
