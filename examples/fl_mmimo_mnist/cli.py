@@ -58,6 +58,7 @@ def train(
     selection: Annotated[
         str, typer.Option(help=f"{', '.join(POLICIES)}; or file.py:function.")
     ] = "random",
+    compression: flags.Compression = None,
     on_infeasible: Annotated[str, typer.Option(help="drop, extend or raise.")] = "drop",
     target_accuracy: Annotated[float | None, typer.Option(help="Stop here, as in 0.95.")] = None,
     hold: flags.Hold = 1,
@@ -152,6 +153,8 @@ def _job(given: dict[str, Any]) -> Job:
         raise InputError("These flags say how to read a table. Name it with --client-table.")
     if "columns" in given:
         values["columns"] = flags.pairs("--column", given["columns"])
+    if "compression" in given:
+        values["compression"] = flags.compression_from(given["compression"])
     if "energy_budget" in given:
         values["energy_budget_j"] = given["energy_budget"]
     if "target_accuracy" in given:

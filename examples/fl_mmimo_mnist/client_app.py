@@ -1,9 +1,10 @@
-"""The ClientApp. It is ordinary Flower code, and needs nothing from fl-mmimo's wrapper."""
+"""The ClientApp. It is ordinary Flower code, with a mod for compression, that obeys orders."""
 
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.model.problem import Ints
 from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo_flower import compression_mod
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.job import Training
 from fl_mmimo_mnist.partition import split
@@ -38,24 +40,29 @@ def _prepared(setup: Setup) -> tuple[data.Images, list[Ints], nn.Module]:
     return found, parts, network.build(training.model, setup.seed, found.test_images.shape[1:])
 
 
-def _receive(setup: Setup, message: Message, client: int) -> tuple[nn.Module, Tensor, Tensor]:
+def _receive(
+    setup: Setup, message: Message, client: int, turn: Ints | None = None
+) -> tuple[nn.Module, Tensor, Tensor]:
     found, parts, model = _prepared(setup)
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    own = parts[client]
+    own = parts[client] if turn is None else parts[client].take(turn, mode="wrap")
     return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 
 def make_client_app(setup: Setup) -> ClientApp:
     """Clients that train on, and evaluate on, their own partition."""
-    app = ClientApp()
+    app = ClientApp(mods=[compression_mod])
 
     @app.train()
     def train(message: Message, context: Context) -> Message:
         client, config = int(context.node_config["partition-id"]), message.content["config"]
         if config.get("mmimo-client", client) != client:
             raise RuntimeError("The server took this node for another client.")
-        model, images, labels = _receive(setup, message, client)
-        round_, epochs = int(str(config["server-round"])), int(str(config["local-epochs"]))
+        numbers = {key: int(value) for key, value in config.items() if isinstance(value, int)}
+        round_, epochs, turn = numbers["server-round"], numbers["local-epochs"], None
+        if "mmimo-samples" in numbers:
+            turn, epochs = numbers["mmimo-first-sample"] + np.arange(numbers["mmimo-samples"]), 1
+        model, images, labels = _receive(setup, message, client, turn)
         rng, how = generator(setup.seed, Stream.TRAINING, round_, client), setup.training
         loss, rms = network.train(
             model, images, labels, epochs, how.batch_size, how.learning_rate, rng

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from fl_mmimo import FlMmimoError, InputError, load_run
 from fl_mmimo.allocation.allocate import method_named
+from fl_mmimo.cli import flags
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
 from fl_mmimo.report import terminal
@@ -32,13 +33,16 @@ class Entry(NamedTuple):
 
 
 def make_entry(base: Job, label: str, seed: int) -> Entry:
-    """A label is a policy, and may end in @K for a cohort size of its own."""
-    policy, scenario = label, base.scenario
-    if sized := re.fullmatch(r"(.+)@(\d+)", label):
+    """A label is a policy. It may end in @K for its cohort size, and then +BITS for compression."""
+    policy, scenario, compression = label, base.scenario, base.compression
+    if coded := re.fullmatch(r"(.+)(?<![\d.][eE])\+(auto|[\d.]+)", policy):
+        policy, compression = coded[1], flags.compression_from(coded[2])
+    if sized := re.fullmatch(r"(.+)@(\d+)", policy):
         policy, scenario = sized[1], scenario.replace(clients_per_round=int(sized[2]))
     name = re.sub(r"[^\w.@=-]+", "_", label).lstrip(".-")[-100:]
     out = base.out / f"{name}-seed{seed}"
-    return Entry(label, replace(base, selection=policy, scenario=scenario, seed=seed, out=out))
+    job = replace(base, selection=policy, scenario=scenario, compression=compression)
+    return Entry(label, replace(job, seed=seed, out=out))
 
 
 def is_finished(job: Job) -> bool:

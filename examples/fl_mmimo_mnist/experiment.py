@@ -71,6 +71,7 @@ class Experiment:
             method=job.method,
             scenario=scenario,
             selection=job.selection,
+            compression=job.compression,
             seed=job.seed,
             out=job.out,
             overwrite=job.overwrite or job.resume,

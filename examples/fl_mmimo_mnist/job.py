@@ -44,6 +44,7 @@ class Job:
     design: str = "all"
     method: str = "newton"
     selection: str = "random"
+    compression: str | float | None = None
     on_infeasible: str = "drop"
     seed: int = 0
     rounds: int = 50

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.errors import InputError
 
@@ -65,6 +66,12 @@ SampleRows = Annotated[
 Method = Annotated[
     str, typer.Option(help="newton, sca (the paper's), heuristic, or file.py:function.")
 ]
+Compression = Annotated[
+    str | None,
+    typer.Option(
+        help="Code both links: auto, or bits a value.", metavar="BITS", show_default=False
+    ),
+]
 Seed = Annotated[int, typer.Option(min=0, help="Decides every random draw.")]
 Hold = Annotated[
     int, typer.Option(min=1, help="The mean of so many evaluations must reach the target.")
@@ -88,6 +95,11 @@ def new_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+
+def compression_from(text: str | None) -> str | float | None:
+    """The value of --compression."""
+    return checked_compression(None if text in (None, "none") else parse_value(str(text)))
 
 
 def pairs(flag: str, entries: Sequence[str] | None) -> dict[str, str]:
