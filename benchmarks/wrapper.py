@@ -21,7 +21,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from fl_mmimo import Scenario, allocate
 from fl_mmimo.selection.registry import POLICIES
-from fl_mmimo_flower import EnergyAware, meter_mod, simulate
+from fl_mmimo_flower import EnergyAware, compression_mod, meter_mod, simulate
 from fl_mmimo_flower.local_grid import LocalGrid
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.client_app import Setup, make_client_app
@@ -118,11 +118,12 @@ def lenet() -> nn.Module:
 
 def echo_run(strategy: EnergyAware, pool: int, rounds: int, **options: object) -> None:
     """Clients that send the MNIST-sized model straight back."""
-    server, client = ServerApp(), ClientApp()
+    server, client = ServerApp(), ClientApp(mods=[compression_mod])
 
     @client.train()
     def train(message: Message, context: object) -> Message:
-        metrics = MetricRecord({"num-examples": 600, "train_loss": 1.0})
+        samples = message.content["config"].get("mmimo-samples", 600)
+        metrics = MetricRecord({"num-examples": samples, "train_loss": 1.0})
         return Message(
             RecordDict({"arrays": message.content["arrays"], "m": metrics}), reply_to=message
         )
@@ -159,21 +160,22 @@ def memory() -> None:
     )
 
 
-def choosing(pool: int) -> None:
-    """The time that energy-aware takes, up to full cohorts."""
+def choosing(name: str, pool: int, rounds: int, compression: str | None = None) -> None:
+    """The time that a policy takes, up to full cohorts."""
     times_ms = []
 
-    def policy(view: object) -> list[int]:
+    def policy(view: object) -> list[object]:
         start_s = time.perf_counter()
-        cohort = POLICIES["energy-aware"](view)
+        cohort = POLICIES[name](view)
         times_ms.append(1e3 * (time.perf_counter() - start_s))
         return cohort
 
     inner = FedAvg(fraction_train=10 / pool, fraction_evaluate=0.0)
-    echo_run(strategy := EnergyAware(inner, selection=policy), pool, 250)
+    strategy = EnergyAware(inner, selection=policy, compression=compression)
+    echo_run(strategy, pool, rounds)
     largest = max(row["trained"] for row in strategy.ledger.rounds)
     print(
-        f"Choosing up to {largest} of {pool}: median {np.median(times_ms):.1f} ms, "
+        f"{name}, up to {largest} of {pool}: median {np.median(times_ms):.1f} ms, "
         f"longest {max(times_ms):.1f} ms."
     )
 
@@ -187,5 +189,6 @@ if __name__ == "__main__":
     metering("MLP", network.build("mlp", 0), (1, 28, 28))
     metering("CNN", lenet(), (3, 32, 32))
     memory()
-    choosing(100)
-    choosing(10_000)
+    for clients in (100, 10_000):
+        choosing("energy-aware", clients, 250)
+        choosing("joint", clients, 700, "auto")

@@ -1,6 +1,8 @@
 """The command line of the comparison of selection policies."""
 
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -27,10 +29,11 @@ QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
 FULL_POLICIES = (
     *("random", "random@5", "round-robin@5", "age@5", "best-channel", "proportional-fair"),
     *("fedcs", "fedcs:share=0.2", "power-of-choice@5", "power-of-choice:fresh=false@3"),
-    *("oort@3", "oort:fedscale=true@3", "lyapunov@2", "one-line@5", "energy-aware"),
+    *("oort@3", "oort:fedscale=true@3", "lyapunov@2", "one-line@5", "energy-aware", "joint"),
 )
 WITH_BATTERIES = ("eafl@3",)  # without them it is Oort
 TIME_BUDGET_S = 60.0
+ROUNDS, SHORT_ROUNDS = 200, 1000
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
 
@@ -42,7 +45,8 @@ def compare_policies(
             "--policy",
             "--selection",
             help="A name, name:setting=value or file.py:function; may be repeated. End it in @3 "
-            f"for cohorts of 3. Default: {', '.join(QUICK_POLICIES)}.",
+            "for cohorts of 3, or in +auto or +4 for compression. "
+            f"Default: {', '.join(QUICK_POLICIES)}.",
         ),
     ] = None,
     full: Annotated[
@@ -50,7 +54,9 @@ def compare_policies(
     ] = False,
     seeds: Annotated[int | None, typer.Option(min=1, help="How many (default: 3).")] = None,
     first_seed: Annotated[int, typer.Option(min=0, help="The others follow it.")] = 0,
-    rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 200,
+    rounds: Annotated[
+        int | None, typer.Option(min=1, help="At most this many. Default: 200, and 1000 for joint.")
+    ] = None,
     target_accuracy: Annotated[
         float | None, typer.Option(help="Default: 0.95; 0.83 on fashion-mnist; 0.88 offline.")
     ] = None,
@@ -101,16 +107,23 @@ def compare_policies(
             scenario=cell,
             design=design_name(design),
             method=method,
-            rounds=rounds,
             hold=hold,
             target_accuracy=None if keep_going else terms.target,
             engine="local",
         )
         chosen = range(first_seed, first_seed + (seeds or (5 if full else 3)))
-        entries = [compare.make_entry(base, label, seed) for seed in chosen for label in labels]
+        entries = [
+            compare.make_entry(replace(base, rounds=rounds or _most_rounds(label)), label, seed)
+            for seed in chosen
+            for label in labels
+        ]
         _compare(entries, terms, ray_address, out)
 
     terminal.run_command(command)
+
+
+def _most_rounds(label: str) -> int:
+    return SHORT_ROUNDS if re.match(r"joint($|[@+]|:\w+=)", label) else ROUNDS
 
 
 def _compare(

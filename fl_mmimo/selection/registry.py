@@ -8,11 +8,13 @@ from typing import Any
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model import checks, user_code
 from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.rounds.orders import Choice
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection import loss_based, oort, schedulers
 from fl_mmimo.selection.energy_aware import energy_aware
+from fl_mmimo.selection.joint import joint
 
-POLICIES: dict[str, Callable[..., list[int]]] = {
+POLICIES: dict[str, Callable[..., Choice]] = {
     "random": schedulers.uniform,
     "round-robin": schedulers.round_robin,
     "best-channel": schedulers.best_channel,
@@ -25,6 +27,7 @@ POLICIES: dict[str, Callable[..., list[int]]] = {
     "lyapunov": schedulers.lyapunov,
     "one-line": schedulers.one_line,
     "energy-aware": energy_aware,
+    "joint": joint,
 }
 _SHARES = ("step", "share", "utility_share", "fairness")
 
@@ -42,6 +45,13 @@ def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
     return user_code.load("selection policy", selection)
 
 
+def gives_out_bits(policy: Policy | None) -> bool:
+    """Whether it is a built-in one that needs compression."""
+    if isinstance(policy, partial):
+        return policy.func is joint and bool(policy.keywords.get("bits", True))
+    return policy is joint
+
+
 def _settings(name: str, text: str) -> dict[str, Any]:
     defaults = dict(list(inspect.signature(POLICIES[name]).parameters.items())[1:])
     settings: dict[str, Any] = {}
@@ -53,6 +63,8 @@ def _settings(name: str, text: str) -> dict[str, Any]:
         value = parse_value(typed)
         if isinstance(defaults[key].default, bool):
             settings[key] = checks.flag(key, value)
+        elif key == "batch":
+            settings[key] = checks.whole(key, value)
         elif key in _SHARES:
             settings[key] = checks.within(key, value, 0, 1)
         else:

@@ -103,7 +103,7 @@ def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
     rows, held = ledger.rows_of(), _held(ledger, terms.hold)
     reached, found = ledger.first_reaching(terms.target, hold=terms.hold), None
     if reached:
-        problems = _problems(ledger, reached["round"])
+        problems = problems_until(ledger, reached["round"])
         energy_j, design = reached["cumulative_energy_j"], ledger.schemes[0].design
         found = equal_time.frontier(problems, design, terms.budget_s, energy_j)
     within = found.within if found else None
@@ -124,7 +124,7 @@ def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
     return score, _remarks(ledger, terms, found)
 
 
-def _problems(ledger: Ledger, last_round: int) -> list[Problem]:
+def problems_until(ledger: Ledger, last_round: int) -> list[Problem]:
     """Every exchange that the leading scheme was charged for: training, probes and evaluation."""
     problems = []
     with stored_rounds(ledger, ledger.schemes[0]) as records:

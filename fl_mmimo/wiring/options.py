@@ -18,6 +18,7 @@ from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
 from fl_mmimo.rounds.deadlines import ON_INFEASIBLE
 from fl_mmimo.rounds.view import Policy
+from fl_mmimo.selection.registry import gives_out_bits
 
 _PACKAGES = ("fl-mmimo", "flwr", "numpy", "numba", "cvxpy", "clarabel", "ray", "torch")
 
@@ -54,6 +55,8 @@ class Options:
         values["seed"] = checks.whole("seed", self.seed, lowest=0)
         values["hold"] = checks.whole("hold", self.hold)
         values["compression"] = checked_compression(self.compression)
+        if self.compression is None and gives_out_bits(self.policy):
+            values["compression"] = "auto"
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from fl_mmimo import load_run
-from fl_mmimo_mnist import cli
+from fl_mmimo_mnist import cli, network
 from fl_mmimo_mnist.experiment import Experiment
 from oracle import recompute
 from programs import BIN, EXAMPLES, MNIST, run, session_members, started, wait_until
@@ -128,6 +128,35 @@ def test_a_deadline_that_the_run_picked_lasts_through_a_resume(tmp_path):
     assert logs(tmp_path / "cut") == logs(tmp_path / "whole")
     (deadline_s,) = {row["deadline_s"] for row in load_run(tmp_path / "cut").rounds}
     assert 1.25 * 1.2 < deadline_s < 2  # computing alone takes 1.2 s
+
+
+def test_joint_is_identical_on_ray_and_through_a_resume(tmp_path):
+    job = {"offline": True, "clients": 5, "design": "async", "selection": "joint", "rounds": 12}
+    run(*MNIST, *(f"--{k}" if v is True else f"--{k}={v}" for k, v in job.items()), cwd=tmp_path)
+    (whole,) = (tmp_path / "runs").iterdir()
+    cut = tmp_path / "cut"
+    Experiment(cli._job(job | {"rounds": 7, "engine": "local", "out": cut})).run()
+    Experiment(cli._job({"resume": cut, "rounds": 12})).run()
+    assert logs(cut) == logs(whole)
+    ledger = load_run(cut)
+    assert ledger.rounds[-1]["accuracy"] > 0.7
+    assert all(row["uplink_bits"] < 3 * 199_210 for row in ledger.clients)
+    assert all(row["samples"] < 800 for row in ledger.clients)  # which each client has
+
+
+def test_the_client_goes_through_its_data_in_turn(tmp_path, monkeypatch):
+    seen, real = [], network.train
+    monkeypatch.setattr(network, "train", lambda *args: seen.append(args[1:4]) or real(*args))
+    (tmp_path / "mine.py").write_text(
+        "from fl_mmimo import Order\npick = lambda view: [Order(0, samples=300)]\n"
+    )
+    job = {"offline": True, "clients": 5, "design": "async", "engine": "local", "rounds": 3}
+    job |= {"selection": f"{tmp_path / 'mine.py'}:pick", "out": tmp_path / "run"}
+    Experiment(cli._job(job)).run()
+    images = [each.numpy().tobytes() for turn, _, _ in seen for each in turn]
+    assert [epochs for *_, epochs in seen] == [1] * 3
+    assert len(set(images[:800])) == 800
+    assert images[800:] == images[:100]
 
 
 def test_a_full_disk_is_explained_and_the_folder_opens(tmp_path):

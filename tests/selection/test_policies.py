@@ -222,8 +222,9 @@ def test_exactly_the_chosen_train_and_only_asking_costs_extra(name):
     chosen = []
 
     def watched(view):
-        chosen.append(sorted(POLICIES[name](view)))
-        return chosen[-1]
+        choice = POLICIES[name](view)
+        chosen.append(sorted(getattr(each, "client", each) for each in choice))
+        return choice
 
     (toy := Toy()).run(strategy := wrapped(watched, scenario=Scenario(availability=0.8)), rounds=4)
     assert chosen == [clients_with(strategy.ledger, "trained", r) for r in (1, 2, 3, 4)]

@@ -1,0 +1,123 @@
+"""The joint policy, through the wrappers."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+from either_api import Server, column, table, train
+from fl_mmimo import InputError, Scenario
+from fl_mmimo.report.scores import jain_index
+from fl_mmimo.selection.registry import load_policy
+from fl_mmimo_flower import compression_mod
+from toy_flower import Toy
+
+pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+MODEL = [np.random.default_rng(0).normal(size=(100, 200)).astype("f4")]
+CELL = Scenario(cycles_per_sample=3e4, local_epochs=2, samples=600, deadline_s=0.1)
+
+
+def run(api="message", rounds=1, clients=4, selection="joint", losses=None, pool=None, **keys):
+    toy = Toy(clients=clients, mods=[compression_mod])
+    toy.count = lambda _: toy.configs[-1][1]["mmimo-samples"]
+    toy.metrics = lambda client: {"train_loss": losses[client] if losses else 1.0}
+    options = {"scenario": CELL.replace(**keys), "selection": selection, "design": "async"}
+    server = Server(model=MODEL, fraction=min(10 / clients, 1))
+    return train(api, server, toy, rounds, clients=pool, **options)
+
+
+def bits_per_value(ledger, link):
+    return np.array(column(ledger, f"{link}_bits")) / MODEL[0].size
+
+
+def after(steps, **settings):
+    """The policy, as it chooses once the run has made so many steps."""
+
+    def policy(view):
+        view.state["steps"] = steps
+        return load_policy("joint")[1](view, **settings)
+
+    return policy
+
+
+def test_it_switches_compression_on_and_orders_short_turns_of_whole_batches(api):
+    ledger = run(api, rounds=3)
+    assert ledger.settings["compression"] == "auto"
+    assert all(each % 32 == 0 and each < 600 for each in column(ledger, "samples"))
+    assert (bits_per_value(ledger, "uplink") < bits_per_value(ledger, "downlink")).all()
+    assert bits_per_value(ledger, "downlink").max() < 8
+    assert not ledger.settings["notes"]
+
+
+def test_dear_computing_shortens_turns_and_buys_bits():
+    cheap, dear = (run(cycles_per_sample=each, time_price_w=0.01) for each in (3e3, 3e5))
+    assert column(dear, "samples")[0] < column(cheap, "samples")[0] / 3
+    assert bits_per_value(dear, "downlink") > bits_per_value(cheap, "downlink") + 0.5
+
+
+def test_a_weak_channel_gets_fewer_bits_and_fewer_turns(tmp_path):
+    pool = table(tmp_path, gain_db=[-90, -90, -90, -128])
+    ledger = run(rounds=40, pool=pool, deadline_s=1, time_price_w=0.01)
+    weak, bits = np.array(column(ledger, "client")) == 3, bits_per_value(ledger, "downlink")
+    assert 0 < weak.mean() < 0.25
+    assert bits[weak].max() < bits[~weak].min()
+
+
+def test_noise_widens_cohorts_and_shortens_turns_most_where_time_is_dear():
+    def last(steps, **keys):
+        ledger = run(rounds=10, clients=10, selection=after(steps, bits=False), **keys)
+        return ledger.rounds[-1]["trained"], column(ledger, "samples")[-1]
+
+    (early, long), (late, short) = last(0), last(2000)
+    assert early == 1 < late
+    assert short < long
+    assert last(1200, devices="pixel-3", bs_circuit_w=20)[0] > last(1200)[0]
+
+
+def test_turns_fit_the_deadline_and_who_cannot_is_passed_over(tmp_path):
+    pool = table(tmp_path, cycles_per_sample=[3e5, 3e5, 3e5, 3e7])
+    free, tight = (run(rounds=8, pool=pool, deadline_s=s, time_price_w=1) for s in (0.1, 0.01))
+    assert max(column(tight, "samples")) < min(column(free, "samples"))
+    assert set(column(tight, "outcome")) == {"trained"}
+    assert set(column(tight, "client")) == {0, 1, 2}
+
+
+def test_a_client_without_data_is_tried_once():
+    toy = Toy(clients=4, mods=[compression_mod])
+    toy.count = lambda client: toy.configs[-1][1]["mmimo-samples"] * (client != 1)
+    scenario = CELL.replace(samples=None)
+    ledger = train("message", Server(model=MODEL), toy, 20, scenario=scenario, selection="joint")
+    assert column(ledger, "client").count(1) == 1
+
+
+def test_high_losses_get_more_turns_but_all_get_some():
+    turns = run(rounds=60, clients=6, losses=[3, 3, 3, 1, 1, 1]).participation()
+    assert min(turns[:3]) > max(turns[3:]) > 0
+
+
+@pytest.mark.parametrize("loss", [1.0, 0.0, -2.0, float("nan")])
+def test_without_a_useful_loss_turns_are_spread_evenly(loss):
+    assert jain_index(run(rounds=40, clients=8, losses=[loss] * 8).participation()) > 0.9
+
+
+def test_its_memory_is_of_the_clients_that_it_has_heard():
+    sizes = []
+
+    def policy(view):
+        orders = load_policy("joint")[1](view)
+        sizes.append(len(json.dumps(view.state)))
+        return orders
+
+    run(rounds=3, clients=2000, selection=policy)
+    assert max(sizes) < 300
+
+
+def test_its_settings():
+    plain = run(rounds=30, selection="joint:bits=false,clients=false,batch=10")
+    assert plain.settings["compression"] is None
+    assert set(bits_per_value(plain, "uplink")) == {32}
+    assert all(each % 10 == 0 for each in column(plain, "samples"))
+    assert any(a == b for a, b in itertools.pairwise(column(plain, "client")))
+    with pytest.raises(InputError, match="batch"):
+        load_policy("joint:batch=2.5")
