@@ -45,7 +45,10 @@ def _receive(
 ) -> tuple[nn.Module, Tensor, Tensor]:
     found, parts, model = _prepared(setup)
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    own = parts[client] if turn is None else parts[client].take(turn, mode="wrap")
+    own = parts[client]
+    if turn is not None:  # a partition's labels come in runs, and a turn should have them all
+        own = generator(setup.seed, Stream.TRAINING, 0, client).permutation(own)
+        own = own.take(turn, mode="wrap")
     return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 

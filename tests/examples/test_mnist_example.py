@@ -144,19 +144,23 @@ def test_joint_is_identical_on_ray_and_through_a_resume(tmp_path):
     assert all(row["samples"] < 800 for row in ledger.clients)  # which each client has
 
 
-def test_the_client_goes_through_its_data_in_turn(tmp_path, monkeypatch):
+def test_the_client_goes_through_its_data_in_turn_with_its_labels_mixed(tmp_path, monkeypatch):
     seen, real = [], network.train
     monkeypatch.setattr(network, "train", lambda *args: seen.append(args[1:4]) or real(*args))
     (tmp_path / "mine.py").write_text(
-        "from fl_mmimo import Order\npick = lambda view: [Order(0, samples=300)]\n"
+        "from fl_mmimo import Order\n"
+        "pick = lambda view: [Order(1, samples=int(view.samples[1]) // 2 + 10)]\n"
     )
-    job = {"offline": True, "clients": 5, "design": "async", "engine": "local", "rounds": 3}
-    job |= {"selection": f"{tmp_path / 'mine.py'}:pick", "out": tmp_path / "run"}
-    Experiment(cli._job(job)).run()
+    job = {"offline": True, "clients": 10, "design": "async", "engine": "local", "rounds": 2}
+    job |= {"selection": f"{tmp_path / 'mine.py'}:pick", "partition": "dirichlet:1"}
+    Experiment(cli._job(job | {"out": tmp_path / "run"})).run()
+    assert [epochs for *_, epochs in seen] == [1, 1]
     images = [each.numpy().tobytes() for turn, _, _ in seen for each in turn]
-    assert [epochs for *_, epochs in seen] == [1] * 3
-    assert len(set(images[:800])) == 800
-    assert images[800:] == images[:100]
+    own = len(set(images))
+    assert len(images) - own in (19, 20)
+    assert images[own:] == images[: len(images) - own]
+    first, second = (labels.bincount(minlength=10) / len(labels) for _, labels, _ in seen)
+    assert (first - second).abs().sum() < 0.4
 
 
 def test_a_full_disk_is_explained_and_the_folder_opens(tmp_path):
