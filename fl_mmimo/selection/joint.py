@@ -14,8 +14,8 @@ from fl_mmimo.rounds.view import SelectionView
 
 # These describe learning. Whatever describes the cell or the devices comes from the tariff.
 DRIFT_STEPS = 36.0  # in a turn this long, a step teaches half of what a first one does
-HORIZON_STEPS = 1400.0  # after so many, a lone client's noise halves what a step teaches
-NOISE_GROWTH = 6.0
+HORIZON_STEPS = 1600.0  # after so many, a lone client's noise halves what a step teaches
+NOISE_GROWTH = 3.0
 SKEW_STEPS = 2.0  # in a turn this long, a client's skewed data doubles that noise
 HARM = Rates(downlink=1.0, uplink=0.05)  # rounding to b bits wastes HARM / 4^b of a turn
 FEWEST = Rates(downlink=1.5, uplink=0.5)  # that law fails below these
