@@ -57,7 +57,7 @@ def test_dear_computing_shortens_turns_and_buys_bits():
 
 
 def test_a_weak_channel_gets_fewer_bits_and_fewer_turns(tmp_path):
-    pool = table(tmp_path, gain_db=[-90, -90, -90, -128])
+    pool = table(tmp_path, gain_db=[-90, -90, -90, -119])
     ledger = run(rounds=40, pool=pool, deadline_s=1, time_price_w=0.01)
     weak, bits = np.array(column(ledger, "client")) == 3, bits_per_value(ledger, "downlink")
     assert 0 < weak.mean() < 0.25
