@@ -43,7 +43,7 @@ def _finish(figure: Figure, which: str) -> Figure:
 def accuracy_bands(comparison: Comparison) -> Figure:
     """The held accuracy at each energy: the median, and the range over seeds."""
     terms, colours = comparison.terms, series.colours(comparison)
-    figure, axes = _figure(comparison, "As run: median and range over seeds")
+    figure, axes = _figure(comparison, "As run, not at equal time: median and range over seeds")
     for contender in (each for each in comparison.ranked if each.scores):
         energy_j, held = _on_one_grid([score.ledger for score in contender.scores], terms.hold)
         look = {"color": colours[contender.label]}

@@ -1,6 +1,7 @@
 """What the page says in words."""
 
 from fl_mmimo.cell.presets import MEASURED
+from fl_mmimo.model.notes import some
 from fl_mmimo.model.precoders import PRECODERS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
@@ -38,9 +39,16 @@ def sentence(comparison: Comparison) -> str:
 
 
 def assumptions(comparison: Comparison) -> list[str]:
-    """Each once, whichever runs it holds for."""
-    ledgers = (score.ledger for each in comparison.contenders for score in each.scores)
-    own = dict.fromkeys(line for ledger in ledgers for line in _of_run(ledger))
+    """Each once. One that doesn't hold for all contenders names its own."""
+    holders: dict[str, dict[str, None]] = {}
+    scored = [each for each in comparison.contenders if each.scores]
+    for each in scored:
+        for line in (line for score in each.scores for line in _of_run(score.ledger)):
+            holders.setdefault(line, {})[each.label] = None
+    own = (
+        line if len(names) == len(scored) else f"{line} ({some(list(names), 4)})"
+        for line, names in holders.items()
+    )
     return [
         "The joules come from a model of one massive-MIMO cell, not from a measurement. It leaves "
         "out other cells, control signalling, protocol overheads and waiting devices.",
