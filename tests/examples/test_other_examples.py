@@ -78,6 +78,14 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     assert "partition was" in run(*command, "--partition", "iid", cwd=tmp_path, fails=True).stderr
 
 
+def test_a_label_names_its_cohort_size_and_its_compression(tmp_path):
+    labels = ("--policy", "random@2+4", "--policy", "joint")
+    run(*COMPARE, "--seeds", 1, "--rounds", 2, *labels, "--out", tmp_path)
+    coded, joint = (load_run(tmp_path / f"{name}-seed0") for name in ("random@2_4", "joint"))
+    assert (coded.settings["compression"], coded.rounds[0]["trained"]) == (4, 2)
+    assert joint.settings["compression"] == "auto"
+
+
 def test_each_file_runs_its_own_policy_and_an_edited_one_runs_again(tmp_path):
     def write(version, client):
         (tmp_path / version).mkdir(exist_ok=True)
