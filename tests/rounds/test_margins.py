@@ -174,7 +174,7 @@ def test_a_legacy_criterion_narrows_the_view():
 @pytest.mark.parametrize(
     ("choice", "said"),
     [
-        (None, "returned None, not a list of whole numbers,"),
+        (None, "returned None, not a list of whole numbers or orders,"),
         ([True], "returned a mask"),
         ([], "chose 0 clients"),
         ([0, 0], "chose a client twice"),
