@@ -62,9 +62,10 @@ def _facts(ledger: Ledger) -> dict[str, dict[str, Any]]:
     cell = Scenario().to_dict() | settings["scenario"]
     cell = {key: value for key, value in cell.items() if key not in _OF_CONTENDERS}
     cell |= {key: settings.get(key) for key in ("client_table", "num_clients", "charge_evaluation")}
-    # The first download is all that a user's own app says of its model.
-    bits = next((row["downlink_bits"] for row in ledger.clients if row["energy_j"]), None)
-    return {"data": data, "cell": cell, "model": training or {"the first download, in bits,": bits}}
+    # Its size is all that a user's own app says of its model. Format 1 has it only as sent.
+    sent = next((row["downlink_bits"] for row in ledger.clients if row["energy_j"]), None)
+    size = {"its size in bits": settings.get("model_bits", sent)}
+    return {"data": data, "cell": cell, "model": training or size}
 
 
 def seeds_note(seeds: Mapping[str, Sequence[int]]) -> list[str]:

@@ -83,6 +83,8 @@ class Run:
         remarks.on_model(self._model, model)
         self.round, self._model = round_, model
         self.connect(connected, names)
+        if not self.recorder.ledger.rounds:
+            self.recorder.note(model_bits=model.bits)
         self.recorder.open()
         self.accuracy.new_round()
         self._open, self._exchanges = True, []
