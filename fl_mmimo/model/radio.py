@@ -75,8 +75,17 @@ class LoneLinks:
         """The rate below which a bit costs more again, as so much is spent beside the signal."""
         if not overhead_w.any():
             return overhead_w
-        from scipy.special import lambertw  # scipy is slow to load
-
-        nats = 1 + lambertw((np.maximum(overhead_w * self._sinr_per_w, 1e-9) - 1) / np.e).real
+        nats = _cheapest_nats(np.maximum(overhead_w * self._sinr_per_w, 1e-9))
         rate_bps: Floats = (overhead_w > 0) * nats * data_bandwidth_hz(self._cohort) / LN2
         return rate_bps
+
+
+def _cheapest_nats(overhead_sinr: Floats) -> Floats:
+    """The n that minimises (exp(n) - 1 + overhead) / n, by Newton's method.
+
+    It is 1 + W((overhead - 1) / e), but SciPy's W takes longer to load than a policy may take.
+    """
+    nats: Floats = np.log1p(np.sqrt(2 * overhead_sinr) + overhead_sinr / np.log(overhead_sinr + 20))
+    for _ in range(4):
+        nats -= 1 + (np.expm1(-nats) - overhead_sinr * np.exp(-nats)) / nats
+    return nats
