@@ -11,7 +11,7 @@ from oracle import recompute
 from random_rounds import check_round, check_shortest_deadline
 from rivals import all_orders, ipopt_j
 from rounds import paper_round, random_round, shortest_s
-from speed import CIRCUITS
+from speed import CIRCUITS, phones
 
 DESIGNS = ["sync", "async", "sb"]
 TOLERANCE = {"sync": 1e-7, "async": 1e-7, "sb": 1e-3}  # the duality gap; the order search
@@ -84,6 +84,19 @@ def test_the_search_matches_all_pairs_of_orders(seed):
     allocation = allocate(problem, "sb")
     assert allocation.lower_bound_j <= min(energies_j)
     assert allocation.energy_j <= min(energies_j) * 1.001
+
+
+@pytest.mark.parametrize(
+    ("seed", "downlink", "uplink"),
+    [
+        (810_157, [0, 8, 2, 4, 3, 7, 6, 5, 1, 9], [8, 6, 1, 0, 5, 2, 3, 7, 9, 4]),
+        (810_267, [1, 2, 3, 7, 9, 6, 5, 0, 8, 4], [5, 7, 4, 3, 2, 9, 6, 8, 0, 1]),
+    ],
+)
+def test_the_search_moves_a_client_past_several_others(seed, downlink, uplink):
+    problem = paper_round(seed, 10, deadline_s=4.0, precoder="mr", **phones(seed, 10))
+    best_j = allocate(problem, orders=(downlink, uplink)).energy_j
+    assert allocate(problem).energy_j <= best_j * 1.001
 
 
 @pytest.mark.parametrize("seed", [101_048, 101_176])

@@ -44,6 +44,24 @@ def weakest_last(orders: Ints, need: Floats) -> Iterator[Move]:
         yield _inserted(orders, link, order.index(hardest[link, -1]), len(order) - 1)
 
 
+def jumps(orders: Ints, worth: Floats) -> Iterator[Move]:
+    """Moves of a client by a few places, by what the sessions that change would gain a second.
+
+    A client may gain from leaving two or three places on, though each swap on the way loses.
+    """
+    count, ranked = orders.shape[1], []
+    for link, price in enumerate(worth.tolist()):
+        for near in range(count):
+            for far in range(near + 1, min(near + REACH + 1, count)):
+                changed = range(near + 1, far + 1)
+                ranked.append((sum(price[s][near] - price[s][s] for s in changed), link, near, far))
+                if len(changed) > 1:  # a swap is the same both ways
+                    gain = sum(price[s][s - 1] - price[s][far] for s in changed)
+                    ranked.append((gain, link, far, near))
+    for _, link, source, target in sorted(ranked, reverse=True):
+        yield _inserted(orders, link, source, target)
+
+
 def all_pairs(count: int) -> Iterator[Move]:
     """Every pair of orders."""
     for pair in itertools.product(itertools.permutations(range(count)), repeat=2):

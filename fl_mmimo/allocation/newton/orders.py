@@ -15,7 +15,7 @@ THOROUGH_CLIENTS = 12
 WORK_LIMIT = 3e7  # Newton steps times K squared
 # The least share of the objective that a swap must promise, if the prices can be trusted or not.
 WORTH_TRYING, WORTH_CHECKING = 1e-4, 1e-5
-TRUSTED_MOVES = 4
+TRUSTED_MOVES, TRUSTED_JUMPS = 4, 12
 
 
 class Sessions(NamedTuple):
@@ -90,6 +90,10 @@ def _moves(
     need = tables.clients["unit_w"] * tables.nats
     if blind or strained or open_share > 0.08 or (2 * need.max(axis=1) > need.sum(axis=1)).any():
         yield from moves.weakest_last(best.orders, need)
-    if blind and open_share > 1e-3 and count <= THOROUGH_CLIENTS:
+    if count > THOROUGH_CLIENTS:
+        return
+    if blind and open_share > 1e-3:
         every_pair = count <= 3 or (count == 4 and (strained or open_share > 0.1))
         yield from moves.all_pairs(count) if every_pair else moves.nearby(best.orders)
+    elif open_share > 0.07 and not tables.differ_only_in_gain:
+        yield from itertools.islice(moves.jumps(best.orders, best.worth), TRUSTED_JUMPS)
