@@ -14,7 +14,7 @@ from fl_mmimo.model.problem import Floats
 class ChannelValues(NamedTuple):
     """One for each row, NaN where there is no signal."""
 
-    kind: str  # gain_db, distance_m or rsrp_dbm
+    kind: str  # gain_db, distance_m or rsrp_dbm; or drawn, if they are left to the scenario
     values: Floats
     where: str  # the file and its column, for messages
     positions_m: Floats | None = None

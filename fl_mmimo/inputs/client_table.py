@@ -118,6 +118,11 @@ def traced_rounds(table: ClientTable) -> Ints | None:
     return None if table._round is None else np.unique(table._round)
 
 
+def gives_channels(table: ClientTable) -> bool:
+    """Whether it has more than devices. Only the table in a log may leave the channels open."""
+    return table._channel.kind != "drawn"
+
+
 def has_column(table: ClientTable, name: str) -> bool:
     """Whether it gives this of its clients."""
     return name in table._devices

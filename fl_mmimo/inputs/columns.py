@@ -69,12 +69,15 @@ class Header:
             "or map it, as in --column 'rsrp_dbm=Level' or --column 'distance_km=Range'."
         )
 
-    def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
-        """Those to read, by our names."""
+    def columns(
+        self, path: Path, titles: Sequence[str], needs_channel: bool = True
+    ) -> dict[str, Column]:
+        """The columns to read, by our names."""
         found = self._candidates(titles)
         for name in self._wanted.keys() - {each.name for each in found if each.is_mapped}:
             raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
-        channel = _one_channel(path, found)
+        has_channel = needs_channel or any(each.name in CHANNEL_COLUMNS for each in found)
+        channel = _one_channel(path, found) if has_channel else ()
         chosen: dict[str, Column] = {}
         for column in sorted(found, key=lambda each: each.rank):
             if column.name in (*CHANNEL_COLUMNS, "y_m") and column.name not in channel:

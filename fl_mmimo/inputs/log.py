@@ -1,0 +1,120 @@
+"""Read a training log: a table with a row for each client and round, from any program."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_mmimo.inputs import reading, table_numbers, table_values
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.columns import Column
+from fl_mmimo.inputs.log_columns import NEEDED, WORK, LogHeader
+from fl_mmimo.inputs.plausibility import NO_SIGNAL_TEXTS
+from fl_mmimo.inputs.table_cells import Cells
+from fl_mmimo.model.notes import warn
+from fl_mmimo.model.problem import Floats, Ints
+
+MOST_CLIENTS = MOST_ROUNDS = 1_000_000
+_OPTIONAL = ("samples", "accuracy")
+
+
+class Log(NamedTuple):
+    """A log's rows. Whole numbers from 0 are the clients' own; other names get theirs in turn."""
+
+    round: Ints  # of each row, from 1
+    client: Ints
+    values: Mapping[str, Floats]  # of each row, by our name for the column
+    accuracy: Mapping[int, float]  # by round
+    names: tuple[str, ...]  # of the pool, by number
+    table: ClientTable | None  # if the log gives channels
+
+
+def read_log(
+    path: Path, columns: Mapping[str, str], encoding: str | None, sheet: str | None
+) -> Log:
+    """Read a text table or a workbook. `columns` maps our names to the file's titles."""
+    header = LogHeader(columns)
+    found = reading.opened(path, header, encoding, sheet)
+    if not isinstance(found, Cells):
+        raise header.missing(path, "numbers without titles")
+    own, of_clients = header.log_columns(path, found.header)
+    rows = table_values.Rows.of(path, found, own | of_clients)
+    cells = {name: _blanked(name, rows.cells[name]) for name in own if name != "client"}
+    values = table_values.numbers(
+        cells, found.delimiter, rows.blame, _OPTIONAL, rows.cells, with_default=()
+    )
+    values = {name: _checked(path, own[name], each, rows.blame) for name, each in values.items()}
+    rounds = _rounds(path, values.pop("round"), partial(rows.blame, "round"))
+    names, client = _numbered(*table_values.identified(rows, rounds), rows.blame)
+    accuracy = _by_round(values.pop("accuracy", None), rounds, partial(rows.blame, "accuracy"))
+    table = (
+        table_values.table_of(rows.only(of_clients), names, client, rounds) if of_clients else None
+    )
+    return Log(rounds, client, values, accuracy, names, table)
+
+
+def _blanked(name: str, cells: list[Any]) -> list[Any]:
+    """MATLAB and pandas write NaN where a round had no evaluation."""
+    if name not in _OPTIONAL:
+        return cells
+    texts = (table_numbers.clean(cell) for cell in cells)
+    return [
+        "" if text.lower() in NO_SIGNAL_TEXTS else text[:-1] if text.endswith("%") else cell
+        for text, cell in zip(texts, cells, strict=True)
+    ]
+
+
+def _checked(path: Path, column: Column, values: Floats, blame: table_values.Blame) -> Floats:
+    name, unit = column.name, column.unit
+    for row in np.flatnonzero(np.isinf(values) | (values < 0))[:1]:
+        raise blame(name, row, f"{values[row]:g} isn't a finite number from 0 on")
+    if unit and unit.factor != 1:
+        to = "bits" if name.endswith("bits") else "a fraction" if name == "accuracy" else name
+        warn(f"{path}, column {column.title!r}: converted from {unit.name} to {to}.")
+        values = values * unit.factor
+    if name in (*NEEDED[2:], *WORK) and 0 < np.median(values) < 100:
+        example = "Uplink (MB)" if name.endswith("bits") else f"G{name}"
+        problem = f"{np.median(values):g} is too little for a turn"
+        raise blame(name, 0, f"{problem}. Put the unit into the title, as in {example!r}")
+    return values
+
+
+def _rounds(path: Path, values: Floats, blame: table_numbers.Blame) -> Ints:
+    for row in np.flatnonzero((values % 1 != 0) | (values > MOST_ROUNDS))[:1]:
+        raise blame(row, f"{values[row]:g} must be a whole number up to {MOST_ROUNDS:,}")
+    if from_zero := int(values.min() == 0):
+        warn(f"{path}: its rounds count from 0, and ours from 1, so each is one higher here.")
+    return values.astype(np.int64) + from_zero
+
+
+def _numbered(
+    names: tuple[str, ...], client: Ints, blame: table_values.Blame
+) -> tuple[tuple[str, ...], Ints]:
+    """The pool's names and each row's client, by the clients' own numbers if they have such."""
+    try:
+        own = np.array([float(name.replace(",", ".")) for name in names])
+    except ValueError:
+        return names, client
+    if not (np.isfinite(own) & (own >= 0) & (own % 1 == 0)).all():
+        return names, client
+    if np.unique(own).size < own.size:
+        raise blame("client", 0, "one number is written in two ways. Write each in one")
+    for row in np.flatnonzero(own[client] >= MOST_CLIENTS)[:1]:
+        problem = f"a pool has at most {MOST_CLIENTS:,} clients"
+        raise blame("client", row, f"{problem}. Number them from 0, or give them names")
+    return tuple(map(str, range(int(own.max()) + 1))), own.astype(np.int64)[client]
+
+
+def _by_round(values: Floats | None, rounds: Ints, blame: table_numbers.Blame) -> dict[int, float]:
+    found: dict[int, float] = {}
+    if values is None:
+        return found
+    for row in np.flatnonzero(~np.isnan(values)).tolist():
+        if (first := found.setdefault(rounds.item(row), values.item(row))) != values[row]:
+            problem = f"{values[row]:g} differs from this round's earlier {first:g}"
+            raise blame(
+                row, f"{problem}. Give the aggregated model's accuracy, once or in each row"
+            )
+    return found

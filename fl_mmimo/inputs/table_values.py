@@ -1,0 +1,220 @@
+"""From a table's cells to checked numbers, and from those to its clients' channels and devices."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_mmimo.inputs import (
+    channel_values,
+    client_table,
+    plausibility,
+    table_numbers,
+    table_rows,
+    units,
+    workbook,
+)
+from fl_mmimo.inputs.channel_values import ChannelValues
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.columns import (
+    CHANNEL_COLUMNS,
+    DEVICE_COLUMNS,
+    DEVICE_NAMES,
+    TENTATIVE_COLUMNS,
+    Column,
+)
+from fl_mmimo.inputs.table_cells import Cells
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
+from fl_mmimo.model.problem import Floats, Ints
+
+Blame = Callable[[str, int, str], InputError]  # by our name for the column, and the cell's index
+
+
+class Rows(NamedTuple):
+    """The cells of the columns that we read, without the rows that aren't clients."""
+
+    path: Path
+    delimiter: str
+    columns: Mapping[str, Column]
+    numbers: list[int]  # of the rows in the file
+    cells: Mapping[str, list[Any]]
+
+    @classmethod
+    def of(cls, path: Path, table: Cells, columns: Mapping[str, Column]) -> "Rows":
+        """Collect these columns of a table."""
+        return cls(path, table.delimiter, columns, *table_rows.collect(path, table, columns))
+
+    def only(self, names: Collection[str]) -> "Rows":
+        """The same rows with fewer columns."""
+        return self._replace(cells={name: self.cells[name] for name in names})
+
+    def blame(self, name: str, index: int, problem: str) -> InputError:
+        """The error for a cell, by our name for its column and its index in that."""
+        where = f"{self.path}, row {self.numbers[index]}, column {self.columns[name].title!r}"
+        return InputError(f"{where}: {problem}.")
+
+
+def identified(rows: Rows, rounds: Ints | None) -> tuple[tuple[str, ...], Ints]:
+    """The clients' names and each row's client, unless one stands twice in a round."""
+    cells = dict(rows.cells)
+    if rows.delimiter == " " and "client" in cells:
+        cells["client"] = list(map(_as_numpy_meant_it, cells["client"]))
+    names, client = table_rows.identify(rows.path, cells, rounds, partial(rows.blame, "client"))
+    pairs = client if rounds is None else rounds * len(names) + client
+    order = pairs.argsort(kind="stable")
+    for at in np.flatnonzero(np.diff(pairs[order]) == 0)[:1]:
+        first, again = order[at : at + 2]
+        problem = f"{names[client[again]]!r} already stands in row {rows.numbers[first]}"
+        raise rows.blame("client", again, f"{problem}. Name each client once, or once per round")
+    return names, client
+
+
+def from_cells(path: Path, table: Cells, columns: Mapping[str, Column]) -> ClientTable:
+    """The client table in these columns."""
+    rows = Rows.of(path, table, columns)
+    values = _values(rows)
+    rounds = values["round"].astype(np.int64) if "round" in values else None
+    channel = _channel(rows, values)
+    names, client = identified(rows, rounds)
+    devices = _devices(rows, values, len(names), client)
+    return client_table.make(path, names, client, rounds, channel, devices)
+
+
+def table_of(rows: Rows, names: tuple[str, ...], client: Ints, rounds: Ints) -> ClientTable:
+    """The client table in some columns of a log, which may give devices without channels."""
+    values = _values(rows)
+    channel = _channel(rows, values) if values.keys() & set(CHANNEL_COLUMNS) else None
+    devices = _devices(rows, values, len(names), client)
+    if channel is None:
+        unplaced = ChannelValues("drawn", np.zeros(client.size), str(rows.path))
+        return client_table.make(rows.path, names, client, None, unplaced, devices)
+    return client_table.make(rows.path, names, client, rounds, channel, devices)
+
+
+def _values(rows: Rows) -> dict[str, Floats]:
+    cells = {name: own for name, own in rows.cells.items() if name not in TENTATIVE_COLUMNS}
+    values = numbers(cells, rows.delimiter, rows.blame)
+    values = {name: _converted(rows.path, rows.columns[name], own) for name, own in values.items()}
+    for name in values.keys() - {*CHANNEL_COLUMNS, "y_m"}:
+        plausibility.refuse_impossible(name, values[name], partial(rows.blame, name))
+        plausibility.note_odd(name, values[name], partial(rows.blame, name))
+    return values
+
+
+def _channel(rows: Rows, values: Mapping[str, Floats]) -> ChannelValues:
+    kind = next(name for name in CHANNEL_COLUMNS if name in values)
+    where = f"{rows.path}, column {rows.columns[kind].title!r}"
+    if kind == "x_m":
+        where += f" with {rows.columns['y_m'].title!r}"
+        return channel_values.from_coordinates(values, where, partial(rows.blame, kind))
+    return channel_values.checked(kind, values[kind], where, partial(rows.blame, kind))
+
+
+def _devices(
+    rows: Rows, values: Mapping[str, Floats], pool: int, client: Ints
+) -> dict[str, Floats]:
+    path, columns, blame = rows.path, rows.columns, rows.blame
+    tentative = {name: rows.cells[name] for name in TENTATIVE_COLUMNS if name in rows.cells}
+    devices = {
+        name: _per_client(values[name], client, partial(blame, name))
+        for name in DEVICE_COLUMNS
+        if name in values
+    }
+    for name, own in tentative.items():
+        try:
+            found = _tentative(name, own, rows.delimiter, blame)
+            devices[name] = _per_client(found, client, partial(blame, name))
+        except InputError as error:
+            if columns[name].is_mapped:
+                raise
+            warn(f"{path}: ignoring the column {columns[name].title!r}.", str(error))
+    if (battery := columns.get("battery_j")) and battery.unit and battery.unit.kind == "charge":
+        devices["battery_mah"] = devices.pop("battery_j")
+        if volts := units.voltage_in(battery.title):
+            devices.setdefault("voltage_v", np.full(pool, volts))
+    return devices
+
+
+def _tentative(name: str, cells: list[Any], delimiter: str, blame: Blame) -> Floats:
+    if not any(str(cell).strip() for cell in cells):
+        raise blame(name, 0, "the column is empty")
+    if name != "device":
+        values = numbers({name: cells}, delimiter, blame)[name]
+        plausibility.refuse_impossible(name, values, partial(blame, name))
+        return values
+    known = {units.key(each): number for number, each in enumerate(DEVICE_NAMES)} | {"": np.nan}
+    for index, cell in enumerate(cells):
+        if units.key(str(cell)) not in known:
+            raise blame(name, index, f"{cell!r:.40} isn't one of {', '.join(DEVICE_NAMES)}")
+    return np.array([known[units.key(str(cell))] for cell in cells], dtype=float)
+
+
+def numbers(
+    cells: Mapping[str, list[Any]],
+    delimiter: str,
+    blame: Blame,
+    optional: Collection[str] = (),
+    beside: Mapping[str, list[Any]] | None = None,
+    with_default: Collection[str] = DEVICE_COLUMNS,
+) -> dict[str, Floats]:
+    """The values of these columns. The decimal mark is judged by them, or by those `beside`."""
+    numeric = {name: column for name, column in cells.items() if name != "client"}
+    shown = [column for name, column in (beside or cells).items() if name != "client"]
+    marks = table_numbers.decimal_marks(shown)
+    if not marks and delimiter == ",":
+        marks = {"."}
+    values = {}
+    for name, column in numeric.items():
+        if workbook.UNCALCULATED in column:
+            problem = (
+                "its formula was never calculated. Open the workbook in a spreadsheet, and save it"
+            )
+            raise blame(name, column.index(workbook.UNCALCULATED), problem)
+        decimal = next(iter(marks)) if len(marks) == 1 else None
+        if name.endswith(
+            ("_db", "_dbm")
+        ):  # never in the thousands, so either mark is a decimal one
+            column, decimal = [_in_decibels(name, cell) for cell in column], "."
+        found = values[name] = table_numbers.numbers(column, decimal, partial(blame, name))
+        for index in np.flatnonzero(np.isnan(found))[: name not in optional]:
+            if name not in with_default:
+                raise blame(name, index, "the cell is empty. Fill it or remove the row")
+            warn(str(blame(name, index, "empty cells take the scenario's value")))
+    return values
+
+
+def _in_decibels(name: str, cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    text = table_numbers.clean(cell).lower()
+    silent = text in plausibility.NO_SIGNAL_TEXTS and name == "rsrp_dbm"
+    return -np.inf if silent or text in ("inf", "-inf") else cell.replace(",", ".")
+
+
+def _converted(path: Path, column: Column, values: Floats) -> Floats:
+    unit, own = column.unit, units.split(column.name)[1]
+    if unit is None or own is None or unit.factor == 1:
+        return values
+    to = own.name if unit.kind == own.kind else "mAh"
+    warn(f"{path}, column {column.title!r}: converted from {unit.name} to {to}.")
+    return values * unit.factor
+
+
+def _as_numpy_meant_it(cell: str) -> str:
+    """savetxt writes the id 3 as 3.000000000000000000e+00."""
+    mantissa, plus, exponent = cell.partition("e+")
+    numeric = plus and exponent.isdecimal() and mantissa.replace(".", "", 1).isdecimal()
+    return str(int(float(cell))) if numeric and float(cell).is_integer() else cell
+
+
+def _per_client(values: Floats, client: Ints, blame: table_numbers.Blame) -> Floats:
+    given = np.flatnonzero(~np.isnan(values))
+    own = np.full(client.max() + 1, np.nan)
+    own[client[given[::-1]]] = values[given[::-1]]
+    for row in given[values[given] != own[client[given]]][:1]:
+        problem = f"{values[row]:g} differs from this client's earlier {own[client[row]]:g}"
+        raise blame(row, f"{problem}. Only the channel may change between rounds")
+    return own
