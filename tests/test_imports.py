@@ -5,7 +5,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 ROOMS = (
-    "model allocation inputs cell compression rounds records selection wiring report studies cli"
+    "model allocation inputs cell compression meter rounds records selection report engine loop "
+    "replay studies cli"
 )
 LAYERS = [
     *(f"fl_mmimo.{name}" for name in ROOMS.split()),

@@ -1,0 +1,83 @@
+"""Count the FLOPs of whatever torch runs in this thread. Importing this imports torch."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from fl_mmimo.meter.formulas import FORMULAS, Formula, is_heavy
+
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+
+
+class _Kind(Enum):
+    LIGHT = 1
+    COMPOSITE = 2  # made of others; autograd takes it apart before we see it, unless it is off
+    UNKNOWN = 3
+
+
+_TREATMENTS: dict[Any, _Kind | Formula] = {}
+
+
+class FlopCounter(TorchDispatchMode):
+    """torch's own counter gives LSTMs and attention nothing, and is several times slower."""
+
+    supports_higher_order_operators = True
+
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.flops = 0
+        self.uncounted: set[str] = set()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """torch's guard against torch.compile loads the compiler, and slows every operator."""
+        frames: Any = torch._C._dynamo.eval_frame
+        if not hasattr(frames, "set_code_exec_strategy"):
+            return True
+        never = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.SKIP)
+        frames.set_code_exec_strategy(cls.__torch_dispatch__.__code__, never)
+        return False
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        treatment = _TREATMENTS.get(func) or _TREATMENTS.setdefault(func, _treatment(func))
+        if treatment is _Kind.LIGHT:
+            return func(*args, **kwargs) if kwargs else func(*args)
+        if treatment is _Kind.COMPOSITE:
+            with self:  # by the C++ kernel, as the Python ones may round differently
+                return func._op_dk(_COMPOSITE, *args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        if treatment is not _Kind.UNKNOWN:
+            try:
+                self.flops += treatment(args, result)
+            except (RuntimeError, IndexError, AttributeError):  # a layout that it doesn't know
+                treatment = _Kind.UNKNOWN
+        if treatment is _Kind.UNKNOWN:
+            self.uncounted.add(func.name())
+            touched = tree_leaves((args, result))
+            self.flops += sum(each.numel() for each in touched if isinstance(each, torch.Tensor))
+        return result
+
+
+def _treatment(func: Any) -> _Kind | Formula:
+    if not isinstance(func, torch._ops.OpOverload):  # it runs a function that we can't see into
+        return _Kind.UNKNOWN
+    name = func.overloadpacket.__name__
+    if func.namespace == "aten" and (formula := FORMULAS.get(name.removesuffix("_"))):
+        return formula
+    if func.namespace != "prim" and _has_kernel(func, _COMPOSITE):
+        # One with a kernel of its own, such as silu_backward, would round differently in parts.
+        return _Kind.LIGHT if _has_kernel(func, torch._C.DispatchKey.CPU) else _Kind.COMPOSITE
+    return _Kind.UNKNOWN if is_heavy(func.namespace, name) else _Kind.LIGHT
+
+
+def _has_kernel(func: Any, key: Any) -> bool:
+    name = func.name()
+    return torch._C._dispatch_has_kernel(name) and torch._C._dispatch_has_kernel_for_dispatch_key(
+        name, key
+    )

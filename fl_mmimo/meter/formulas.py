@@ -1,0 +1,134 @@
+"""The FLOPs of torch's heavy operators, from the shapes of their arguments.
+
+A multiply-add is two FLOPs. Activations, norms, pooling and optimiser steps are left out, as in
+a count by hand. A backward pass counts one forward pass for each gradient that is needed.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import Any
+
+Formula = Callable[[Sequence[Any], Any], int]  # from an operator's arguments and its result
+
+# Operators of torch's own that do more than a few FLOPs for each value that they touch.
+_HEAVY = re.compile(
+    r"conv(?!ert)|(mm|mv|matmul|linear)(_|$)|attention|rnn|lstm|transformer|fft_[cr]2|ctc_loss"
+    r"|[cp]dist|euclidean|linalg_(?!check|vector_norm|cross|_)|cholesky|solve|geqrf|ormqr"
+)
+_LIGHT = re.compile(r"upsample|fused_lstm_cell|flatten_weight|reorder|^_use_")
+_LIGHT_NAMESPACES = ("profiler", "prim", "c10d", "_c10d_functional")
+
+
+def is_heavy(namespace: str, name: str) -> bool:
+    """Whether an operator without a formula must be named. Of a library's own, nothing is known."""
+    if namespace != "aten":
+        return namespace not in _LIGHT_NAMESPACES
+    return bool(_HEAVY.search(name)) and not _LIGHT.search(name)
+
+
+def _product(first: int) -> Formula:
+    """Matrices or vectors, in batches or not, from the argument `first` on."""
+
+    def flops(args: Sequence[Any], _: Any) -> int:
+        left, right = args[first], args[first + 1]
+        if _is_sparse(right):
+            return 2 * int(right._nnz() * left.shape[-2])
+        values = left._nnz() if _is_sparse(left) else left.numel()
+        return 2 * int(values * (right.shape[-1] if right.dim() > 1 else 1))
+
+    return flops
+
+
+def _is_sparse(tensor: Any) -> bool:
+    return bool(tensor.is_sparse or tensor.is_sparse_csr)
+
+
+def _outer(args: Sequence[Any], result: Any) -> int:
+    """A product written by broadcasting, as einsum does for per-sample gradients."""
+    size = result.numel()
+    if size <= args[0].numel() or not hasattr(args[1], "numel") or size <= args[1].numel():
+        return 0
+    return 2 * int(size)
+
+
+def _one_convolution(weight: Any, input_: Any, output: Any, transposed: bool) -> int:
+    # The weight has only one group's input channels, so groups need no term of their own.
+    swept = (input_ if transposed else output).shape
+    return 2 * int(weight.numel() * swept[0] * prod(swept[2:]))
+
+
+def _convolution(args: Sequence[Any], result: Any) -> int:
+    return _one_convolution(args[1], args[0], result, transposed=args[6])
+
+
+def _convolution_backward(args: Sequence[Any], _: Any) -> int:
+    gradients = args[10][0] + args[10][1]
+    return int(gradients) * _one_convolution(args[2], args[1], args[0], transposed=args[7])
+
+
+def _tokens(tensor: Any) -> int:
+    return int(tensor.numel() // tensor.size(-1))
+
+
+def _lstm(args: Sequence[Any], _: Any) -> int:
+    return 2 * _tokens(args[0]) * int(args[1].numel() + args[2].numel())
+
+
+def _lstm_backward(args: Sequence[Any], _: Any) -> int:
+    input_, from_input, from_state = args[:3]
+    weights = from_input.numel() * (from_input.requires_grad + input_.requires_grad)
+    weights += from_state.numel() * (from_state.requires_grad + 1)
+    return 2 * _tokens(input_) * int(weights)
+
+
+def _attention(args: Sequence[Any], _: Any) -> int:
+    query, key, value = args[:3]
+    return 2 * _tokens(query) * int(key.shape[-2] * (query.shape[-1] + value.shape[-1]))
+
+
+def _attention_backward(args: Sequence[Any], _: Any) -> int:
+    query, key, value = args[1:4]
+    of_scores = query.requires_grad + key.requires_grad
+    widths = query.shape[-1] * of_scores + value.shape[-1] * (value.requires_grad + (of_scores > 0))
+    return 2 * _tokens(query) * int(key.shape[-2] * widths)
+
+
+def _self_attention(query: Any, key: Any) -> int:
+    """With its four projections. A padded batch may have become sequences of unequal lengths."""
+    width = query.size(-1)
+    pairs = sum(
+        len(own) * len(seen) for own, seen in zip(query.unbind(), key.unbind(), strict=True)
+    )
+    return 4 * int(width**2 * (_tokens(query) + _tokens(key)) + width * pairs)
+
+
+def _encoder_layer(args: Sequence[Any], _: Any) -> int:
+    feed_forward = args[14].numel() + args[16].numel()
+    return _self_attention(args[0], args[0]) + 2 * _tokens(args[0]) * int(feed_forward)
+
+
+_ATTENTIONS = [
+    f"_scaled_dot_product_{kind}"
+    for kind in (
+        "flash_attention_for_cpu",
+        "flash_attention",
+        "efficient_attention",
+        "cudnn_attention",
+    )
+]
+FORMULAS: dict[str, Formula] = {
+    **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot", "_int_mm"), _product(0)),
+    **dict.fromkeys(("addmm", "addbmm", "baddbmm", "addmv"), _product(1)),
+    **dict.fromkeys(("_addmm_activation", "_sparse_addmm"), _product(1)),
+    "addr": lambda _, result: 2 * result.numel(),
+    **dict.fromkeys(("mul", "sub"), _outer),
+    **dict.fromkeys(("convolution", "_convolution"), _convolution),
+    "convolution_backward": _convolution_backward,
+    "mkldnn_rnn_layer": _lstm,
+    "mkldnn_rnn_layer_backward": _lstm_backward,
+    **dict.fromkeys(_ATTENTIONS, _attention),
+    **{f"{name}_backward": _attention_backward for name in _ATTENTIONS},
+    "_native_multi_head_attention": lambda args, _: _self_attention(args[0], args[1]),
+    "_transformer_encoder_layer_fwd": _encoder_layer,
+}
