@@ -37,6 +37,7 @@ class Channel:
         self._walkers = Walkers(scenario, seed, count)
         self.round = 1
         self.positions_m = self._walkers.positions_m
+        self._at_own_places: tuple[Floats | float, Floats] | None = None
         # Standard normal variables behind the shadowing and the line-of-sight state.
         self._shade, self._sight = self._fresh(Stream.SHADOWING), self._fresh(Stream.SIGHT)
 
@@ -46,6 +47,8 @@ class Channel:
         while self.round < to_round:
             self.round += 1
             kept: Floats | float = scenario.shadowing_correlation
+            if scenario.speed_m_s or callable(scenario.channel):  # a user's function may draw lots
+                self._at_own_places = None
             if scenario.speed_m_s:
                 interval_s = scenario.round_interval_s or deadline_of(scenario)
                 self._walkers.walk(scenario.speed_m_s * interval_s)
@@ -68,8 +71,16 @@ class Channel:
 
     def gain_db(self, distance_m: Floats | None = None) -> Floats:
         """Every client's gain, at its own place or at a distance given for it."""
-        if distance_m is None:
-            distance_m = np.hypot(*self.positions_m.T)
+        if distance_m is not None:
+            spread_db, loss_db = self._spread_and_loss_db(distance_m)
+        else:
+            self._at_own_places = self._at_own_places or self._spread_and_loss_db(
+                np.hypot(*self.positions_m.T)
+            )
+            spread_db, loss_db = self._at_own_places
+        return spread_db * self._shade - loss_db
+
+    def _spread_and_loss_db(self, distance_m: Floats) -> tuple[Floats | float, Floats]:
         in_sight = self.in_sight(distance_m)
         spread_db: Floats | float | None = self._scenario.shadowing_db
         if spread_db is None:
@@ -77,7 +88,7 @@ class Channel:
                 self._urban.shadowing_db if self._urban else [PAPER_SHADOWING_DB] * 2
             )
             spread_db = np.where(in_sight, seen_db, hidden_db)
-        return spread_db * self._shade - path_loss_db(self._scenario, distance_m, in_sight)
+        return spread_db, path_loss_db(self._scenario, distance_m, in_sight)
 
     def _decorrelation_m(self) -> Floats | float:
         if self._scenario.decorrelation_m or not self._urban:

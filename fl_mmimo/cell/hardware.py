@@ -16,7 +16,7 @@ from fl_mmimo.model.streams import Stream, generator
 
 
 class Hardware(NamedTuple):
-    """With an entry per client."""
+    """The constants of processors and modems, with an entry per client."""
 
     alpha: Floats
     cpu_static_w: Floats
@@ -31,7 +31,7 @@ class Hardware(NamedTuple):
         return Processors(self.alpha, self.cpu_static_w, self.min_cpu_hz, self.max_cpu_hz)
 
     def keys_for(self, cohort: Sequence[int] | Ints) -> dict[str, Any]:
-        """As keys of these clients' problem."""
+        """The constants of these clients, as keys of their problem."""
         return {key: one_or_each(each.take(cohort)) for key, each in self._asdict().items()}
 
 

@@ -9,6 +9,18 @@ from fl_mmimo.model.path_loss import URBAN
 
 Values = Mapping[str, Any]
 
+# The paper counts 20 cycles a sample, and a million a round. Real training takes far more.
+REAL_CYCLES_PER_SAMPLE, REAL_CYCLES_PER_ROUND = 1000, 5e6
+PAPER_CPU = (
+    "These cycle counts look like real training or coding, for which the paper's CPU constant "
+    "gives absurd energies. Choose real devices: devices='phone', or --devices phone."
+)
+
+
+def note_paper_cpu() -> None:
+    """Tell the user that the paper's CPU is being charged for a real processor's work."""
+    warn(PAPER_CPU)
+
 
 def refuse_impossible(values: Values) -> None:
     """Name the unit that was probably meant."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import collecting, some, warn
-from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.model.problem import Floats, Ints, Mask
 from fl_mmimo.model.streams import Stream, generator
 
 MAX_CLIENTS = 1_000_000
@@ -46,10 +48,24 @@ class World:
         """The size of the pool."""
         return self.gain_db.size
 
+    @cached_property
+    def has_batteries(self) -> bool:
+        """Whether any client's energy is limited."""
+        return bool(np.isfinite(self.capacity_j).any())
+
     def name(self, client: int) -> str:
         """The client's name in its node's config or in the table, or else its number."""
         listed = self.table_names[client] if self.table_names else str(client)
         return self.node_names.get(client, listed)
+
+
+class _Pool(NamedTuple):
+    """The part of a world that no round changes."""
+
+    hardware: Hardware
+    capacity_j: Floats
+    samples: Floats
+    cycles_per_sample: Floats
 
 
 class Population:
@@ -67,21 +83,19 @@ class Population:
         with collecting([], quiet=True):  # the run's options have given its notes
             self._table = table and in_cell(table, scenario)
         self._cycles_per_sample = cycles_per_sample
-        self._traced = client_table.traced_rounds(table) if table else None
+        traced = client_table.traced_rounds(table) if table else None
+        self._traced = None if traced is None else set(traced.tolist())
         self._channel = Channel(scenario, seed, 0)
-        self._hardware = hardware_of(scenario, seed, len(table.names) if table else 0, self._table)
+        hardware_of(scenario, seed, len(table.names) if table else 0, self._table)  # to check it
+        self._pool: _Pool | None = None
+        self._connected: tuple[Sequence[int], Ints] = (), np.zeros(0, np.int64)
 
     def check_rounds(self, last_round: int) -> None:
         """Refuse a run that outlasts the trace, or meets a gap in it."""
         if self._traced is None:
             return
-        for missing in np.setdiff1d(
-            np.arange(1, min(last_round, self._traced.size + 1) + 1), self._traced
-        )[:1]:
-            raise InputError(
-                f"The client table has no rows for round {missing}. Extend the trace, or run "
-                "fewer rounds."
-            )
+        for round_ in range(1, min(last_round, len(self._traced) + 1) + 1):
+            self._check_traced(round_)
 
     def set_deadline(self, deadline_s: float) -> None:
         """From the next world on. Users who move for a deadline a round have done so all along."""
@@ -92,23 +106,22 @@ class Population:
         self, round_: int, connected: Sequence[int], least_count: int, names: Mapping[int, str]
     ) -> World:
         """The round's pool. It holds the clients that are connected, and all that it has held."""
-        self.check_rounds(round_)
-        scenario, count = self._scenario, max(max(connected, default=0) + 1, least_count)
+        self._check_traced(round_)
+        if connected != self._connected[0]:
+            self._connected = connected, np.asarray(connected, dtype=np.int64)
+        scenario, numbers = self._scenario, self._connected[1]
+        count = max(int(numbers.max(initial=0)) + 1, least_count)
         if count != self._channel.count:
-            self._check_count(count)
+            self.check_count(count)
             self._channel = Channel(scenario, self._seed, count)
-        if count != self._hardware.alpha.size:
-            self._hardware = hardware_of(scenario, self._seed, count, self._table)
+        if self._pool is None or self._pool.samples.size != count:
+            self._pool = self._pool_of(count)
         self._channel.advance(round_)
-        if self._table and not least_count:
+        if self._table and not least_count and len(connected) < len(self._table.names):
             self._note_unused_rows(self._table.names, set(connected))
-        gain_db = self._gain_db(round_)
-        online = self._draws(Stream.AVAILABILITY, round_) < scenario.availability
-
-        def column(name: str, default: Floats | float) -> Floats:
-            return device_column(self._table, name, np.full(count, default, dtype=float))
-
-        samples = column("samples", scenario.samples or np.nan)
+        gain_db, is_connected = self._gain_db(round_), np.zeros(count, dtype=bool)
+        is_connected[numbers] = True
+        online = self._by_chance(Stream.AVAILABILITY, round_, scenario.availability)
         return World(
             scenario=scenario,
             round=round_,
@@ -116,17 +129,33 @@ class Population:
             node_names=dict(names),
             gain_db=gain_db,
             positions_m=self._positions_m(round_),
-            connected=(is_connected := np.isin(np.arange(count), connected)),
+            connected=is_connected,
             reachable=~np.isnan(gain_db) & online & is_connected,
-            drops_out=self._draws(Stream.DROPOUT, round_) < scenario.dropout,
-            hardware=self._hardware,
-            capacity_j=column("battery_j", scenario.battery_j or np.inf),
+            drops_out=self._by_chance(Stream.DROPOUT, round_, scenario.dropout),
+            **self._pool._asdict(),
+        )
+
+    def _check_traced(self, round_: int) -> None:
+        if self._traced is not None and round_ not in self._traced:
+            raise InputError(
+                f"The client table has no rows for round {round_}. Extend the trace, or run "
+                "fewer rounds."
+            )
+
+    def _pool_of(self, count: int) -> _Pool:
+        def column(name: str, default: float) -> Floats:
+            return device_column(self._table, name, np.full(count, default, dtype=float))
+
+        samples = column("samples", self._scenario.samples or np.nan)
+        return _Pool(
+            hardware=hardware_of(self._scenario, self._seed, count, self._table),
+            capacity_j=column("battery_j", self._scenario.battery_j or np.inf),
             samples=samples if self._samples is None else np.array(self._samples[:count]),
             cycles_per_sample=column("cycles_per_sample", self._cycles_per_sample or np.nan),
         )
 
     def _gain_db(self, round_: int) -> Floats:
-        if self._table is None:
+        if self._table is None or not client_table.gives_channels(self._table):
             return self._channel.gain_db()
         values, by_distance = client_table.channel_in_round(self._table, round_)
         values = values[: self._channel.count]
@@ -136,12 +165,14 @@ class Population:
         return np.where(present, self._channel.gain_db(np.where(present, values, 100.0)), np.nan)
 
     def _positions_m(self, round_: int) -> Floats:
-        if self._table is None:
+        if self._table is None or not client_table.gives_channels(self._table):
             return self._channel.positions_m
         return client_table.positions_in_round(self._table, round_)[: self._channel.count]
 
-    def _draws(self, stream: Stream, round_: int) -> Floats:
-        return generator(self._seed, stream, round_).random(self._channel.count)
+    def _by_chance(self, stream: Stream, round_: int, chance: float) -> Mask:
+        if chance in (0, 1):
+            return np.full(self._channel.count, bool(chance))
+        return generator(self._seed, stream, round_).random(self._channel.count) < chance
 
     def _note_unused_rows(self, names: Sequence[str], connected: set[int]) -> None:
         if unused := [repr(name) for client, name in enumerate(names) if client not in connected]:
@@ -151,7 +182,8 @@ class Population:
                 f"read_clients(..., sample_rows={len(connected)})."
             )
 
-    def _check_count(self, count: int) -> None:
+    def check_count(self, count: int) -> None:
+        """Refuse a pool past the limit, or larger than the user's lists of its clients."""
         if count > MAX_CLIENTS:
             raise InputError(f"A run takes at most {MAX_CLIENTS:,} clients, not {count:,}.")
         for what, listed in (
@@ -160,7 +192,7 @@ class Population:
         ):
             if listed is not None and len(listed) < count:
                 raise InputError(
-                    f"{what} lists {len(listed)} clients, but {count} have connected or are "
-                    "implied by the partitions. List all. If a node has restarted, name each in "
-                    "its node config and add meter_mod, so that it is known again."
+                    f"{what} lists {len(listed)} clients, but the pool has {count}. List all. If "
+                    "a Flower node has restarted, name each in its node config and add meter_mod, "
+                    "so that it is known again."
                 )

@@ -211,7 +211,22 @@ class Scenario:
             values |= {key: [getattr(kind, key) for kind in in_turn] for key in HARDWARE}
         for key in changes.keys() - values:
             raise unknown_name("problem key", key, values)
-        return Problem(**{**values, **changes})
+        if "cycles" in changes and not checks.is_list(changes["cycles"]):
+            changes["cycles"] = [changes["cycles"]] * count
+        problem = Problem(**{**values, **changes})
+        if "alpha" not in changes and has_paper_cpu(self):
+            given_cycles = max(problem.cycles) if "cycles" in changes else 0
+            if (
+                given_cycles > misleading.REAL_CYCLES_PER_ROUND
+                or devices.cycles_per_sample > misleading.REAL_CYCLES_PER_SAMPLE
+            ):
+                misleading.note_paper_cpu()
+        return problem
+
+
+def has_paper_cpu(scenario: Scenario) -> bool:
+    """Whether computing is charged by the paper's constant, which suits only its own few cycles."""
+    return scenario.devices in (None, "paper") and scenario.alpha is None
 
 
 def noise_follows_bandwidth(scenario: Scenario) -> bool:

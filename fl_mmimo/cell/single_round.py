@@ -6,8 +6,9 @@ from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.hardware import hardware_of
+from fl_mmimo.cell.misleading import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.presets import PAPER_BITS
-from fl_mmimo.cell.scenario import Scenario, device_constants
+from fl_mmimo.cell.scenario import Scenario, device_constants, has_paper_cpu
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
@@ -54,12 +55,9 @@ def problem_from_table(
 
     devices = device_constants(scenario)
     per_sample = column("cycles_per_sample", devices.cycles_per_sample)
-    own_alpha = scenario.alpha or client_table.has_column(table, "alpha")
-    if scenario.devices is None and not own_alpha and per_sample.max() > 1000:
-        warn(
-            "These cycle counts look like real training, for which the paper's CPU constant gives "
-            "absurd energies. Add --devices phone."
-        )
+    paper_cpu = has_paper_cpu(scenario) and not client_table.has_column(table, "alpha")
+    if paper_cpu and per_sample.max() > REAL_CYCLES_PER_SAMPLE:
+        note_paper_cpu()
     downlink_bits = column("downlink_bits", scenario.downlink_bits or PAPER_BITS)
     uplink_bits = column(
         "uplink_bits", scenario.uplink_bits or scenario.downlink_bits or PAPER_BITS

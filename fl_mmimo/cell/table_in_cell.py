@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.client_table import ClientTable, gives_channels
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 
@@ -49,6 +49,7 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
             "The client table names phones, which the paper's work doesn't fit. Leave out devices."
         )
     unused = _FOR_PLACING + (_FOR_DISTANCES if channel.kind == "gain_db" else ())
-    if changed := [key for key in unused if getattr(scenario, key) != getattr(Scenario, key)]:
+    changed = [key for key in unused if getattr(scenario, key) != getattr(Scenario, key)]
+    if changed and gives_channels(table):
         warn(f"The client table gives the channels, so these have no effect: {', '.join(changed)}.")
     return replace(table, _channel=channel, _devices=devices)

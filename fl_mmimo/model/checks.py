@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
@@ -91,4 +92,6 @@ def each(name: str, values: object, check: Callable[[str, object], float]) -> tu
     if not is_list(values):
         raise InputError(f"{name} must be a list with one number per client, not {values!r}.")
     entries: Sequence[object] = np.asarray(values, dtype=object).tolist()
+    with suppress(InputError):  # only an error needs the entry's index in its name
+        return tuple([check(name, entry) for entry in entries])
     return tuple(check(f"{name}[{index}]", entry) for index, entry in enumerate(entries))

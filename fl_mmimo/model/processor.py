@@ -19,7 +19,8 @@ class Processors(NamedTuple):
     @property
     def cheapest_hz(self) -> Floats:
         """Where a cycle costs least. Running slower saves nothing, or isn't possible."""
-        unbounded_hz = np.cbrt(self.cpu_static_w / self.alpha)
+        cubed = self.cpu_static_w / self.alpha
+        unbounded_hz = np.cbrt(cubed[:1] if (cubed == cubed[:1]).all() else cubed)  # cbrt is slow
         hz: Floats = np.minimum(np.maximum(unbounded_hz, self.min_cpu_hz), self.max_cpu_hz)
         return hz
 
