@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.records import folder
-from fl_mmimo.rounds.history import History
+from fl_mmimo.rounds.history import History, Precedent
 
 Model = dict[str, NDArray[Any]]
 
@@ -27,13 +27,13 @@ class Checkpoint(NamedTuple):
     log_bytes: Mapping[str, int]  # the size of each log then
 
     def content(self) -> bytes:
-        """The file's."""
+        """The bytes of checkpoint.npz."""
         notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
-        text = json.dumps(notes | {"model_keys": list(self.model)})
+        text = json.dumps(notes | {"model_keys": list(self.model), "recent": self.history.recent})
         arrays: dict[str, Any] = {
             f"model_{at}": each for at, each in enumerate(self.model.values())
         }
-        arrays |= {f"clients_{name}": values for name, values in vars(self.history).items()}
+        arrays |= {f"clients_{name}": values for name, values in self.history.arrays().items()}
         content = io.BytesIO()
         np.savez(content, notes=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
         return content.getvalue()
@@ -48,7 +48,8 @@ def read(out: Path) -> Checkpoint:
             model = {key: arrays[f"model_{at}"] for at, key in enumerate(notes["model_keys"])}
             names = [name for name in arrays if name.startswith("clients_")]
             known = {name.removeprefix("clients_"): arrays[name] for name in names}
-            history = History.of(known["spent_j"].size, known)
+            recent = [Precedent(*each) for each in notes.get("recent", ())]
+            history = History.of(known["spent_j"].size, known, recent)
             sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
             return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes)
     except (zipfile.BadZipFile, EOFError):

@@ -146,6 +146,18 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
         raise
 
 
+def replace_last_rounds(folder: Path, before: list[Row], after: list[Row]) -> None:
+    """Write the closing rows of rounds.csv anew, with more in them."""
+    old, new = (csv_bytes(row.values() for row in rows) for rows in (before, after))
+    with writing(folder / ROUNDS), (folder / ROUNDS).open("r+b") as log:
+        log.seek(-len(old), io.SEEK_END)
+        if log.read() != old:
+            raise InputError(f"{folder / ROUNDS} has changed since the run wrote it. Restore it.")
+        log.seek(-len(old), io.SEEK_END)
+        log.write(new)
+        log.truncate()
+
+
 def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
     """Cut these logs back to their sizes after an earlier round."""
     for name in LOGS:

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fl_mmimo.records import folder, rows
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.beliefs import Situation
+from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import Exchange
 
 
@@ -44,8 +46,8 @@ class Recorder:
         earlier: Sequence[rows.Row | None] = ledger.rounds[-len(schemes) :] or [None] * len(schemes)
         shared = {
             "round": round_,
+            "alive": int(np.count_nonzero(after.alive & after.history.joined)),
             **scores,
-            "alive": int((after.alive & (after.history.joined == 1)).sum()),
         }
         rounds, clients = [], []
         for scheme, before in zip(schemes, earlier, strict=True):
@@ -58,6 +60,15 @@ class Recorder:
             folder.append_round(ledger.folder, rounds, clients, records)
         ledger.clients += clients
         ledger.rounds += rounds
+
+    def amend(self, scores: Mapping[str, float | None]) -> None:
+        """Give the latest round the accuracies that came after it was recorded."""
+        ledger, count = self.ledger, len(self.ledger.schemes)
+        before = ledger.rounds[-count:]
+        after = [{**row, **scores} for row in before]
+        if ledger.folder and after != before:
+            folder.replace_last_rounds(ledger.folder, before, after)
+        ledger.rounds[-count:] = after
 
     def forget_accuracy(self) -> None:
         """Empty the column `accuracy` so far, as another source is about to fill it."""

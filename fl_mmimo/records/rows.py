@@ -6,7 +6,7 @@ from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
-from fl_mmimo.rounds.beliefs import Situation
+from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import IN_VAIN, LEFT_OUT, USED, Charge, Exchange, Phase
 
 Row = dict[str, Any]
@@ -48,6 +48,7 @@ def client_rows(scheme: Scheme, exchanges: Sequence[Exchange], after: Situation)
                 "x_m": _finite(x_m),
                 "y_m": _finite(y_m),
                 **turn.done._asdict(),
+                "samples": turn.done.samples and _finite(turn.done.samples),  # a log may lack them
                 **turn.charges[scheme]._asdict(),
                 "battery_j": _finite(after.battery_j.item(turn.client)),
                 "samples_source": turn.done.samples_source.value,

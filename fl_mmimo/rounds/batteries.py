@@ -1,45 +1,91 @@
-"""Which batteries are flat. The rule is the same for every client, chosen or not."""
+"""Which batteries are flat: those that can't pay for any turn that the run would give them."""
 
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.compression.costs import Rates
 from fl_mmimo.model.allocation import bill_of
-from fl_mmimo.model.errors import InfeasibleError
-from fl_mmimo.model.problem import Floats, Mask
-from fl_mmimo.rounds.beliefs import Beliefs, Situation
+from fl_mmimo.model.errors import InfeasibleError, naming_clients
+from fl_mmimo.model.problem import Floats, Mask, Problem
+from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.history import RECENT_ROUNDS, Precedent
 from fl_mmimo.rounds.own_cost import OwnCost
-from fl_mmimo.rounds.turns import Phase
+from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.turns import Outcome, Turn
+from fl_mmimo.rounds.workload import Load, Workload
 
 
-def too_weak(now: Situation, rules: Rules) -> Mask:
-    """Who couldn't pay for a round of training even with the cell to itself.
+def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
+    """Who couldn't pay for the lightest turn of the recent rounds, even with the cell to itself.
+
+    `turns` are this round's turns of training.
+    """
+    if not now.world.has_batteries:
+        return np.zeros(now.world.count, dtype=bool)
+    # Whatever a lone turn would cost, these can't pay for the turns that they really get.
+    flat = now.history.column("refusals") >= RECENT_ROUNDS
+    workload = _lightest(now, rules)
+    own, battery_j = workload.own, now.battery_j
+    able = now.alive & np.isfinite(own.energy_j)  # being too slow isn't the battery's fault
+    # For one client the designs are the same, and sync is solved soonest.
+    at_risk = np.flatnonzero(able & (battery_j < _ceiling_j(own))).tolist()
+    judges = dict.fromkeys(at_risk, Scheme("sync", rules.lead.quick_method))
+    if rules.lead.is_own:  # it may cost anything and be slow, so it judges where there is a sign
+        short = (
+            t for t in turns if t.outcome is Outcome.BATTERY or t.device_j > battery_j[t.client]
+        )
+        judges |= {turn.client: rules.lead for turn in short if able[turn.client]}
+    for client, scheme in judges.items():
+        alone = replace(rules, schemes=(scheme,))
+        with naming_clients([client]):
+            problem, left_j = workload.problem([client]), battery_j[client]
+            flat[client] |= _too_dear(problem, alone, now.history.recent, left_j)
+    return flat
+
+
+def _lightest(now: Situation, rules: Rules) -> Workload:
+    """Each client's least load under the recent orders.
 
     A passing fade kills no battery: a client has the better of its gain now and its mean so far.
     """
-    weak = np.zeros(now.world.count, dtype=bool)
-    if np.isinf(now.battery_j).all():
-        return weak
-    history = now.history
+    history, recent = now.history, now.history.recent
+    rates = now.rates
+    if rates and recent:
+        down = min(each.fewest_downlink_bits or rates.downlink for each in recent)
+        rates = Rates(down, min(each.fewest_uplink_bits or rates.uplink for each in recent))
+    counts = {min(filter(None, (each.fewest_samples for each in recent)), default=None)}
+    counts |= {None for each in recent if each.had_usual_turn}
+    supposed = (replace(now, rates=rates, orders={}, samples_for_all=count) for count in counts)
+    workloads = [Beliefs.of_pool(each).workload(1, rules.extends) for each in supposed]
     mean_db = history.gain_sum_db / np.where(history.gains_seen > 0, history.gains_seen, np.nan)
-    workload = Beliefs(now, Phase.TRAIN, {}, {}).workload(1, rules.extends)
-    workload = replace(workload, gain_db=np.fmax(now.world.gain_db, mean_db), load=workload.least)
-    # For one client the designs are the same, and sync is solved soonest.
-    alone = replace(rules, schemes=(Scheme("sync", rules.lead.quick_method),))
-    own = workload.own
-    at_risk = now.alive & np.isfinite(own.energy_j) & (now.battery_j < _ceiling_j(own))
-    for client in np.flatnonzero(at_risk).tolist():
-        problem = workload.problem([client])
-        with suppress(InfeasibleError):  # being too slow isn't the battery's fault
-            found = (
-                alone.lead_allocation(problem) if rules.extends else allocate(problem, *alone.lead)
-            )
-            weak[client] = now.battery_j[client] < bill_of(found).device_j[0]
-    return weak
+    least = Load(*np.min([each.least for each in workloads], axis=0))
+    return replace(workloads[0], gain_db=np.fmax(now.world.gain_db, mean_db), load=least)
+
+
+def _too_dear(problem: Problem, rules: Rules, recent: Sequence[Precedent], left_j: float) -> bool:
+    """Whether a lone turn costs more than a battery has left, however the run might time it.
+
+    A price of time hurries a lone client more than a cohort, which shares that price and waits
+    for its slowest member.
+    """
+    sharers = max([1, *(each.cohort_size for each in recent)])
+    station_w, price_w = problem.bs_circuit_w / sharers, problem.time_price_w / sharers
+    shared = replace(problem, bs_circuit_w=station_w, time_price_w=price_w)
+    longest_s = min(max([0.0, *(each.latency_s for each in recent)]), problem.deadline_s)
+    try:
+        found = rules.lead_allocation(shared) if rules.extends else allocate(shared, *rules.lead)
+        hurried = station_w + price_w > 0 and found.latency_s < longest_s
+        if hurried and bill_of(found).device_j[0] > left_j:
+            unhurried = replace(problem, bs_circuit_w=0.0, time_price_w=0.0, deadline_s=longest_s)
+            found = allocate(unhurried, *rules.lead)
+    except InfeasibleError:
+        return False
+    return bool(bill_of(found).device_j[0] > left_j)
 
 
 def _ceiling_j(own: OwnCost) -> Floats:

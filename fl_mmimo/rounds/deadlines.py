@@ -9,7 +9,7 @@ from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_dead
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.model.problem import Problem, client_arrays
 from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.workload import Workload
 
@@ -39,6 +39,10 @@ class Rules:
         """Within the deadline if that can be; else extended, or as little late as it can be."""
         return stretched(problem, self.lead, EXTENSION if self.extends else BARELY, LONGEST_ROUND_S)
 
+    def further_allocations(self, problem: Problem) -> dict[Scheme, Allocation]:
+        """The other schemes' allocations of the lead's round, each as little late as it can be."""
+        return {each: stretched(problem, each, BARELY) for each in self.schemes[1:]}
+
     def too_slow(self, workload: Workload, cohort: Sequence[int]) -> list[int]:
         """The few without whom the rest of the cohort meets the deadline."""
 
@@ -48,7 +52,7 @@ class Rules:
 
         if self.extends or feasible(cohort):
             return []
-        hardest_first = sorted(cohort, key=lambda client: -workload.own.fastest_s[client])
+        hardest_first = [cohort[at] for at in (-workload.fastest_s(cohort)).argsort(kind="stable")]
         fewest = 1
         if not feasible(hardest_first[1:]):
             counts = range(len(cohort))
@@ -82,9 +86,10 @@ class Rules:
         needed_s = max(
             shortest_deadline_s(workload.problem(each), *self.lead) for each in ([typical], cohort)
         )
+        download_mb = client_arrays(workload.problem([typical])).downlink_bits[0] / 8e6
         return InfeasibleError(
-            f"Even a typical client can't download {workload.load.downlink_bits[typical] / 8e6:.3g}"
-            f" MB, train and upload within {workload.deadline_s:g} s. A deadline of "
+            f"Even a typical client can't download {download_mb:.3g} MB, "
+            f"train and upload within {workload.deadline_s:g} s. A deadline of "
             f"{rounded_up_s(needed_s):g} s would work for this round's cohort: "
             "set deadline_s to that or to 'auto', or choose on_infeasible='extend'.",
             needed_s,
@@ -92,7 +97,7 @@ class Rules:
 
 
 def rounded_up_s(time_s: float) -> float:
-    """To two digits."""
+    """A time, rounded up to two digits."""
     digit_s = 10.0 ** (math.floor(math.log10(time_s)) - 1)
     return float(f"{math.ceil(time_s / digit_s) * digit_s:.2g}")
 
@@ -117,6 +122,6 @@ def stretched(
 
 
 def typical_client(workload: Workload, clients: Sequence[int]) -> int:
-    """Their median, by the time that a round takes them."""
-    ranked = workload.own.fastest_s[list(clients)].argsort()
+    """The median of these clients, by the time that a round takes them."""
+    ranked = workload.fastest_s(clients).argsort()
     return clients[int(ranked[(len(clients) - 1) // 2])]

@@ -1,4 +1,4 @@
-"""What the adapters tell a run about what was sent, and about what came back."""
+"""The figures of what was sent to a client, and of what came back."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ class Source(StrEnum):
     PARTLY_MEASURED = "partly-measured"
     CPU_TIME = "cpu-time"
     GUESS = "guess"
+    UNRECORDED = "unrecorded"  # by format 1, or by a log
 
 
 class Download(NamedTuple):
@@ -43,7 +44,9 @@ class Reply(NamedTuple):
     """A client's answer. What it didn't report is None."""
 
     bits: float
-    samples: float | None = None
+    samples: float | None = None  # the weight of its update
+    trained_samples: float | None = None  # that it went through, with repeats
+    held_samples: float | None = None
     loss: float | None = None
     loss_rms: float | None = None
     parameters: int = 0

@@ -10,13 +10,12 @@ from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
+from fl_mmimo.rounds.bit_prices import bit_prices
 
 EXTENSION = 1.25  # an extended round takes this many times its shortest deadline
 LONGEST_ROUND_S = 86_400.0  # past a day, the input is wrong rather than the round slow
 # The shares of a client's spare time that are tried for its radio; the CPU gets the rest.
 _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])[:, None]
-# A client's own leakage lowers its cheapest power to one of these shares.
-_POWER_SHARES = 0.75 ** np.arange(10)[:, None]
 
 
 class Units(NamedTuple):
@@ -77,22 +76,11 @@ class OwnCost:
 
     def units(self, second_j: float) -> tuple[Units, Units, Units]:
         """The least cost if a second has this price, the time it takes, and the shortest time."""
-        cell, own, links = self.cell, self.hardware, self._links
-        busy_w = self._served_w + second_j
-
-        def link(limit_w: float, efficiency: Floats | float) -> tuple[Floats, Floats, Floats]:
-            unleaked_w = links.power_w(links.cheapest_bps(busy_w * efficiency))
-            power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
-            bit_s = 1 / links.rate_bps(power_w)
-            bit_j = (power_w / efficiency + busy_w) * bit_s
-            best = bit_j.argmin(axis=0), np.arange(busy_w.size)
-            return bit_j[best], bit_s[best], 1 / links.rate_bps(limit_w)
-
+        own = self.hardware
         cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + second_j)
         cpu_hz = cpus.cheapest_hz
         cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
-        down = link(cell.bs_power_w, cell.bs_efficiency)
-        up = link(cell.ue_power_w, own.ue_efficiency)
+        down, up = bit_prices(self.cell, self.gain_db, self._served_w + second_j, own.ue_efficiency)
         cost, time, fastest = (Units(*parts) for parts in zip(cpu, down, up, strict=True))
         return cost, time, fastest
 

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.allocation import bill_of
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Floats
-from fl_mmimo.rounds.deadlines import BARELY, TELLING_REPLIES, stretched
+from fl_mmimo.rounds.beliefs import Beliefs
+from fl_mmimo.rounds.deadlines import TELLING_REPLIES
+from fl_mmimo.rounds.efforts import Effort
 from fl_mmimo.rounds.messages import Reply, Source
 from fl_mmimo.rounds.planning import Plan
-from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_of
+from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_by_client
 from fl_mmimo.rounds.workload import Load, Workload
 
 BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
@@ -25,40 +27,36 @@ def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Ex
     rules, cohort = plan.rules, list(plan.cohort)
     replies = {client: replies[client] for client in cohort if client in replies}
     beliefs = replace(plan.beliefs, replies=replies)
-    workload, exhausted = _within_batteries(plan, real_workload(plan, replies), replies, summed)
+    workload, exhausted = _within_batteries(plan, _learnt(plan, beliefs), replies, summed)
     deadline_s, late, allocations = workload.deadline_s, [], {}
     if cohort:
-        lead = allocations[rules.lead] = _lead_allocation(plan, workload)
+        lead = allocations[rules.lead] = plan.allocation(workload)
+        in_time = lead.problem
         if rules.extends:
-            deadline_s = lead.problem.deadline_s
-        elif lead.problem.deadline_s > deadline_s:
-            late = rules.too_slow(workload, cohort)
-        in_time = replace(lead.problem, deadline_s=deadline_s)
+            deadline_s = in_time.deadline_s
+        elif in_time.deadline_s > deadline_s:
+            late, in_time = rules.too_slow(workload, cohort), workload.problem(cohort)
         with naming_clients(cohort):
-            allocations |= {each: stretched(in_time, each, BARELY) for each in rules.schemes[1:]}
+            allocations |= rules.further_allocations(in_time)
     outcomes = {**plan.left_out, **_outcomes(plan, replies, late, exhausted, summed)}
-    charges = {
-        scheme: dict(zip(cohort, charges_of(allocation), strict=True))
-        for scheme, allocation in allocations.items()
-    }
-
-    def turn(client: int) -> Turn:
-        planned = plan.beliefs.work(plan.workload, client)
-        return Turn(
+    charges = charges_by_client(cohort, allocations)
+    done = beliefs.work(workload)
+    planned = plan.beliefs.work(plan.workload) if plan.left_out else {}
+    turns = (
+        Turn(
             client=client,
             offered=beliefs.offers[client],
             order=beliefs.now.order_of(client),
-            obeyed=beliefs.obeys.item(client),
-            planned=planned,
-            done=planned if client in plan.left_out else beliefs.work(workload, client),
+            effort=beliefs.samples.efforts.get(client, Effort()),
+            done=(planned if client in plan.left_out else done)[client],
             reply=replies.get(client),
-            outcome=outcomes[client],
-            charges={each: charges.get(each, {}).get(client, Charge()) for each in rules.schemes},
+            outcome=outcome,
+            charges=charges.get(client) or dict.fromkeys(rules.schemes, Charge()),
         )
-
-    turns = tuple(map(turn, sorted(outcomes)))
+        for client, outcome in sorted(outcomes.items())
+    )
     return Exchange(
-        phase=beliefs.phase, turns=turns, deadline_s=deadline_s, allocations=allocations
+        phase=beliefs.phase, turns=tuple(turns), deadline_s=deadline_s, allocations=allocations
     )
 
 
@@ -68,7 +66,7 @@ def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
     if not exchange.late_s(rules.lead):
         return None
     replies = {turn.client: turn.reply for turn in exchange.turns if turn.reply}
-    workload, heard = real_workload(plan, replies), list(replies)
+    workload, heard = pool_workload(plan, replies), list(replies)
     if rules.on_infeasible == "raise":
         return rules.missed(workload, plan.cohort)
     telling = len(heard) >= min(TELLING_REPLIES, now.world.count) and all(
@@ -76,26 +74,27 @@ def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
         for turn in exchange.turns
         if turn.reply
     )
-    if telling and not now.history.times_trained.any() and rules.hopeless(workload, heard):
+    if telling and not now.history.any("times_trained") and rules.hopeless(workload, heard):
         return rules.too_short(workload, heard, plan.cohort)
     return None
 
 
-def real_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
+def pool_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
+    """The load of every client of the pool, as these replies show or suggest it."""
+    beliefs = replace(plan.beliefs, replies=replies, whole_pool=True)
+    return beliefs.workload(plan.workload.cohort_size, plan.workload.extends)
+
+
+def _learnt(plan: Plan, beliefs: Beliefs) -> Workload:
     """The replies' own work. For the other clients, the others' replies make a better guess."""
-    planned = plan.workload
-    learnt = replace(plan.beliefs, replies=replies).workload(planned.cohort_size, planned.extends)
-    least = np.array(planned.least)
-    least[:, list(replies)] = np.array(learnt.load)[:, list(replies)]
-    return replace(learnt, least=Load(*least))
+    planned, load = plan.workload, beliefs.likeliest
 
+    def least() -> Load:
+        found, heard = np.array(planned.least), [beliefs.places[c] for c in beliefs.replies]
+        found[:, heard] = np.array(load)[:, heard]
+        return Load(*found)
 
-def _lead_allocation(plan: Plan, workload: Workload) -> Allocation:
-    problem = workload.problem(plan.cohort)
-    if plan.allocation and problem == plan.workload.problem(plan.cohort):
-        return plan.allocation
-    with naming_clients(plan.cohort):
-        return plan.rules.lead_allocation(problem)
+    return replace(planned, load=load, find_least=least)
 
 
 def _within_batteries(
@@ -103,18 +102,19 @@ def _within_batteries(
 ) -> tuple[Workload, set[int]]:
     """The work as far as the batteries lasted, and the clients whose batteries didn't."""
     cohort, exhausted = list(plan.cohort), set[int]()
-    if workload.doubtful[cohort].any() and plan.rules.too_slow(workload, cohort):
+    silent = [client for client in cohort if client not in replies]
+    if silent and workload.doubts(silent) and plan.rules.too_slow(workload, cohort):
         workload = workload.lowered(cohort)  # a guess makes no round late
     battery_j = plan.beliefs.now.battery_j[cohort]
     if summed:  # an update that is in the aggregate is charged in full
         battery_j[[client in replies for client in cohort]] = np.inf
 
     def device_j(trial: Workload) -> Floats:
-        return bill_of(_lead_allocation(plan, trial)).device_j
+        return bill_of(plan.allocation(trial)).device_j
 
     while np.isfinite(battery_j).any() and (lacking_j := device_j(workload) - battery_j).max() > 0:
         place = int(lacking_j.argmax())
-        if workload.doubtful[client := cohort[place]]:
+        if workload.doubts([client := cohort[place]]):
             workload = workload.lowered([client])
             continue
         paid, unpaid = 0.0, 2.0

@@ -8,9 +8,10 @@ from fl_mmimo.rounds.own_cost import Units
 
 
 class Sizes(NamedTuple):
-    """What an order's figures come to, with an entry per client."""
+    """Each client's work and message sizes, from which an order is priced."""
 
-    cycles_per_sample: Floats
+    cycles_per_sample: Floats  # 0 for a client that ignores orders,
+    fixed_cycles: Floats  # which does this work whatever it is told
     values: Floats  # of its model
     downlink_bits: Floats
     uplink_bits: Floats
@@ -42,11 +43,11 @@ class Tariff(NamedTuple):
 
 def linear(units: Units, sizes: Sizes) -> Linear:
     """From the cost of a cycle and of a bit. Without compression, the messages are as they are."""
-    sample = units.cycle * sizes.cycles_per_sample
+    sample, fixed = units.cycle * sizes.cycles_per_sample, units.cycle * sizes.fixed_cycles
     down, up = units.downlink_bit * sizes.downlink_bits, units.uplink_bit * sizes.uplink_bits
     if sizes.rates is None:
-        return Linear(down + up, sample, 0 * down, 0 * up)
+        return Linear(fixed + down + up, sample, 0 * down, 0 * up)
     down += units.cycle * DECODING.per_bit * sizes.downlink_bits
     up += units.cycle * ENCODING.per_bit * sizes.uplink_bits
     coding = units.cycle * (DECODING.per_value + ENCODING.per_value) * sizes.values
-    return Linear(coding, sample, down / sizes.rates.downlink, up / sizes.rates.uplink)
+    return Linear(fixed + coding, sample, down / sizes.rates.downlink, up / sizes.rates.uplink)

@@ -1,6 +1,6 @@
 """What happened to one client in one round. Batteries, beliefs and the ledger follow from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audited_bill
+from fl_mmimo.rounds.efforts import Effort
 from fl_mmimo.rounds.messages import Download, Reply, Source
 from fl_mmimo.rounds.orders import Order
 
@@ -93,6 +94,17 @@ def charges_of(allocation: Allocation) -> list[Charge]:
     return [Charge(*values) for values in np.transpose(columns).tolist()]
 
 
+def charges_by_client(
+    cohort: Sequence[int], allocations: Mapping[Scheme, Allocation]
+) -> dict[int, dict[Scheme, Charge]]:
+    """Each client's share of each scheme's allocation for this cohort."""
+    shares = {scheme: charges_of(allocation) for scheme, allocation in allocations.items()}
+    return {
+        client: {scheme: own[at] for scheme, own in shares.items()}
+        for at, client in enumerate(cohort)
+    }
+
+
 @dataclass(frozen=True, kw_only=True)
 class Turn:
     """One client in one exchange."""
@@ -100,8 +112,7 @@ class Turn:
     client: int
     offered: Download  # and sent, unless the client was left out
     order: Order  # with the run's own bits, where the policy named none
-    obeyed: bool  # false without an order of samples too
-    planned: Work
+    effort: Effort  # empty without a reply
     done: Work  # as planned, if the client was left out
     reply: Reply | None  # even if it was lost on its way
     outcome: Outcome

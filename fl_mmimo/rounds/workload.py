@@ -1,6 +1,6 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.scenario import Scenario, deadline_of
-from fl_mmimo.model.problem import Floats, Mask, Problem, largest_cohort, one_or_each
+from fl_mmimo.model.problem import Floats, Ints, Mask, Problem, largest_cohort, one_or_each
 from fl_mmimo.rounds.own_cost import OwnCost
 
 LEAST_BITS = 8.0  # an empty model still takes a message
@@ -30,7 +30,7 @@ class Load(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Workload:
-    """Arrays with an entry for every client of the pool.
+    """The loads of some clients. Arrays have an entry for each of `clients`.
 
     `least` is below `load` where that rests on a guess which a turn would correct. Nobody is left
     out, and no battery is flat, on more than `least`: the guess would then stand for good.
@@ -39,43 +39,56 @@ class Workload:
     scenario: Scenario
     cohort_size: int  # assumed by the estimates for single clients
     extends: bool  # whether a client that is too slow gets more time
+    clients: Ints  # their numbers, in ascending order
     gain_db: Floats
     hardware: Hardware
-    samples: Floats  # that it holds
     load: Load
-    least: Load
+    find_least: Callable[[], Load]  # called only where a deadline or a battery is in the way
 
     @property
     def deadline_s(self) -> float:
-        """The scenario's."""
+        """The scenario's deadline."""
         return deadline_of(self.scenario)
+
+    @cached_property
+    def least(self) -> Load:
+        """The smallest load that each client may turn out to have."""
+        return self.find_least()
 
     @cached_property
     def present(self) -> list[int]:
         """The clients that have a channel in this round."""
-        return np.flatnonzero(np.isfinite(self.gain_db)).tolist()
+        return self.clients[np.isfinite(self.gain_db)].tolist()  # type: ignore[no-any-return]
 
     @cached_property
     def doubtful(self) -> Mask:
         """Whose load may be less than is thought."""
         return np.asarray(np.less(self.least, self.load).any(axis=0))
 
-    def lowered(self, clients: Sequence[int] | Mask) -> "Workload":
-        """With these clients at their least."""
-        load = np.array(self.load)
-        load[:, clients] = np.minimum(load, self.least)[:, clients]
+    def doubts(self, clients: Sequence[int]) -> bool:
+        """Whether the load of any of these clients may be less than is thought."""
+        return bool(self.doubtful[self._places(clients)].any())
+
+    def fastest_s(self, clients: Sequence[int]) -> Floats:
+        """How long each of these clients' own rounds takes at full power and speed."""
+        return self.own.fastest_s[self._places(clients)]
+
+    def lowered(self, clients: Sequence[int] | Ints) -> "Workload":
+        """The workload with these clients at their least."""
+        load, at = np.array(self.load), self._places(clients)
+        load[:, at] = np.minimum(load, self.least)[:, at]
         return replace(self, load=Load(*load))
 
     def cut_short(self, client: int, progress: float) -> "Workload":
-        """With a client that stops early: from 0 to 1 while computing, up to 2 in its upload."""
+        """The workload if a client stops early: from 0 to 1 in computing, up to 2 in its upload."""
         cycles, downlink_bits, uplink_bits = (values.copy() for values in self.load)
-        cycles[client] *= min(progress, 1)
-        uplink_bits[client] *= progress - 1
+        cycles[at := self._places([client])] *= min(progress, 1)
+        uplink_bits[at] *= progress - 1
         return replace(self, load=Load(cycles, downlink_bits, uplink_bits).usable())
 
     def problem(self, cohort: Sequence[int]) -> Problem:
         """The round of these clients, in this order."""
-        at = list(cohort)
+        at = self._places(cohort)
         return self.scenario.problem(
             self.gain_db[at].tolist(),
             cycles=self.load.cycles[at].tolist(),
@@ -91,3 +104,6 @@ class Workload:
         count = min(self.cohort_size, largest_cohort(cell))
         any_cohort = cell.problem([-100.0] * count)
         return OwnCost(any_cohort, self.gain_db, self.hardware, *self.load, self.extends)
+
+    def _places(self, clients: Sequence[int] | Ints) -> Ints:
+        return self.clients.searchsorted(np.asarray(clients, dtype=np.int64))

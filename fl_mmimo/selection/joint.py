@@ -7,7 +7,8 @@ import numpy as np
 
 from fl_mmimo.compression.costs import MOST_BITS, Rates
 from fl_mmimo.model import checks
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.model.median import median
+from fl_mmimo.model.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.tariff import Linear, Tariff
 from fl_mmimo.rounds.view import SelectionView
@@ -55,8 +56,13 @@ def joint(
     turn = samples, *_bits(view, terms.tariff.cost_j, samples, bits)
     pool = _able(view, pool, terms, turn)
     if clients:
-        worth = APPEAL_POWER * _log_appeal(view, samples) - np.log(terms.tariff.cost_j.of(*turn))
-        pool = pool[np.argsort(-worth[pool], kind="stable")]
+        appeal = _log_appeal(view, samples, obeys=terms.tariff.cost_j.sample > 0)
+        worth = APPEAL_POWER * appeal - np.log(terms.tariff.cost_j.of(*turn))
+        rank = -worth[pool]
+        if rank.size > terms.size:  # sorting all of a large pool would be slow
+            contending = ~(rank > np.partition(rank, terms.size)[terms.size])
+            pool, rank = pool[contending], rank[contending]
+        pool = pool[rank.argsort(kind="stable")]
     cohort = pool[: terms.size].tolist()
     state.update(size=terms.size, steps=state.get("steps", 0) + terms.steps, cohort=cohort)
     return [
@@ -84,7 +90,8 @@ def _terms(
 
 
 def _median(each: Linear, pool: Ints) -> Linear:
-    return Linear(*np.median(np.array(each)[:, pool], axis=1, keepdims=True))
+    whole = pool.size == each.turn.size
+    return Linear(*(np.array([median(part if whole else part[pool])]) for part in each))
 
 
 def _bits(
@@ -108,13 +115,15 @@ def _able(view: SelectionView, pool: Ints, terms: Terms, turn: tuple[int, Floats
     """Those with the time and the battery for their turn, or else the quickest alone."""
     cost_j, time_s, fastest_s = (each.of(*turn) for each in terms.tariff)
     able = cost_j - view.time_price_w / terms.size * time_s < view.battery_j
-    able &= view.extends | (fastest_s <= ROOM * view.deadline_s)
+    room = np.where(terms.tariff.fastest_s.sample > 0, ROOM, 1)  # some turns can't be shortened
+    able &= view.extends | (fastest_s <= room * view.deadline_s)
     return pool[able[pool]] if able[pool].any() else pool[[fastest_s[pool].argmin()]]
 
 
-def _log_appeal(view: SelectionView, samples: int) -> Floats:
+def _log_appeal(view: SelectionView, samples: int, obeys: Mask) -> Floats:
     """What a client's turn teaches, against another's."""
     fresh = np.clip(view.samples / samples, 1e-9, 1)  # past its own data, a turn repeats it
+    fresh[~obeys & (view.samples > 0)] = 1  # their counts may be batches
     passes = view.samples_trained / np.maximum(view.samples, 1)
     appeal: Floats = np.log(fresh * np.sqrt(view.wait / (1 + passes))) + _surprise(view)
     return appeal

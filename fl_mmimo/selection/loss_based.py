@@ -33,5 +33,5 @@ def require_losses(view: SelectionView, name: str) -> None:
     if view.times_trained.any() and np.isnan(view.loss).all():
         raise InputError(
             f"The policy {name} needs each client's training loss, and the replies hold none. "
-            "Report it as 'train_loss', or name your metric with loss_key."
+            "Report it as 'train_loss' or as upload's loss=, or name your metric with loss_key."
         )

@@ -1,0 +1,151 @@
+"""Beliefs about each client's cycles, and the whole load that they make with its messages."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fl_mmimo.cell.hardware import Hardware
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.model.median import median
+from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.beliefs.evidence import Evidence, filled, first_known, typical
+from fl_mmimo.rounds.beliefs.samples import Samples
+from fl_mmimo.rounds.beliefs.traffic import Traffic
+from fl_mmimo.rounds.efforts import counted_cycles
+from fl_mmimo.rounds.history import per_sample
+from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.tariff import Sizes
+from fl_mmimo.rounds.turns import Phase, Work
+from fl_mmimo.rounds.workload import Load, Workload
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs(Evidence):
+    """What the server makes of the evidence on one exchange."""
+
+    @classmethod
+    def of_pool(cls, now: Situation) -> "Beliefs":
+        """Beliefs about every client's next turn of training."""
+        return cls(now, Phase.TRAIN, {}, {}, whole_pool=True)
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The beliefs about samples."""
+        return Samples(self)
+
+    def workload(self, cohort_size: int, extends: bool) -> Workload:
+        """The likeliest load of each client, and the least."""
+        world = self.now.world
+        return Workload(
+            scenario=world.scenario,
+            cohort_size=max(cohort_size, 1),
+            extends=extends,
+            clients=self.clients,
+            gain_db=self.among(world.gain_db),
+            hardware=Hardware(*map(self.among, world.hardware)),
+            load=self.likeliest,
+            find_least=lambda: self._least,
+        )
+
+    def work(self, workload: Workload) -> dict[int, Work]:
+        """Each offered client's entries of a workload that these beliefs gave, with sources."""
+        samples, load = self.samples, workload.load
+        coding = np.minimum(self._traffic.coding_cycles(*load[1:]), load.cycles)
+        columns = np.array([samples.per_pass, samples.passes, load.cycles, coding, *load[1:]])
+        found = {}
+        for client in self.offers:
+            figures, source = columns[:, self.places[client]].tolist(), samples.source(client)
+            found[client] = Work._make([*figures, source, self._cycles_source(client, source)])
+        return found
+
+    def sizes(self) -> Sizes:
+        """Each client's work and message sizes, from which an order is priced."""
+        samples, each = self.samples, self._cycles_per_sample(least=False)
+        obeys = samples.obedient()
+        return Sizes(
+            cycles_per_sample=np.where(obeys, each, 0.0),
+            fixed_cycles=np.where(obeys, 0.0, samples.epochs * samples.held * each),
+            values=self._traffic.parameters(least=False),
+            downlink_bits=self.likeliest.downlink_bits,
+            uplink_bits=self.likeliest.uplink_bits,
+            rates=self.now.rates,
+        )
+
+    def typical_work(self) -> dict[str, float]:
+        """The figures behind the cycle counts, typical of the pool, for run.json."""
+        world, dense = self.now.world, CYCLES_PER_PARAMETER * self.now.model.parameters
+        declared = world.cycles_per_sample[~np.isnan(world.cycles_per_sample)]
+        figures = {
+            "local_epochs": typical(self.samples.epochs, 1),
+            "cycles_per_sample": dense + float((declared - dense).sum()) / world.count,
+            "alpha": median(world.hardware.alpha),
+        }
+        # Noise in the last digit would have the file written anew in each round.
+        return {name: float(f"{value:.12g}") for name, value in figures.items()}
+
+    @cached_property
+    def _traffic(self) -> Traffic:
+        return Traffic(self)
+
+    @cached_property
+    def likeliest(self) -> Load:
+        """The load that each client most probably has."""
+        return self._load(least=False)
+
+    @cached_property
+    def _least(self) -> Load:
+        return self._load(least=True)
+
+    def _load(self, least: bool) -> Load:
+        cycles = self.samples.trained(least) * self._cycles_per_sample(least)
+        cycles, bits = self.updated(cycles, self._metered), self._traffic.bits(least)
+        if self._traffic.coded:
+            cycles = cycles + self._traffic.coding_cycles(*bits)
+        return Load(cycles, *bits).usable()
+
+    @cached_property
+    def _metered(self) -> dict[int, float]:
+        """The cycles that are charged as measured. No declaration covers an ignored order."""
+        declared, samples, charged = self.now.world.cycles_per_sample, self.samples, {}
+        for client, reply in self.replies.items():
+            at = self.places[client]
+            ignored = not (math.isnan(samples.ordered[at]) or samples.in_one_pass[at])
+            counted = ignored and counted_cycles(reply) is not None
+            if reply.cycles is not None and (counted or math.isnan(declared[client])):
+                charged[client] = reply.cycles
+        return charged
+
+    def _cycles_source(self, client: int, samples_source: Source) -> Source:
+        world = self.now.world
+        if math.isnan(world.cycles_per_sample[client]) or client in self._metered:
+            return self.replies[client].cycles_source if client in self.replies else Source.GUESS
+        passes_known = (
+            not self.training
+            or world.scenario.local_epochs
+            or self.offers[client].epochs
+            or self.samples.in_one_pass[self.places[client]]
+        )
+        known = passes_known and samples_source is not Source.GUESS
+        return Source.DECLARED if known else Source.GUESS
+
+    def _cycles_per_sample(self, least: bool) -> Floats:
+        declared, known = self.among(self.now.world.cycles_per_sample), self.known
+        if not np.isnan(declared).any():
+            return declared
+        measured = self._measured_per_sample
+        if least:  # the others' work says little of one not yet heard, and CPU time varies
+            measured = np.where(np.isnan(known.upload_share) | (known.timed == 1), 0, 1) * measured
+        dense = CYCLES_PER_PARAMETER * self._traffic.parameters(least)
+        return first_known(declared, measured, dense)
+
+    @cached_property
+    def _measured_per_sample(self) -> Floats:
+        """Each client's own cycles per sample, else the others' mean, else NaN."""
+        samples, fresh = self.samples, {}
+        for client, reply in self.replies.items() if self.training else ():
+            at = self.places[client]
+            fresh[client] = per_sample(reply, samples.passes[at], samples.per_pass[at])
+        return filled(self.updated(self.known.cycles_per_sample, fresh), np.nan)
