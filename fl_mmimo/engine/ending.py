@@ -2,11 +2,11 @@
 
 from collections import Counter
 
+from fl_mmimo.engine.options import Options
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import Ledger, at_least, held_accuracies
 from fl_mmimo.rounds.turns import Outcome, Phase
-from fl_mmimo.wiring.options import Options
 
 MAX_IDLE_ROUNDS = 10
 # These end by themselves, or are the strategy's own decision.

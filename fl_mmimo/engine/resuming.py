@@ -5,33 +5,36 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.engine.engine import Engine
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records import checkpoint, folder, upgrade
 from fl_mmimo.records.checkpoint import Checkpoint, Model
 from fl_mmimo.records.ledger import load_run
-from fl_mmimo.wiring.run import Run
+from fl_mmimo.rounds.turns import HEARD, Outcome
 
+REPLIED = (*HEARD, Outcome.DROPOUT, Outcome.EXHAUSTED)
 # These change how long or where a run goes on, not what its rounds are.
 MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "hold", "rounds", "launch")
 _NO_SETTINGS = ("format", "versions", "notes", "auto_deadline", "usual_target")
 
 
-def save(run: Run, model: Model) -> None:
-    """Call this after the round has been recorded."""
-    out = run.options.out
+def save(engine: Engine, model: Model) -> None:
+    """Store the run as it is after its latest recorded round, with the model that this gave."""
+    books, out = engine.books, engine.options.out
     assert out is not None
-    sizes = {name: (out / name).stat().st_size for name in folder.LOGS}
-    saved = Checkpoint(run.round, run.history, run.policy_state, model, sizes)
+    with folder.writing(out):
+        sizes = {name: (out / name).stat().st_size for name in folder.LOGS}
+    saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes)
     folder.replace_file(out / folder.CHECKPOINT, saved.content())
 
 
-def restore(run: Run) -> Model | None:
+def restore(engine: Engine) -> Model | None:
     """Put a fresh run into the state of its folder. Returns the model, None before round 1."""
-    out = run.options.out
+    books, out = engine.books, engine.options.out
     assert out is not None
     upgrade.finish(out)
-    stored, wanted = folder.read_settings(out), run.recorder.ledger.settings
+    stored, wanted = folder.read_settings(out), books.ledger.settings
     refuse_changes(stored, wanted)
     if not (path := out / folder.CHECKPOINT).exists():
         if len(load_run(out).rows_of()) > 1:
@@ -41,13 +44,14 @@ def restore(run: Run) -> Model | None:
     checkpoint.rewind_logs(out, saved)
     if stored["format"] < folder.FORMAT:
         upgrade.upgrade(out, saved)
-    run.round, run.history, run.policy_state = saved.round, saved.history, saved.policy_state
-    run.recorder.take_up(load_run(out))
-    if run.options.auto_deadline:
-        run.keep_deadline(stored["scenario"]["deadline_s"])
-    run.notes[:] = dict.fromkeys([*stored.get("notes", ()), *run.notes])
-    with run.noting():
-        run.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
+    books.round, books.history, engine.policy_state = saved.round, saved.history, saved.policy_state
+    books.recorder.take_up(load_run(out))
+    if engine.picks_deadline and any(row["outcome"] in REPLIED for row in books.ledger.clients):
+        engine.picks_deadline = False
+        books.keep_deadline(stored["scenario"]["deadline_s"])
+    books.notes[:] = dict.fromkeys([*stored.get("notes", ()), *books.notes])
+    with books.noting():
+        books.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
         if stored["format"] == 1:
             warn(
                 f"Rounds up to {saved.round} were charged by the first release, in which the "

@@ -1,51 +1,55 @@
-"""The settings of a wrapped run, validated once."""
+"""The settings of a run, validated once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
 from importlib import metadata
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.inputs.client_table import ClientTable, has_column, in_partition_order
+from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.model import checks
-from fl_mmimo.model.errors import unknown_name
+from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import folder
+from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.deadlines import ON_INFEASIBLE
 from fl_mmimo.rounds.view import Policy
-from fl_mmimo.selection.registry import gives_out_bits
+from fl_mmimo.selection.registry import gives_out_bits, load_policy
 
 _PACKAGES = ("fl-mmimo", "flwr", "numpy", "numba", "cvxpy", "clarabel", "ray", "torch")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """docs/flower.md explains these as the wrappers' arguments."""
+    """A run's settings, which `Run` explains as its arguments."""
 
     schemes: tuple[Scheme, ...]
     scenario: Scenario
-    seed: int
-    policy: Policy | None
-    selection: str | None
-    selection_digest: str | None
-    compression: str | float | None
-    on_infeasible: str
-    table: ClientTable | None
-    samples: Sequence[float] | None
-    accuracy_key: str | None
-    loss_key: str | None
-    charge_evaluation: bool
-    energy_budget_j: float | None
-    target_accuracy: float | None
-    hold: int
-    out: Path | None
-    overwrite: bool
-    about: Mapping[str, Any]  # further entries of run.json
+    advice: Advice
+    seed: int = 0
+    policy: Policy | None = None
+    selection: str | None = None
+    selection_digest: str | None = None
+    compression: str | float | None = None
+    on_infeasible: str = "drop"
+    table: ClientTable | None = None
+    samples: Sequence[float] | None = None
+    accuracy_key: str | None = None
+    loss_key: str | None = None
+    charge_evaluation: bool = False
+    energy_budget_j: float | None = None
+    target_accuracy: float | None = None
+    hold: int = 1
+    out: Path | None = None
+    overwrite: bool = False
+    about: Mapping[str, Any] = field(default_factory=dict)  # further entries of run.json
     notes: Sequence[str] = ()  # from before the run
     auto_deadline: bool = False  # as the scenario asked; it now holds the default
     known_cycles_per_sample: float | None = None  # from an app that knows its own model
@@ -90,7 +94,7 @@ class Options:
 
     @property
     def cycles_per_sample(self) -> float | None:
-        """As declared for all clients. A phone's constants leave it to the model."""
+        """The cycles per sample that are declared for all clients, if any are."""
         if self.scenario.cycles_per_sample or self.scenario.devices == "paper":
             return device_constants(self.scenario).cycles_per_sample
         return self.known_cycles_per_sample
@@ -121,6 +125,38 @@ class Options:
         }
 
 
+def options_from(arguments: Mapping[str, Any], advice: Advice, about: Mapping[str, Any]) -> Options:
+    """The options that the arguments of `Run` or of a Flower wrapper stand for, by their names."""
+    selection, scenario, table, out = map(
+        arguments.get, ("selection", "scenario", "clients", "out")
+    )
+    name, policy, digest = (None, None, None) if selection is None else load_policy(selection)
+    with collecting([]) as notes:
+        scenario = Scenario.load(scenario) if isinstance(scenario, str | PathLike) else scenario
+    if not isinstance(scenario, Scenario | None):
+        raise InputError("scenario must be a Scenario, a TOML file or a shipped scenario's name.")
+    table = read_clients(table) if isinstance(table, str | PathLike) else table
+    if not isinstance(table, ClientTable | None):
+        raise InputError(
+            f"clients is a table of channels and devices, or its path, not {table!r:.40}. A "
+            "round's cohort goes to run.round(...)."
+        )
+    as_given = {
+        each.name: arguments[each.name] for each in fields(Options) if each.name in arguments
+    }
+    parsed: dict[str, Any] = {
+        "schemes": parse_schemes(arguments["design"], arguments["method"]),
+        "scenario": scenario or Scenario(deadline_s=AUTO),
+        "policy": policy,
+        "selection": name,
+        "selection_digest": digest,
+        "table": table,
+        "out": None if out is None else Path(out).expanduser().absolute(),
+    }
+    return Options(**as_given | parsed, advice=advice, about=about, notes=notes)
+
+
+@cache
 def _version(package: str) -> str | None:
     try:
         return metadata.version(package)

@@ -1,22 +1,24 @@
 """Which of a run's evaluations gives its accuracy, and on what scale."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from fl_mmimo.engine.options import Options
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import in_per_cent
 from fl_mmimo.records.recorder import Recorder
+from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import ACCURACY_KEYS, find_number
-from fl_mmimo.wiring.options import Options
 
 
 class Accuracy:
     """A curve never mixes the two sources. Central evaluation wins, however late it begins."""
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: Options, recorder: Recorder) -> None:
+        self._options, self._recorder = options, recorder
         self.keys = (options.accuracy_key,) if options.accuracy_key else ACCURACY_KEYS
         self._fresh: dict[str, float] = {}
+        self._is_recorded = False  # the latest round, in this process
         self._other_metrics: set[str] = set()
         self._central_answers: set[bool] = set()
 
@@ -25,9 +27,9 @@ class Accuracy:
         """Whether central evaluation exists, but has skipped every round so far."""
         return self._central_answers == {False}
 
-    def report(self, source: str, metrics: Mapping[str, Any] | None, recorder: Recorder) -> None:
-        """Take the accuracy from "central" or "federated" metrics, if they hold one."""
-        settings = recorder.ledger.settings
+    def report(self, source: str, metrics: Mapping[str, Any] | None) -> None:
+        """Take the latest round's accuracy from "central" or "federated" metrics."""
+        recorder, settings = self._recorder, self._recorder.ledger.settings
         if source == "central":
             self._central_answers.add(metrics is not None)
         if (accuracy := find_number(metrics, self.keys)) is None:
@@ -40,14 +42,37 @@ class Accuracy:
             recorder.note(accuracy_source=source)
         if source == settings["accuracy_source"] and in_per_cent([accuracy]):
             recorder.note(accuracy_in_per_cent=True)
+        if self._is_recorded:
+            recorder.amend(self.scores())
+
+    def report_mean(self, answers: Iterable[Answer]) -> float | None:
+        """Take the clients' own accuracies, weighted by their samples, and return that mean."""
+        scores = [(find_number(each.metrics, self.keys), each.samples) for each in answers]
+        pairs = [(score, 1 if n is None else n) for score, n in scores if score is not None]
+        if not (total := sum(count for _, count in pairs)):
+            return None
+        mean = sum(score * count for score, count in pairs) / total
+        self.report("federated", {self.keys[0]: mean})
+        return mean
 
     def new_round(self) -> None:
         """Forget the last round's figures, or those of the first model."""
-        self._fresh = {}
+        self._fresh, self._is_recorded = {}, False
 
-    def of_round(self, settings: Mapping[str, Any]) -> dict[str, float | None]:
-        """The round's entries for the ledger."""
-        target, source = self._options.target_accuracy, settings.get("accuracy_source")
+    def scores(self) -> dict[str, float | None]:
+        """The latest round's entries for the ledger. Any that come later will amend them."""
+        self._is_recorded, source = True, self._recorder.ledger.settings.get("accuracy_source")
+        return {
+            "accuracy": self._fresh.get(source or ""),
+            "federated_accuracy": self._fresh.get("federated"),
+        }
+
+    def remark(self) -> None:
+        """After a round, note a metric that is missing, or on another scale than the target."""
+        settings, target = self._recorder.ledger.settings, self._options.target_accuracy
+        source = settings.get("accuracy_source")
+        if not self._is_recorded:
+            return
         if source is None and (self._options.accuracy_key or target or self._other_metrics):
             others = ", ".join(sorted(self._other_metrics))
             warn(
@@ -62,7 +87,3 @@ class Accuracy:
                 f"target_accuracy is {target:g}, but the accuracy is at most 1 so far. If it is a "
                 f"fraction, the target will never be reached: give it as {target / 100:g}."
             )
-        return {
-            "accuracy": self._fresh.get(source or ""),
-            "federated_accuracy": self._fresh.get("federated"),
-        }

@@ -1,0 +1,113 @@
+"""A run's accounts: the open round's world and exchanges, the history, and the ledger."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+
+from fl_mmimo.cell.population import Population
+from fl_mmimo.compression.costs import rates_of
+from fl_mmimo.engine.accuracy import Accuracy
+from fl_mmimo.engine.options import Options
+from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.model.notes import collecting
+from fl_mmimo.model.problem import Mask
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.recorder import Recorder
+from fl_mmimo.rounds.history import History
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.turns import Exchange
+
+
+class Books:
+    """Keeps what happened in a run, and decides nothing. Clients are numbers from 0."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.notes = options, list(options.notes)
+        self.recorder = Recorder(options.settings(), options.out, options.overwrite)
+        self.population = Population(
+            options.scenario,
+            options.seed,
+            options.table,
+            options.samples,
+            options.cycles_per_sample,
+        )
+        self.accuracy = Accuracy(options, self.recorder)
+        self.round, self.history = 0, History.of(0, {})
+        self.is_open, self.model = False, Download(0, 0)
+        self.exchanges: list[Exchange] = []
+
+    @property
+    def ledger(self) -> Ledger:
+        """The rounds that have been recorded."""
+        return self.recorder.ledger
+
+    @property
+    def now(self) -> Situation:
+        """The latest round as it stands, without a policy's orders."""
+        return Situation(self.world, self.history, self.model, rates_of(self.options.compression))
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Store the notes of this block with the run."""
+        try:
+            with collecting(self.notes):
+                yield
+        except BaseException:
+            with suppress(FlMmimoError):  # a full disk must not hide the cause
+                self.recorder.note(notes=list(self.notes))
+            raise
+        self.recorder.note(notes=list(self.notes))
+
+    def open_round(
+        self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
+    ) -> None:
+        """Move the channels on to this round. The first one creates the run folder."""
+        self._before = self.round, self.history
+        self.round, self.model = round_, model
+        self.connect(connected, names)
+        if not self.ledger.rounds:
+            self.recorder.note(model_bits=model.bits)
+        self.recorder.open()
+        self.accuracy.new_round()
+        self.is_open, self.exchanges = True, []
+
+    def connect(self, connected: Sequence[int], names: Mapping[int, str]) -> None:
+        """Say anew who is connected in the open round."""
+        history = self.history
+        self.world = self.population.world(self.round, connected, history.count, names)
+        if self.world.count > history.count:
+            self.history = History.of(self.world.count, history.arrays(), history.recent)
+
+    def keep_deadline(self, deadline_s: float) -> None:
+        """Set the deadline of a run whose user has chosen none, from the next world on."""
+        self.population.set_deadline(deadline_s)
+        self.recorder.note(scenario=self.options.scenario.to_dict() | {"deadline_s": deadline_s})
+
+    def book(self, exchange: Exchange) -> None:
+        """Add a settled exchange to the open round."""
+        self.history = self.history.after(exchange, self.round, self.model)
+        self.exchanges.append(exchange)
+
+    def record_round(self, flat: Mask, known: Mapping[str, float | None] | None = None) -> None:
+        """Write the open round into the ledger. It has left these batteries flat.
+
+        `known` are columns of rounds.csv that a replay takes from its source.
+        """
+        self.is_open, self.history = False, self.history.after_round(self.world, flat)
+        self.recorder.note(num_clients=self.world.count)
+        self.recorder.record(self.now, self.exchanges, known or self.accuracy.scores())
+
+    def abandon_round(self) -> None:
+        """Forget a round that hasn't been recorded, as if it had never begun."""
+        if not self.ledger.rounds or self.ledger.rounds[-1]["round"] < self.round:
+            self.is_open, (self.round, self.history) = False, self._before
+
+    def draw(self) -> None:
+        """Write the run's plot into its folder, if it has one."""
+        if (out := self.options.out) and (ledger := self.ledger).rounds:
+            from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
+
+            # Another thread may add rounds meanwhile.
+            snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
+            style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)

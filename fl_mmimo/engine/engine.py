@@ -1,0 +1,281 @@
+"""The steps of a round: channel, cohort, send, receive, record. The doors only translate."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_mmimo.allocation.allocate import check_size
+from fl_mmimo.compression.client import Arrays
+from fl_mmimo.compression.wire import PayloadError
+from fl_mmimo.engine import ending
+from fl_mmimo.engine.books import Books
+from fl_mmimo.engine.coding import CodedModel, Coder, Decoded, Offer, Upload
+from fl_mmimo.engine.evaluating import Ask, Evaluator
+from fl_mmimo.engine.options import Options
+from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo.model.notes import collecting, warn
+from fl_mmimo.model.problem import check_cohort_size
+from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.rounds import auto_deadline, batteries, remarks
+from fl_mmimo.rounds.answers import read_answer
+from fl_mmimo.rounds.beliefs import Beliefs
+from fl_mmimo.rounds.choosing import checked_choice, checked_state
+from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.messages import Download, Reply
+from fl_mmimo.rounds.orders import Order
+from fl_mmimo.rounds.planning import Plan, make_plan
+from fl_mmimo.rounds.settling import missed_deadline, pool_workload, settle
+from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.turns import Charge, Exchange, Outcome, Phase, charges_of
+from fl_mmimo.rounds.view import Policy, SelectionView
+
+
+class Dispatch(NamedTuple):
+    """What goes to a client that is to train, beside its model."""
+
+    samples: int | None  # that a policy has ordered
+    first_sample: int  # at which such a turn begins
+    coded: CodedModel | None  # under compression
+
+
+class Receipt(NamedTuple):
+    """How a client's turn ended."""
+
+    outcome: Outcome
+    decoded: Arrays  # in the place of its update's payloads
+
+
+class Engine:
+    """Takes a run through its rounds. Its books and `policy_state` are all that a round leaves."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.books = options, Books(options)
+        self.rules = Rules(options.schemes, options.on_infeasible)
+        self.evaluator = Evaluator(self.books, self.rules)
+        self.policy_state: dict[str, Any] = {}
+        self.picks_deadline = options.auto_deadline
+        self._coder = Coder(options.seed) if options.compression else None
+        self._orders: dict[int, Order] = {}
+        self._plan: Plan | None = None
+        self._unaggregated: Exchange | None = None
+
+    def begin(
+        self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
+    ) -> None:
+        """Step 1: move the channels on to this round."""
+        if round_ <= self.books.round:
+            raise InputError("This wrapper has already run. Create a new one for each run.")
+        remarks.on_model(self.books.model, model)
+        self._orders, self._plan = {}, None
+        self.books.open_round(round_, connected, names, model)
+
+    def choose(
+        self, policy: Policy, cohort_size: int, ask: Ask, allowed: Sequence[int] | None = None
+    ) -> list[int]:
+        """Step 2: the policy's cohort out of the `allowed`, or nobody if nobody is available."""
+        self._check_size(cohort_size)
+        self._orders, name, now = {}, str(self.options.selection), self.books.now
+        available, rules = now.world.reachable & now.alive, self._rules_for({})
+        if allowed is not None:
+            available &= np.isin(np.arange(now.world.count), allowed)
+        if not (cohort_size and available.any()):
+            return []
+        available.setflags(write=False)
+        view = SelectionView(
+            cohort_size=cohort_size,
+            available=available,
+            rng=generator(self.options.seed, Stream.SELECTION, self.books.round),
+            state=self.policy_state,
+            _now=now,
+            _rules=rules,
+            _probe=lambda clients: self.evaluator.probe(clients, rules, ask),
+            _advice=self.options.advice,
+        )
+        cohort, orders = checked_choice(name, policy(view), view)
+        self._orders = {client: order.under(now.rates) for client, order in orders.items()}
+        self.policy_state = checked_state(name, view.state)
+        return cohort
+
+    def send(self, offers: Mapping[int, Offer]) -> dict[int, Dispatch]:
+        """Step 3: code and plan the downloads. Returns those of the clients that are to train."""
+        now, coded = self._now, dict[int, CodedModel]()
+        self._check_size(sum(now.alive[c] and now.world.reachable[c] for c in offers))
+        downloads = {client: offer.download for client, offer in offers.items()}
+        for client, offer in offers.items():
+            if self._coder:
+                order = now.order_of(client)
+                coded[client], downloads[client] = self._coder.encode(now.world.round, order, offer)
+        plan = self._plan = make_plan(now, self._rules_for(downloads), Phase.TRAIN, downloads)
+        next_sample, places = plan.beliefs.known.next_sample, plan.beliefs.places
+        return {
+            c: Dispatch(now.order_of(c).samples, int(next_sample[places[c]]), coded.get(c))
+            for c in plan.cohort
+        }
+
+    def planned_shares(self) -> dict[int, Charge]:
+        """Each client's powers, times and frequency, as planned by `send`."""
+        if not (self._plan and self._plan.cohort):
+            return {}
+        return dict(zip(self._plan.cohort, charges_of(self._plan.allocation()), strict=True))
+
+    def receive(
+        self,
+        uploads: Mapping[int, Upload],
+        summed: bool = False,
+        on_unread: Callable[[list[int]], None] = lambda _: None,
+    ) -> dict[int, Receipt]:
+        """Step 4: decode the updates, and charge the round for what really happened.
+
+        `summed` says that the updates came as one sum. If the run is compressed and no coded array
+        could be read, `on_unread` gets the clients at fault before they are charged as failures.
+        """
+        plan, self._plan = self._plan, None
+        if plan is None:
+            return {}
+        uploads = {client: uploads[client] for client in plan.cohort if client in uploads}
+        replies, decoded = self._read(uploads, plan.cohort, on_unread)
+        if self.picks_deadline and replies:
+            plan = self._with_picked_deadline(plan, replies)
+        exchange = self._unaggregated = settle(plan, replies, summed)
+        self.books.recorder.note(work=plan.beliefs.typical_work())
+        if error := missed_deadline(plan, exchange):
+            self.abort()
+            raise error
+        remarks.on_training(plan.beliefs.now, exchange, summed, self.options.advice)
+        return {
+            turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
+            for turn in exchange.turns
+        }
+
+    def aggregated(self, used: bool) -> None:
+        """Say whether the server made use of the updates."""
+        exchange, self._unaggregated = self._unaggregated, None
+        if exchange:
+            self.books.book(exchange if used else exchange.discarded())
+
+    def record(self) -> bool:
+        """Step 5: write the round into the ledger. Returns whether there was one to write."""
+        self.receive({})  # if no reply has come at all
+        if not (books := self.books).is_open:
+            return False
+        self.aggregated(used=False)  # if aggregation raised
+        self.evaluator.settle({})
+        turns = [t for each in books.exchanges if each.phase is Phase.TRAIN for t in each.turns]
+        books.record_round(batteries.gone_flat(books.now, self.rules, turns))
+        ending.check_progress(books.ledger)
+        return True
+
+    def end(self) -> bool:
+        """Record the round if it is still open, once no more of its accuracy is to come."""
+        recorded = self.record()
+        self.books.accuracy.remark()
+        return recorded
+
+    def abort(self) -> None:
+        """Before an error leaves the run: record a round whose training has spent its energy."""
+        booked = any(exchange.phase is Phase.TRAIN for exchange in self.books.exchanges)
+        # Neither a full disk nor a note that the user has made an error may hide the cause.
+        with suppress(FlMmimoError), collecting([], quiet=True):
+            try:
+                if self._unaggregated or (booked and self.books.is_open):
+                    self.record()
+            finally:
+                self.books.recorder.note(status="failed")
+
+    def abandon(self) -> None:
+        """Forget a round that has begun, but that its clients will never finish."""
+        self._plan = self._unaggregated = None
+        self.books.abandon_round()
+
+    def close(self, error: BaseException | None = None) -> None:
+        """End the run, in order or by this error, and leave its status and its plot."""
+        if error is None:
+            self.end()
+            self.note_status("finished")
+            self.books.draw()
+            return
+        with suppress(FlMmimoError):  # a full disk must not hide the cause
+            if isinstance(error, Exception):
+                self.abort()
+            else:
+                self.books.recorder.note(status="interrupted")
+            self.books.draw()
+
+    def reason_to_stop(self) -> str | None:
+        """Why no further round should run, if there is a reason."""
+        books = self.books
+        return ending.reason_to_stop(self.options, books.ledger, books.accuracy.awaits_central)
+
+    def note_status(self, otherwise: str) -> None:
+        """Put the reason to stop, or else this status, into run.json."""
+        status = ending.qualified(self.reason_to_stop() or otherwise, self.books.ledger)
+        self.books.recorder.note(status=status)
+
+    def metrics(self) -> dict[str, float]:
+        """The leading scheme's figures for the open round so far."""
+        exchanges = self.books.exchanges if self.books.is_open else []
+        charged = [each.allocations[self.rules.lead] for each in exchanges if each.allocations]
+        energy_j = sum(allocation.energy_j for allocation in charged) + 0.0
+        return {
+            "energy_j": energy_j,
+            "cumulative_energy_j": self.books.ledger.energy_j + energy_j,
+            "latency_s": sum(allocation.latency_s for allocation in charged) + 0.0,
+        }
+
+    @property
+    def _now(self) -> Situation:
+        return replace(self.books.now, orders=self._orders)
+
+    def _rules_for(self, offers: Mapping[int, Download]) -> Rules:
+        if not self.picks_deadline:
+            return self.rules
+        of_pool = Beliefs(self._now, Phase.TRAIN, offers, {}, whole_pool=True)
+        return auto_deadline.until_picked(self.rules, of_pool)
+
+    def _read(
+        self,
+        uploads: Mapping[int, Upload],
+        cohort: Sequence[int],
+        on_unread: Callable[[list[int]], None],
+    ) -> tuple[dict[int, Reply], dict[int, Arrays]]:
+        """The replies that can be read, and the arrays of those that were coded."""
+        options = self.options
+        replies = {
+            client: read_answer(upload.answer, options.loss_key, True, options.advice)
+            for client, upload in uploads.items()
+        }
+        if self._coder is None:
+            return replies, {}
+        found = self._coder.decode(uploads)
+        decoded = {client: each for client, each in found.items() if isinstance(each, Decoded)}
+        if cohort and not any(each.arrays for each in decoded.values()):
+            on_unread([client for client in cohort if client not in decoded])
+        for client, fault in found.items():
+            if isinstance(fault, PayloadError):
+                warn(
+                    "A coded update couldn't be read, so its client counts as failed.",
+                    f"Of client {client} in round {self.books.round}: {fault}.",
+                )
+        return (
+            {c: replies[c]._replace(coded_values=d.rounded_values) for c, d in decoded.items()},
+            {client: each.arrays for client, each in decoded.items()},
+        )
+
+    def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
+        workload, books = pool_workload(plan, replies), self.books
+        deadline_s = auto_deadline.picked_s(
+            workload, plan.rules, plan.cohort, list(replies), books.round
+        )
+        self.picks_deadline = False
+        books.keep_deadline(deadline_s)
+        plan = auto_deadline.under(plan, self.rules, deadline_s)
+        books.world = plan.beliefs.now.world
+        return plan
+
+    def _check_size(self, clients: int) -> None:
+        check_cohort_size(clients, self.options.scenario)
+        for scheme in self.options.schemes:
+            check_size(clients, *scheme)

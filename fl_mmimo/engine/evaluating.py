@@ -1,0 +1,94 @@
+"""Exchanges that train nothing: a policy's probes of losses, and charged federated evaluation."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fl_mmimo.allocation.allocate import size_limits
+from fl_mmimo.engine.books import Books
+from fl_mmimo.model.problem import Floats, largest_cohort
+from fl_mmimo.rounds.answers import Answer, read_answer
+from fl_mmimo.rounds.beliefs import Beliefs
+from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.planning import Plan, make_plan
+from fl_mmimo.rounds.settling import settle
+from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase
+
+Ask = Callable[[list[int]], Mapping[int, Answer]]  # has these clients evaluate the current model
+
+EVALUATION_BATCH = 20
+
+
+class Evaluator:
+    """Plans, settles and books such exchanges, in batches that the cell can serve."""
+
+    def __init__(self, books: Books, rules: Rules) -> None:
+        self._books, self._rules = books, rules
+        self._plans: list[Plan] = []
+
+    @property
+    def charges(self) -> bool:
+        """Whether federated evaluation is part of the open round."""
+        return self._books.options.charge_evaluation and self._books.is_open
+
+    def plan(self, offers: Mapping[int, Download]) -> set[int]:
+        """The clients that are to evaluate: all that can be reached and can pay, however slow."""
+        rules = replace(self._rules, on_infeasible="extend")
+        self._plans = list(self._in_batches(rules, Phase.EVALUATE, offers))
+        return {client for plan in self._plans for client in plan.cohort}
+
+    def settle(self, answers: Mapping[int, Answer]) -> dict[int, Outcome]:
+        """Charge the evaluation that was planned. Returns each client's outcome."""
+        plans, self._plans = self._plans, []
+        exchanges = [self._booked(plan, answers) for plan in plans]
+        return {turn.client: turn.outcome for each in exchanges for turn in each.turns}
+
+    def probe(self, clients: Sequence[int], rules: Rules, ask: Ask) -> Floats:
+        """These clients' losses on the round's model, NaN without an answer."""
+        books, losses = self._books, dict[int, float | None]()
+        asked = {client for client in clients if 0 <= client < books.world.count}
+        unhurried = self._given_more_time(sorted(asked))
+        groups = (replace(rules, on_infeasible="extend"), unhurried), (rules, asked - unhurried)
+        for own_rules, group in groups:
+            for plan in self._in_batches(own_rules, Phase.PROBE, dict.fromkeys(group, books.model)):
+                for turn in self._booked(plan, ask(list(plan.cohort)) if plan.cohort else {}).turns:
+                    if turn.reply and turn.outcome in USED:
+                        losses[turn.client] = turn.reply.loss
+        return np.array([losses.get(client) for client in clients], dtype=float)
+
+    def _given_more_time(self, clients: Sequence[int]) -> set[int]:
+        """Those that could train in time, if training is coded or shortened and a probe isn't."""
+        now = self._books.now
+        fewest = min(
+            filter(None, (each.fewest_samples for each in now.history.recent)), default=None
+        )
+        if not (now.rates or fewest):
+            return set()
+        workload = Beliefs.of_pool(replace(now, samples_for_all=fewest)).workload(1, extends=False)
+        fastest_s = workload.lowered(clients).fastest_s(clients)
+        return {
+            c for c, own_s in zip(clients, fastest_s, strict=True) if own_s < workload.deadline_s
+        }
+
+    def _booked(self, plan: Plan, answers: Mapping[int, Answer]) -> Exchange:
+        options = self._books.options
+        replies = {
+            client: read_answer(answers[client], options.loss_key, False, options.advice)
+            for client in plan.cohort
+            if client in answers
+        }
+        self._books.book(exchange := settle(plan, replies))
+        return exchange
+
+    def _in_batches(
+        self, rules: Rules, phase: Phase, offers: Mapping[int, Download]
+    ) -> Iterator[Plan]:
+        books, limits = self._books, size_limits(rules.lead.method).values()
+        size = min(EVALUATION_BATCH, (largest_cohort(books.options.scenario) + 1) // 2, *limits)
+        able = books.now.alive & books.world.reachable
+        clients = sorted(offers, key=lambda client: (not able[client], client))
+        for first in range(0, len(clients), size):
+            batch = {client: offers[client] for client in clients[first : first + size]}
+            yield make_plan(books.now, rules, phase, batch)

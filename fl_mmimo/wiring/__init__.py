@@ -1,1 +1,0 @@
-"""A whole run: its options, and the steps that take each round to its record."""
