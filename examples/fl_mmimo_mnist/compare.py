@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from fl_mmimo import FlMmimoError, InputError, load_run
 from fl_mmimo.allocation.allocate import method_named
 from fl_mmimo.cli import flags
+from fl_mmimo.engine import resuming
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
 from fl_mmimo.report import terminal
 from fl_mmimo.selection.registry import load_policy
-from fl_mmimo.wiring import resuming
 from fl_mmimo_flower import offline
 from fl_mmimo_mnist.job import Job
 

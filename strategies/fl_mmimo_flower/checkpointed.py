@@ -7,8 +7,8 @@ from typing import Any
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 
-from fl_mmimo.wiring import resuming
-from fl_mmimo.wiring.run import Run
+from fl_mmimo.engine import resuming
+from fl_mmimo.engine.engine import Engine
 from fl_mmimo_flower.message import EnergyAware, Evaluate
 
 
@@ -25,8 +25,8 @@ class Checkpointed(EnergyAware):
         after_round: Callable[[], None],
     ) -> None:
         """Add what the app knows to the run, and a function to call after each round."""
-        options = self._run.options
-        self._run = Run(
+        options = self._engine.options
+        self._engine = Engine(
             replace(
                 options,
                 about={**options.about, **about},
@@ -38,12 +38,12 @@ class Checkpointed(EnergyAware):
 
     def check_rounds(self, rounds: int) -> None:
         """Refuse more rounds than the client table's trace has."""
-        self._run.population.check_rounds(rounds)
+        self._engine.books.population.check_rounds(rounds)
 
     def resume(self) -> ArrayRecord | None:
         """Take up the run in `out`. Returns its model, or None if no round had finished."""
-        model = resuming.restore(self._run)
-        self._done_before = self._run.round
+        model = resuming.restore(self._engine)
+        self._done_before = self._engine.books.round
         if model is None:
             return None
         return ArrayRecord({key: Array(values) for key, values in model.items()})
@@ -60,8 +60,8 @@ class Checkpointed(EnergyAware):
             if server_round == 0:
                 return None
             metrics = watched(server_round + self._done_before, arrays)
-            self._run.end()
-            resuming.save(self._run, {key: array.numpy() for key, array in arrays.items()})
+            self._engine.end()
+            resuming.save(self._engine, {key: array.numpy() for key, array in arrays.items()})
             self._after_round()
             return metrics
 

@@ -1,56 +1,118 @@
-"""Read the contents of the Message API's messages, and add to them."""
+"""Translate the Message API's messages and replies."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
+from fl_mmimo.compression.client import Arrays, Payloads, Place
+from fl_mmimo.engine.coding import Offer, Payload
+from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download, find_number
-from fl_mmimo_flower import model_size, payload
+from fl_mmimo.rounds.model_size import Tensor, values_in
+from fl_mmimo_flower import payload
+from fl_mmimo_flower.coding import records
 from fl_mmimo_flower.meter import report
-from fl_mmimo_flower.replies import Answer
+
+
+class OutgoingMessage:
+    """A message to a node. Our entries go into the record `config_key`, or its first config."""
+
+    def __init__(self, message: Message, offer: Offer, config_key: str) -> None:
+        self.node, self.offer = message.metadata.dst_node_id, offer
+        self._message, self._config_key = message, config_key
+
+    def completed(self, config: Mapping[str, float], payloads: Payloads | None) -> Message:
+        """The message, with records of its own: a round's messages share theirs."""
+        own = records.with_payloads(self._message.content, payloads or {})
+        configs = own.config_records
+        key = self._config_key if self._config_key in configs else next(iter(configs), "mmimo")
+        own[key] = ConfigRecord({**copy.copy(configs.get(key, {})), **config})
+        self._message.content = own
+        return self._message
+
+
+class IncomingMessage:
+    """A node's reply. `weight_key` is the strategy's name for the sample count."""
+
+    def __init__(self, message: Message, weight_key: str) -> None:
+        self.node, self.message = message.metadata.src_node_id, message
+        self.report: report.Report | None = None
+        self.answer: Answer | None = None
+        if not message.has_content():
+            return
+        content = message.content
+        meter: Any = content.pop(report.KEY) if report.KEY in content.config_records else {}
+        metrics = {key: record[key] for record in content.metric_records.values() for key in record}
+        self.report, tensors = report.take(dict(meter)), _all_tensors(content)
+        self.answer = Answer(
+            bits=payload.bits(tensors, _entries(content)),
+            parameters=values_in(tensors),
+            samples=find_number(metrics, ["num-examples", weight_key]),
+            metrics=metrics,
+            reading=self.report and self.report.reading,
+        )
+
+    def holds_update(self, needs_arrays: bool) -> bool:
+        """Whether there is anything in it to aggregate."""
+        content = self.message.content
+        return any((content.array_records if needs_arrays else content).values())
+
+    def payloads(self) -> dict[Place, Payload] | None:
+        """Its coded arrays, or None if it has some that should have been coded."""
+        if records.plain_arrays(self.message.content):
+            return None
+        coded = records.coded_arrays(self.message.content).items()
+        return {at: Payload(each.data, (each.dtype, tuple(each.shape))) for at, each in coded}
+
+    def restore(self, arrays: Arrays) -> None:
+        """Put these decoded arrays in the place of its coded ones."""
+        self.message.content = records.with_arrays(self.message.content, arrays)
+
+    def as_failure(self, why: str) -> Message:
+        """What the strategy gets in place of a reply that didn't arrive."""
+        error = Error(ErrorCode.UNKNOWN, why)
+        return Message(error=error, metadata=self.message.metadata)  # type: ignore[call-overload,no-any-return]
 
 
 def of_model(arrays: ArrayRecord, config: ConfigRecord) -> Download:
     """The round's model and config, before the strategy has made messages of them."""
-    model = payload.tensors_of(arrays)
-    return model_size.download(model, model, model, [config])
+    model = _tensors(arrays)
+    return payload.download(model, model, model, [config])
 
 
-def offered(content: RecordDict, arrays: ArrayRecord, model_key: str) -> Download:
-    """A message about the model `arrays`. Its own copy is under `model_key`, or has like keys."""
-    records, sent = content.array_records, payload.all_tensors(content)
-    likeness = {name: len(set(record) & set(arrays)) for name, record in records.items()}
-    if model_key not in records and any(likeness.values()):
+def outgoing(
+    messages: Sequence[Message], arrays: ArrayRecord, model_key: str, config_key: str
+) -> list[OutgoingMessage]:
+    """A strategy's messages about the model `arrays`. Content that they share is read once."""
+    distinct = {id(message.content): message.content for message in messages}
+    offers = {
+        at: Offer(_offered(each, arrays, model_key), cache(partial(records.plain_arrays, each)))
+        for at, each in distinct.items()
+    }
+    return [OutgoingMessage(each, offers[id(each.content)], config_key) for each in messages]
+
+
+def _offered(content: RecordDict, arrays: ArrayRecord, model_key: str) -> Download:
+    """A message's own copy of the model is under `model_key`, or else has like keys."""
+    held, sent = content.array_records, _all_tensors(content)
+    likeness = {name: len(set(record) & set(arrays)) for name, record in held.items()}
+    if model_key not in held and any(likeness.values()):
         model_key = max(likeness, key=likeness.__getitem__)
-    own = payload.tensors_of(records[model_key]) if model_key in records else sent
-    return model_size.download(payload.tensors_of(arrays), sent, own, payload.entries_of(content))
+    own = _tensors(held[model_key]) if model_key in held else sent
+    return payload.download(_tensors(arrays), sent, own, _entries(content))
 
 
-def answer_in(content: RecordDict, weight_key: str) -> Answer:
-    """A reply's parts. This takes the meter's record out of it, so that no strategy sees that."""
-    meter: Any = content.pop(report.KEY) if report.KEY in content.config_records else {}
-    metrics = {key: record[key] for record in content.metric_records.values() for key in record}
-    return Answer(
-        tensors=payload.all_tensors(content),
-        records=payload.entries_of(content),
-        metrics=metrics,
-        samples=find_number(metrics, ["num-examples", weight_key]),
-        report=report.take(dict(meter)),
-    )
+def _tensors(record: ArrayRecord) -> list[Tensor]:
+    return [payload.described(each.data, tuple(each.shape), each.dtype) for each in record.values()]
 
 
-def with_share(content: RecordDict, share: Mapping[str, float], config_key: str) -> RecordDict:
-    """A round's messages share their records, so each client needs its own copies."""
-    own, configs = RecordDict(dict(content.items())), content.config_records
-    key = config_key if config_key in configs else next(iter(configs), "mmimo")
-    own[key] = ConfigRecord({**copy.copy(configs.get(key, {})), **share})
-    return own
+def _all_tensors(content: RecordDict) -> list[Tensor]:
+    return [each for record in content.array_records.values() for each in _tensors(record)]
 
 
-def as_failure(reply: Message, why: str) -> Message:
-    """What the strategy gets in place of a reply that didn't arrive."""
-    error = Error(ErrorCode.UNKNOWN, why)
-    return Message(error=error, metadata=reply.metadata)  # type: ignore[call-overload,no-any-return]
+def _entries(content: RecordDict) -> payload.Records:
+    return [*content.config_records.values(), *content.metric_records.values()]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from time import sleep
 from typing import Any
 
@@ -10,15 +11,13 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.rounds.messages import Download, Reply
-from fl_mmimo.rounds.turns import IN_VAIN, USED, Outcome
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.rounds.turns import USED
 from fl_mmimo_flower import contents, roll_call
+from fl_mmimo_flower.contents import IncomingMessage, OutgoingMessage
 from fl_mmimo_flower.grids import CohortGrid, LiveGrid, Stopped
-from fl_mmimo_flower.meter import report
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
-from fl_mmimo_flower.replies import Answer
-from fl_mmimo_flower.wrapper import Wrapper, noting
+from fl_mmimo_flower.wrapper import Ended, Wrapper, noting
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
@@ -42,7 +41,7 @@ class EnergyAware(Wrapper, Strategy):
     @noting
     def start(self, grid: Grid, *args: Any, **kwargs: Any) -> Result:
         """Run the wrapped strategy's own `start`, with the same arguments."""
-        strategy, run = self._strategy, self._run
+        strategy, engine = self._strategy, self._engine
         if self._result is not None:
             raise InputError("This wrapper has already run. Create a new one for each run.")
         call = inspect.signature(strategy.start).bind(grid, *args, **kwargs)
@@ -50,27 +49,16 @@ class EnergyAware(Wrapper, Strategy):
         if evaluate_fn := forwarded.get("evaluate_fn"):
             forwarded["evaluate_fn"] = self._watched(evaluate_fn)
         self._timeout_s = forwarded.get("timeout", self._timeout_s)
-        run.population.check_rounds(forwarded.get("num_rounds", 1))
-        self._result, status = Result(), "failed"
+        engine.books.population.check_rounds(forwarded.get("num_rounds", 1))
+        result = self._result = Result()
         try:
-            with self._hooked():
-                result: Result = strategy.start(*call.args, **call.kwargs)
-            run.end()
-            status = run.status("finished")
-        except _Finished:
-            result, status = self._result, run.status("finished")
-        except (KeyboardInterrupt, Stopped):
-            status = "interrupted"
+            with self._hooked(), suppress(_Finished):
+                result = strategy.start(*call.args, **call.kwargs)
+            engine.end()
+        except BaseException as error:
+            engine.close(KeyboardInterrupt() if isinstance(error, Stopped) else error)
             raise
-        except Exception:
-            run.abort()
-            raise
-        finally:
-            with ExitStack() as stack:
-                if status in ("failed", "interrupted"):  # a full disk must not hide the cause
-                    stack.enter_context(suppress(FlMmimoError))
-                run.recorder.note(status=status)
-                self._draw()
+        engine.close()
         return result
 
     @noting
@@ -78,58 +66,42 @@ class EnergyAware(Wrapper, Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Let the strategy write its messages, and add each client's share of the plan."""
-        run, nodes = self._run, self._nodes
+        has_policy = self._engine.options.policy is not None
         self._end_round()
-        if self._result is not None and run.reason_to_stop():
+        if self._result is not None and self._engine.reason_to_stop():
             raise _Finished
         if not self._goes_on():
             return []
-        nodes.wait(lambda: len(list(grid.get_node_ids())))
-        live = self._live(grid)
-        while run.options.policy and len(live) < self._least_nodes(grid):
+        self._nodes.wait(lambda: len(list(grid.get_node_ids())))
+        self._grid, live = grid, self._live(grid)
+        while has_policy and len(live) < self._least_nodes(grid):
             sleep(1)  # as the strategy would, which a policy shows only its cohort
             live = self._live(grid)
         self._begin(server_round, live, contents.of_model(arrays, config))
-        if run.options.policy is None:
-            shown = self._shown(grid)
-            messages = list(self._call("configure_train", server_round, arrays, config, shown))
-            wanted = len(messages)
-        else:
+        write = partial(self._write_training, server_round, arrays, config)
+        if has_policy:
             wanted = self._cohort_size(len(live))
-            cohort = run.choose(wanted, lambda clients: self._ask(clients, arrays, config, grid))
-            messages = self._configure_for(cohort, server_round, arrays, config, grid)
-        offers, by_client = self._offers(messages, arrays, grid)
-        bodies, self._grid = {client: each.content for client, each in by_client.items()}, grid
-        if self._coder:
-            bodies, offers = self._coder.send(run, bodies, offers)
-        shares = run.plan(offers)
-        self._check_private_cohort(len(shares), wanted)
-        sent = {client: message for client, message in by_client.items() if client in shares}
-        for client, message in sent.items():
-            key = self._setting("configrecord_key", "config")
-            share = shares[client] | (self._coder.terms(client) if self._coder else {})
-            message.content = contents.with_share(bodies[client], share, key)
-        return list(sent.values())
+            chosen = self._choose(wanted, partial(self._ask, arrays, config, grid))
+            with self._asking_for_all_of(chosen):
+                messages = write(CohortGrid(grid, chosen)) if chosen else []
+            self._check_addressed(messages, chosen)
+        else:
+            wanted = len(messages := write(self._shown(grid)))
+        return self._send(messages, partial(self._live, grid), wanted)
 
     @noting
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Settle the round, then let the strategy aggregate the replies in client order."""
-        by_client, strays = self._sort(replies)
-        by_client = self._decoded(by_client)
-        heard = self._as_sent(self._read(by_client, training=True))
-        needs_arrays = self._needs_arrays()
-        for client, content in [(client, by_client[client].content) for client in heard]:
-            if not any((content.array_records if needs_arrays else content).values()):
-                del heard[client]
-        outcomes = self._run.settle(heard)
-        arrays = metrics = None
-        if not self._stopped and Outcome.NO_DATA not in outcomes.values():
-            arrived = [*_as_they_arrived(by_client, outcomes), *strays]
-            arrays, metrics = self._call("aggregate_train", server_round, arrived)
-        self._aggregated(heard, outcomes, gave=arrays is not None or bool(metrics))
-        metrics = MetricRecord(self._with_energy(metrics))
+        received = self._read(replies)
+        present = {each.node for each in received if not roll_call.is_gone(each.message)}
+        arrays, figures = self._aggregate(
+            received,
+            lambda ended: self._call("aggregate_train", server_round, self._seen(ended, received)),
+            lambda nodes: roll_call.coders_on_grid(self._grid, [n for n in nodes if n in present]),
+        )
+        metrics = MetricRecord(figures)
         if self._result is not None:
             self._result.arrays = self._result.arrays if arrays is None else arrays
             self._result.train_metrics_clientapp[server_round] = metrics
@@ -146,27 +118,23 @@ class EnergyAware(Wrapper, Strategy):
             return []
         shown = self._shown(grid)
         messages = list(self._call("configure_evaluate", server_round, arrays, config, shown))
-        if not self._run.charges_evaluation:
+        if not self._engine.evaluator.charges:
             return messages
-        offers, by_client = self._offers(messages, arrays, grid)
-        able = self._run.plan_evaluation(offers)
-        return [message for client, message in by_client.items() if client in able]
+        able = self._send_evaluation(self._outgoing(messages, arrays), partial(self._live, grid))
+        nodes = {each.node for each in able.values()}
+        return [each for each in messages if each.metadata.dst_node_id in nodes]
 
     @noting
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """The strategy's own metrics; the ledger takes the accuracy from them."""
-        by_client, strays = self._sort(replies)
-        arrived = list(by_client.values())
-        if self._run.charges_evaluation:
-            outcomes = self._run.settle_evaluation(self._read(by_client, training=False))
-            arrived = list(_as_they_arrived(by_client, outcomes))
-        counts = {self._answer(each).samples for each in arrived if each.has_content()}
+        ended = self._settle_evaluation(received := self._read(replies))
+        counts = {each.answer.samples for each, end in ended if each.answer and end in USED}
         metrics: MetricRecord | None = None
         if not self._stopped and counts != {0}:  # else their mean divides by zero
-            metrics = self._call("aggregate_evaluate", server_round, arrived + strays)
-        self._run.report_accuracy("federated", metrics)
+            metrics = self._call("aggregate_evaluate", server_round, self._seen(ended, received))
+        self._engine.books.accuracy.report("federated", metrics)
         if self._result is None:  # the user runs the loop, and we see no more of this round
             self._end_round()
         elif metrics is not None:
@@ -174,7 +142,7 @@ class EnergyAware(Wrapper, Strategy):
         return metrics
 
     def summary(self) -> None:
-        """The strategy's own."""
+        """Log the strategy's own summary."""
         self._strategy.summary()
 
     def _call(self, hook: str, *args: Any) -> Any:
@@ -185,8 +153,8 @@ class EnergyAware(Wrapper, Strategy):
         return hooked[name] if hooked else getattr(layer, name)
 
     def _end_round(self) -> None:
-        if self._run.end() and self._result is None:  # a user's loop doesn't announce its end
-            self._run.recorder.note(status=self._run.status("open-ended"))
+        if self._engine.end() and self._result is None:  # a user's loop doesn't announce its end
+            self._engine.note_status("open-ended")
 
     def _live(self, grid: Grid) -> list[int]:
         return self._nodes.live(list(grid.get_node_ids()), grid, roll_call.on_grid(grid))
@@ -198,15 +166,32 @@ class EnergyAware(Wrapper, Strategy):
         """A simulation has all its nodes from the start."""
         return int(self._setting("min_available_nodes", 1)) if roll_call.on_grid(grid) else 0
 
-    def _offers(
-        self, messages: Sequence[Message], arrays: ArrayRecord, grid: Grid
-    ) -> tuple[dict[int, Download], dict[int, Message]]:
-        addressed = [message.metadata.dst_node_id for message in messages]
-        by_client = self._by_client(addressed, messages, lambda: self._live(grid))
-        key = self._setting("arrayrecord_key", "arrays")
-        distinct = {id(message.content): message.content for message in messages}
-        sizes = {at: contents.offered(content, arrays, key) for at, content in distinct.items()}
-        return {client: sizes[id(each.content)] for client, each in by_client.items()}, by_client
+    def _write_training(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[OutgoingMessage]:
+        messages = self._call("configure_train", server_round, arrays, config, grid)
+        return self._outgoing(list(messages), arrays)
+
+    def _outgoing(self, messages: Sequence[Message], arrays: ArrayRecord) -> list[OutgoingMessage]:
+        model_key = self._setting("arrayrecord_key", "arrays")
+        config_key = self._setting("configrecord_key", "config")
+        return contents.outgoing(messages, arrays, model_key, config_key)
+
+    def _read(self, replies: Iterable[Message]) -> list[IncomingMessage]:
+        weight_key = self._setting("weighted_by_key", "num-examples")
+        return [IncomingMessage(each, weight_key) for each in replies]
+
+    def _seen(
+        self, ended: Ended[IncomingMessage], received: Sequence[IncomingMessage]
+    ) -> list[Message]:
+        """What the strategy gets: a failure stands for each reply that the cell has lost."""
+        seen = [
+            each.message
+            if outcome in USED or each.answer is None
+            else each.as_failure(f"fl-mmimo counts this client as {outcome}.")
+            for each, outcome in ended
+        ]
+        return seen + [each.message for each in self._strays(received)]
 
     @contextmanager
     def _hooked(self) -> Iterator[None]:
@@ -223,7 +208,7 @@ class EnergyAware(Wrapper, Strategy):
     def _watched(self, evaluate_fn: Evaluate) -> Evaluate:
         def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
             metrics = evaluate_fn(server_round, arrays)
-            self._run.report_accuracy("central", metrics)
+            self._engine.books.accuracy.report("central", metrics)
             if self._result is not None and metrics is not None:
                 self._result.evaluate_metrics_serverapp[server_round] = metrics
             return metrics
@@ -233,88 +218,25 @@ class EnergyAware(Wrapper, Strategy):
     def _cohort_size(self, connected: int) -> int:
         """As many clients as the strategy would have sampled."""
         if (fraction := self._setting("fraction_train", None)) is None:
-            return min(self._run.options.scenario.clients_per_round, connected)
+            return min(self._engine.options.scenario.clients_per_round, connected)
         return min(max(int(connected * fraction), self._setting("min_train_nodes", 1)), connected)
 
-    def _configure_for(
-        self,
-        cohort: list[int],
-        server_round: int,
-        arrays: ArrayRecord,
-        config: ConfigRecord,
-        grid: Grid,
-    ) -> list[Message]:
-        if not cohort:
-            return []
-        node_ids = [self._nodes.ids[client] for client in cohort]
+    @contextmanager
+    def _asking_for_all_of(self, cohort: Sequence[int]) -> Iterator[None]:
+        """Have the strategy address every node that it sees, and wait for no more."""
         everyone = {"fraction_train": 1.0, "min_train_nodes": len(cohort), "min_available_nodes": 1}
         with ExitStack() as stack:
             for layer in self._layers():
                 own = {name: value for name, value in everyone.items() if name in vars(layer)}
                 stack.enter_context(temporary_attributes(layer, own))
-            shown = CohortGrid(grid, node_ids)
-            messages = list(self._call("configure_train", server_round, arrays, config, shown))
-        self._check_addressed([message.metadata.dst_node_id for message in messages], node_ids)
-        return messages
+            yield
 
     def _ask(
-        self, clients: list[int], arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> dict[int, Reply]:
+        self, arrays: ArrayRecord, config: ConfigRecord, grid: Grid, nodes: list[int]
+    ) -> list[IncomingMessage]:
         content = RecordDict({self._setting("arrayrecord_key", "arrays"): arrays})
         content[self._setting("configrecord_key", "config")] = ConfigRecord(
-            {**config, "server-round": self._run.round}
+            {**config, "server-round": self._engine.books.round}
         )
-        messages = [Message(content, self._nodes.ids[client], "evaluate") for client in clients]
-        replies, _ = self._sort(grid.send_and_receive(messages, timeout=self._timeout_s))
-        return self._read(replies, training=False)
-
-    def _sort(self, replies: Iterable[Message]) -> tuple[dict[int, Message], list[Message]]:
-        """Replies in client order, and those from elsewhere, such as notices of expiry."""
-        by_client, strays = {}, []
-        for reply in replies:
-            if (client := self._nodes.client.get(reply.metadata.src_node_id)) is None:
-                strays.append(reply)
-                if reply.has_content():
-                    reply.content.pop(report.KEY, None)
-            else:
-                by_client[client] = reply
-        return dict(sorted(by_client.items())), strays
-
-    def _decoded(self, replies: dict[int, Message]) -> dict[int, Message]:
-        """With ordinary arrays, or as failures."""
-        if self._coder is None:
-            return replies
-        opened = self._coder.receive(
-            self._run,
-            {client: each.content for client, each in replies.items() if each.has_content()},
-            [client for client, each in replies.items() if not roll_call.is_gone(each)],
-            lambda some: roll_call.coders_on_grid(self._grid, [self._nodes.ids[c] for c in some]),
-        )
-        for client, reply in replies.items():
-            if client in opened:
-                reply.content = opened[client]
-            elif reply.has_content():
-                replies[client] = contents.as_failure(reply, "fl-mmimo can't decode this update.")
-        return replies
-
-    def _answer(self, reply: Message) -> Answer:
-        return contents.answer_in(reply.content, self._setting("weighted_by_key", "num-examples"))
-
-    def _read(self, replies: Mapping[int, Message], training: bool) -> dict[int, Reply]:
-        return {
-            client: self._reply(each.metadata.src_node_id, self._answer(each), training)
-            for client, each in replies.items()
-            if each.has_content()
-        }
-
-
-def _as_they_arrived(
-    replies: Mapping[int, Message], outcomes: Mapping[int, Outcome]
-) -> Iterator[Message]:
-    """The replies that count, and a failure for each that the cell or a battery has lost."""
-    for client, reply in replies.items():
-        outcome = outcomes.get(client, Outcome.DROPPED)
-        if outcome in USED or reply.has_error():
-            yield reply
-        elif outcome in IN_VAIN:
-            yield contents.as_failure(reply, f"fl-mmimo counts this client as {outcome}.")
+        messages = [Message(content, node, "evaluate") for node in nodes]
+        return self._read(grid.send_and_receive(messages, timeout=self._timeout_s))

@@ -4,62 +4,60 @@ Single numbers, such as a learning rate or a loss, are negligible.
 """
 
 import io
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, RecordDict
-from flwr.common.serde import config_record_to_proto
+import numpy as np
 from numpy.lib import format as npy
 
+from fl_mmimo.compression import codec
+from fl_mmimo.rounds import model_size
+from fl_mmimo.rounds.messages import EPOCH_KEYS, Download, find_number
+from fl_mmimo.rounds.model_size import Tensor, Tensors
 
-class Tensor(NamedTuple):
-    """A serialised array. Bytes that don't say what they hold have no shape and no dtype."""
+NUMPY = "numpy.ndarray"  # Flower's name for arrays that numpy has serialised
 
-    size_bytes: int
-    shape: tuple[int, ...] | None
-    dtype: str
-
-    @property
-    def values(self) -> int:
-        """As float32, if there is no shape."""
-        return self.size_bytes // 4 if self.shape is None else math.prod(self.shape)
+Records = Sequence[Mapping[str, Any]]  # those of a message that hold no arrays
 
 
-def tensors_in(blobs: Iterable[bytes]) -> list[Tensor]:
-    """The tensors of the legacy API's parameters."""
-    return [_described(blob) for blob in blobs]
-
-
-def tensors_of(record: ArrayRecord) -> list[Tensor]:
-    """The tensors of a record, which knows their shapes whatever their serialisation."""
-    return [_described(array.data, tuple(array.shape), array.dtype) for array in record.values()]
-
-
-def all_tensors(content: RecordDict) -> list[Tensor]:
-    """Those of every record."""
-    return [each for record in content.array_records.values() for each in tensors_of(record)]
-
-
-def entries_of(content: RecordDict) -> list[Mapping[str, Any]]:
-    """The records that hold no arrays."""
-    return [*content.config_records.values(), *content.metric_records.values()]
-
-
-def bits(tensors: Iterable[Tensor], records: Iterable[Mapping[str, Any]]) -> float:
-    """All of a message."""
-    entries = (value for record in records for value in record.values())
-    return 8.0 * (sum(each.size_bytes for each in tensors) + sum(map(_entry_bytes, entries)))
-
-
-def _described(blob: bytes, shape: tuple[int, ...] | None = None, dtype: str = "") -> Tensor:
+def described(blob: bytes, shape: tuple[int, ...] | None = None, dtype: str = "") -> Tensor:
+    """A serialised array, by its own header or else by the shape and type of its label."""
     if not blob.startswith(npy.MAGIC_PREFIX):
         # Apps put a blob into an Array with an empty shape, or with that of its bytes.
         return Tensor(len(blob), shape if shape or len(blob) <= 16 else None, dtype)
     width = 2 if blob[6] == 1 else 4  # of the header's length, by the format's version
     header_bytes = 8 + width + int.from_bytes(blob[8 : 8 + width], "little")
     return Tensor(len(blob) - header_bytes, *_read_header(blob[:header_bytes]))
+
+
+def download(model: Tensors, sent: Tensors, own: Tensors, records: Records) -> Download:
+    """One client's download, as `model_size.download` describes it, with its config."""
+    epochs = find_number({key: each[key] for each in records for key in each}, EPOCH_KEYS)
+    return model_size.download(model, sent, own, bits([], records), epochs)
+
+
+def bits(tensors: Iterable[Tensor], records: Records) -> float:
+    """The size of a whole message."""
+    entries = (value for record in records for value in record.values())
+    return model_size.bits_in(tensors) + 8.0 * sum(map(_entry_bytes, entries))
+
+
+def codable_array(blob: bytes) -> codec.Array | None:
+    """The array that numpy has serialised, if the coder takes it."""
+    if not blob.startswith(npy.MAGIC_PREFIX):
+        return None
+    try:
+        values: codec.Array = np.load(io.BytesIO(blob), allow_pickle=False)
+    except ValueError:  # objects, which only the app may unpickle
+        return None
+    return values if codec.takes(values) else None
+
+
+def as_blob(array: codec.Array) -> bytes:
+    """An array, serialised as Flower does it."""
+    np.save(file := io.BytesIO(), array, allow_pickle=False)
+    return file.getvalue()
 
 
 @lru_cache(maxsize=4096)
@@ -78,5 +76,8 @@ def _entry_bytes(value: Any) -> int:
         return 0
     if isinstance(value[0], bytes | str):
         return sum(map(_entry_bytes, value))
+    from flwr.app import ConfigRecord  # only the Message API has lists
+    from flwr.common.serde import config_record_to_proto
+
     # Flower sends a small integer in fewer bytes than a large one.
     return int(config_record_to_proto(ConfigRecord({"list": value})).items[0].value.ByteSize())

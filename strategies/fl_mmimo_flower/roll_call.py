@@ -11,7 +11,7 @@ from flwr.common.constant import ErrorCode
 from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import Grid
 
-from fl_mmimo_flower.coding.records import ROLL_CALL as CODER
+from fl_mmimo_flower.coding.terms import ROLL_CALL as CODER
 from fl_mmimo_flower.grids import GridProxy
 from fl_mmimo_flower.meter import report
 from fl_mmimo_flower.meter.report import ROLL_CALL, Report
@@ -81,9 +81,10 @@ def coders_on_grid(grid: Grid, nodes: Sequence[int]) -> list[bool]:
     """Whether each node that answers has `compression_mod`."""
     content = RecordDict({CODER: ConfigRecord({CODER: True})})
     messages = [Message(content, node, "train", ttl=PATIENCE_S) for node in nodes]
+    replies = grid.send_and_receive(messages, timeout=PATIENCE_S) if messages else ()
     return [
         reply.has_content() and any(CODER in each for each in reply.content.config_records.values())
-        for reply in grid.send_and_receive(messages, timeout=PATIENCE_S)
+        for reply in replies
         if not is_gone(reply)
     ]
 

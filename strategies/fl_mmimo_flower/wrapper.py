@@ -1,33 +1,43 @@
-"""What the wrappers of both APIs share: their arguments, and delegation to the strategy."""
+"""The round as both wrappers run it. Each only translates its own API's messages."""
 
 import functools
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
 from fl_mmimo.allocation.own import Allocator
-from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.engine.coding import Upload
+from fl_mmimo.engine.engine import Dispatch, Engine
+from fl_mmimo.engine.options import options_from
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import collecting, warn
-from fl_mmimo.records import folder
+from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.messages import Download, Reply
-from fl_mmimo.rounds.turns import IN_VAIN, Outcome
+from fl_mmimo.rounds.advice import Advice
+from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.turns import IN_VAIN, USED, Charge, Outcome
 from fl_mmimo.rounds.view import Policy
-from fl_mmimo.selection.registry import load_policy
-from fl_mmimo.wiring.options import Options
-from fl_mmimo.wiring.run import Run
-from fl_mmimo_flower.coding.server import UNDER_DP, Coder
+from fl_mmimo_flower.coding import terms
+from fl_mmimo_flower.envelopes import Incoming, Outgoing
+from fl_mmimo_flower.meter.report import WRAPPED
 from fl_mmimo_flower.nodes import Nodes
-from fl_mmimo_flower.replies import Answer
 
-Order = TypeVar("Order")
 Hook = TypeVar("Hook", bound=Callable[..., Any])
+Received = TypeVar("Received", bound=Incoming)
+Live = Callable[[], Sequence[Any]]  # lists the nodes that stand for a client
+Ended = list[tuple[Received, Outcome]]  # replies in client order, each with how its turn ended
+
+ADVICE = Advice(
+    meter="meter_mod",
+    measure="add fl_mmimo_flower.meter_mod to the ClientApp's mods",
+    report_flops="report the metric 'mmimo-flops' or 'mmimo-cycles'",
+    report_held="have each client report the metric 'mmimo-held-samples'",
+    obey="it trains once on as many samples as its config's 'mmimo-samples', and reports that many",
+)
+_TOLD = ("cpu_hz", "downlink_power_w", "uplink_power_w", "downlink_s", "compute_s", "uplink_s")
 
 
 def noting(hook: Hook) -> Hook:
@@ -35,19 +45,19 @@ def noting(hook: Hook) -> Hook:
 
     @functools.wraps(hook)
     def call(self: "Wrapper", *args: Any, **kwargs: Any) -> Any:
-        with self._run.noting():
+        with self._engine.books.noting():
             return hook(self, *args, **kwargs)
 
     return cast(Hook, call)
 
 
 class Wrapper:
-    """docs/flower.md explains the arguments."""
+    """The base of both wrappers. After the strategy, it takes the arguments of `fl_mmimo.Run`."""
 
     _api: ClassVar[type]
     _other_wrapper: ClassVar[str]
     _aggregation: ClassVar[str]  # the name of the strategy's method for it
-    _stopped = False
+    _stopped = _coder_seen = False
 
     def __init__(
         self,
@@ -71,6 +81,7 @@ class Wrapper:
         hold: int = 1,
         compression: str | float | None = None,
     ) -> None:
+        arguments = locals()
         if not isinstance(strategy, self._api):
             raise InputError(
                 f"{type(self).__name__} wraps an instance of {self._api.__module__}.Strategy, not "
@@ -82,39 +93,11 @@ class Wrapper:
                 "Use FedXgbBagging or FedXgbCyclic."
             )
         self._strategy: Any = strategy
-        name, policy, digest = (None, None, None) if selection is None else load_policy(selection)
-        with collecting([]) as notes:
-            scenario = Scenario.load(scenario) if isinstance(scenario, str | PathLike) else scenario
-        if not isinstance(scenario, Scenario | None):
-            raise InputError(
-                "scenario must be a Scenario, a TOML file or a shipped scenario's name."
-            )
-        options = Options(
-            schemes=parse_schemes(design, method),
-            scenario=scenario or Scenario(deadline_s="auto"),
-            seed=seed,
-            policy=policy,
-            selection=name,
-            selection_digest=digest,
-            compression=compression,
-            on_infeasible=on_infeasible,
-            table=read_clients(clients) if isinstance(clients, str | PathLike) else clients,
-            samples=samples,
-            accuracy_key=accuracy_key,
-            loss_key=loss_key,
-            charge_evaluation=charge_evaluation,
-            energy_budget_j=energy_budget_j,
-            target_accuracy=target_accuracy,
-            hold=hold,
-            out=None if out is None else Path(out).expanduser().absolute(),
-            overwrite=overwrite,
-            about={"strategy": [type(layer).__name__ for layer in self._layers()]},
-            notes=notes,
-        )
-        self._run, self._nodes = Run(options), Nodes(options.table)
-        self._coder = Coder() if options.compression else None
-        if self._coder and self._private():
-            raise InputError(UNDER_DP)
+        about = {"strategy": [type(layer).__name__ for layer in self._layers()]}
+        options = options_from(arguments, ADVICE, about)
+        self._engine, self._nodes = Engine(options), Nodes(options.table)
+        if options.compression and self._private():
+            raise InputError(terms.UNDER_DP)
         if self._private() and on_infeasible == "drop":
             raise InputError(
                 "Differential privacy sets its noise for a fixed cohort size, which dropping "
@@ -124,7 +107,7 @@ class Wrapper:
     @property
     def ledger(self) -> Ledger:
         """The rounds so far."""
-        return self._run.recorder.ledger
+        return self._engine.books.ledger
 
     def __getattr__(self, name: str) -> Any:
         if "_strategy" not in vars(self):  # while a copy is being made
@@ -156,86 +139,169 @@ class Wrapper:
     def _private(self) -> bool:
         return self._setting("num_sampled_clients", None) is not None
 
-    def _check_private_cohort(self, trained: int, sampled: int) -> None:
-        if self._private() and trained < sampled:
-            raise InputError(
-                f"Only {trained} of {sampled} clients can take part, but differential privacy "
-                "sets its noise for a full cohort. Don't combine it with batteries, "
-                "availability or a policy that chooses fewer clients."
-            )
-
-    def _check_addressed(self, addressed: Sequence[int], cohort: Sequence[int]) -> None:
-        if sorted(addressed) != sorted(cohort):
-            raise InputError(
-                f"{type(self._strategy).__name__} picks its own clients, so it can't follow the "
-                f"selection policy {self._run.options.selection!r}. Leave out selection."
-            )
-
-    def _goes_on(self) -> bool:
-        """For loops that we can't leave: once the run has ended, their rounds stay empty."""
-        if not self._stopped and (reason := self._run.reason_to_stop()):
-            warn(f"The run has ended after round {self._run.round}: {reason}.")
-            self._stopped = True
-        return not self._stopped
-
-    def _reply(self, node: Any, answer: Answer, training: bool) -> Reply:
-        self._nodes.check(node, answer.report)
-        return answer.as_reply(self._run.options.loss_key, training)
-
-    def _as_sent(self, heard: dict[int, Reply]) -> dict[int, Reply]:
-        coder = self._coder
-        return {c: coder.as_sent(c, reply) for c, reply in heard.items()} if coder else heard
-
-    def _begin(self, round_: int, live: Sequence[Any], model: Download) -> None:
-        run, nodes, first = self._run, self._nodes, not self._run.recorder.opened
-        run.begin(round_, [nodes.client[node] for node in live], nodes.names, model)
-        if first and run.options.out:  # under `flwr run`, a relative path is the SuperLink's
-            logging.getLogger("flwr").info("fl-mmimo: the run folder is %s", run.options.out)
-
-    def _connect(self, live: Sequence[Any]) -> None:
-        self._run.connect([self._nodes.client[node] for node in live], self._nodes.names)
-
-    def _by_client(
-        self, addressed: Sequence[Any], orders: Sequence[Order], live: Callable[[], Sequence[Any]]
-    ) -> dict[int, Order]:
-        """A strategy's orders to these nodes, less those to a node that has been replaced."""
-        nodes, run = self._nodes, self._run
-        if len(set(addressed)) < len(addressed):
-            raise InputError("The strategy sent one client two messages in a round. Send one each.")
-        if not all(
-            node in nodes.client and run.is_connected(nodes.client[node]) for node in addressed
-        ):
-            self._connect(live())  # a node has come, or come back, while the strategy waited
-        pairs = zip(addressed, orders, strict=True)
-        return {nodes.client[node]: order for node, order in pairs if nodes.is_current(node)}
-
-    def _needs_arrays(self) -> bool:
-        """Whether Flower's own code aggregates, which fails or goes wrong without them."""
-        methods = (self._own_method(layer, self._aggregation) for layer in self._layers())
-        return all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
-
     def _own_method(self, layer: Any, name: str) -> Any:
         return getattr(layer, name)
 
-    def _aggregated(
-        self, replies: Mapping[int, Reply], outcomes: Mapping[int, Outcome], gave: bool
-    ) -> None:
-        """A strategy that gave neither model nor metrics has discarded the updates.
+    def _goes_on(self) -> bool:
+        """For loops that we can't leave: once the run has ended, their rounds stay empty."""
+        if not self._stopped and (reason := self._engine.reason_to_stop()):
+            warn(f"The run has ended after round {self._engine.books.round}: {reason}.")
+            self._stopped = True
+        return not self._stopped
 
-        One that is sent no arrays may keep its results to itself, unless a client has failed.
-        """
-        in_vain = any(outcome in IN_VAIN for outcome in outcomes.values())
-        self._run.aggregated(gave or not (in_vain or any(r.parameters for r in replies.values())))
+    def _begin(self, round_: int, live: Sequence[Any], model: Download) -> None:
+        engine, nodes, first = self._engine, self._nodes, not self._engine.books.recorder.opened
+        engine.begin(round_, [nodes.client[node] for node in live], nodes.names, model)
+        if first and engine.options.out:  # under `flwr run`, a relative path is the SuperLink's
+            logging.getLogger("flwr").info("fl-mmimo: the run folder is %s", engine.options.out)
 
-    def _with_energy(self, metrics: Mapping[str, Any] | None) -> dict[str, Any]:
-        """The strategy's own metrics keep their names, should they clash with ours."""
-        return {**self._run.metrics(), **(metrics or {})}
+    def _connect(self, live: Sequence[Any]) -> None:
+        self._engine.books.connect([self._nodes.client[node] for node in live], self._nodes.names)
 
-    def _draw(self) -> None:
-        if (out := self._run.options.out) and self.ledger.rounds:
-            from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
+    def _choose(
+        self,
+        cohort_size: int,
+        ask: Callable[[list[Any]], Sequence[Incoming]],
+        allowed: Sequence[Any] | None = None,
+    ) -> list[Any]:
+        """The nodes that the policy chooses. `ask` has some nodes evaluate the round's model."""
+        nodes, policy = self._nodes, self._engine.options.policy
+        assert policy is not None
+        cohort = self._engine.choose(
+            policy,
+            cohort_size,
+            lambda clients: self._answers(self._by_client(ask([nodes.ids[c] for c in clients]))),
+            None if allowed is None else [nodes.client[node] for node in allowed],
+        )
+        return [nodes.ids[client] for client in cohort]
 
-            snapshot = Ledger(
-                self.ledger.settings, list(self.ledger.rounds), list(self.ledger.clients)
+    def _check_addressed(self, messages: Sequence[Outgoing], chosen: Sequence[Any]) -> None:
+        if sorted(each.node for each in messages) != sorted(chosen):
+            raise InputError(
+                f"{type(self._strategy).__name__} picks its own clients, so it can't follow the "
+                f"selection policy {self._engine.options.selection!r}. Leave out selection."
             )
-            style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)
+
+    def _send(self, messages: Sequence[Outgoing], live: Live, wanted: int) -> list[Any]:
+        """The messages of the clients that are to train, coded and with their share of the plan."""
+        by_client = self._addressed(messages, live)
+        sent = self._engine.send({client: each.offer for client, each in by_client.items()})
+        if self._private() and len(sent) < wanted:
+            raise InputError(
+                f"Only {len(sent)} of {wanted} clients can take part, but differential privacy "
+                "sets its noise for a full cohort. Don't combine it with batteries, "
+                "availability or a policy that chooses fewer clients."
+            )
+        shares, completed = self._engine.planned_shares(), []
+        for client in (client for client in by_client if client in sent):
+            coded, config = sent[client].coded, _config(client, sent[client], shares[client])
+            completed.append(by_client[client].completed(config, coded and coded.payloads))
+        return completed
+
+    def _aggregate(
+        self,
+        replies: Sequence[Received],
+        aggregate: Callable[[Ended[Received]], tuple[Any, Any]],
+        have_coder: Callable[[list[Any]], Collection[bool]],
+        summed: bool = False,
+    ) -> tuple[Any, dict[str, Any]]:
+        """Settle the round, and return the strategy's model and metrics with our own.
+
+        `have_coder` asks nodes whether they can decode. One that is silent gives no answer.
+        """
+        engine, by_client = self._engine, self._by_client(replies)
+        model = metrics = None
+        try:
+            uploads = self._uploads(by_client)
+            receipts = engine.receive(uploads, summed, lambda c: self._check_coder(c, have_coder))
+            outcomes = {client: receipt.outcome for client, receipt in receipts.items()}
+            for client, receipt in receipts.items():
+                if receipt.decoded:
+                    by_client[client].restore(receipt.decoded)
+                    self._coder_seen = True
+            if not self._stopped and Outcome.NO_DATA not in outcomes.values():
+                model, metrics = aggregate(_ended(by_client, outcomes))
+        except Exception:
+            engine.abort()
+            raise
+        # A strategy that gave neither model nor metrics has discarded the updates. One that is
+        # sent no arrays may keep its results to itself, unless a client has failed.
+        in_vain = any(outcome in IN_VAIN for outcome in outcomes.values())
+        had_arrays = any(upload.answer.parameters for upload in uploads.values())
+        engine.aggregated(model is not None or bool(metrics) or not (in_vain or had_arrays))
+        return model, {**engine.metrics(), **(metrics or {})}  # its own keep their names
+
+    def _send_evaluation(self, messages: Sequence[Outgoing], live: Live) -> dict[int, Outgoing]:
+        """Plan a charged evaluation. Returns the messages of the clients that can answer."""
+        by_client = self._addressed(messages, live)
+        offers = {client: each.offer.download for client, each in by_client.items()}
+        able = self._engine.evaluator.plan(offers)
+        return {client: each for client, each in by_client.items() if client in able}
+
+    def _settle_evaluation(self, replies: Sequence[Received]) -> Ended[Received]:
+        """Charge an evaluation, if the run does that."""
+        by_client, evaluator = self._by_client(replies), self._engine.evaluator
+        if not evaluator.charges:
+            return [(each, Outcome.ANSWERED) for each in by_client.values()]
+        return _ended(by_client, evaluator.settle(self._answers(by_client)))
+
+    def _addressed(self, messages: Sequence[Outgoing], live: Live) -> dict[int, Outgoing]:
+        """A strategy's messages by client, less those to a node that has been replaced."""
+        nodes, connected = self._nodes, self._engine.books.world.connected
+        if len({each.node for each in messages}) < len(messages):
+            raise InputError("The strategy sent one client two messages in a round. Send one each.")
+        clients = [nodes.client.get(each.node, connected.size) for each in messages]
+        if not all(client < connected.size and connected[client] for client in clients):
+            self._connect(live())  # a node has come, or come back, while the strategy waited
+        return {nodes.client[each.node]: each for each in messages if nodes.is_current(each.node)}
+
+    def _by_client(self, replies: Sequence[Received]) -> dict[int, Received]:
+        """The replies that come from a client, in client order."""
+        number = self._nodes.client
+        known = [each for each in replies if each.node in number]
+        return {number[each.node]: each for each in sorted(known, key=lambda r: number[r.node])}
+
+    def _strays(self, replies: Sequence[Received]) -> list[Received]:
+        """Notices of expiry, and replies of nodes that came too late to get a number."""
+        return [each for each in replies if each.node not in self._nodes.client]
+
+    def _answers(self, replies: Mapping[int, Incoming]) -> dict[int, Answer]:
+        for reply in replies.values():
+            self._nodes.check(reply.node, reply.report)
+        return {client: each.answer for client, each in replies.items() if each.answer}
+
+    def _uploads(self, replies: Mapping[int, Incoming]) -> dict[int, Upload]:
+        # Flower's own aggregation fails or goes wrong on a reply without arrays.
+        methods = (self._own_method(layer, self._aggregation) for layer in self._layers())
+        needs_arrays = all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
+        coded = self._engine.options.compression
+        return {
+            client: Upload(answer, replies[client].payloads() if coded else None)
+            for client, answer in self._answers(replies).items()
+            if replies[client].holds_update(needs_arrays)
+        }
+
+    def _check_coder(
+        self, unread: list[int], have_coder: Callable[[list[Any]], Collection[bool]]
+    ) -> None:
+        """Refuse to go on if no client that sent nothing readable has the coder."""
+        if unread and not self._coder_seen:
+            answers = have_coder([self._nodes.ids[client] for client in unread])
+            if answers and not any(answers):
+                raise InputError(terms.NO_CODER)
+            self._coder_seen = bool(answers)
+
+
+def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float]:
+    """The entries that a training client's config gains."""
+    config: dict[str, float] = {WRAPPED: client}
+    if dispatch.samples is not None:
+        config |= {"mmimo-samples": dispatch.samples, "mmimo-first-sample": dispatch.first_sample}
+    for key in (*_TOLD, "energy_j"):
+        config[f"mmimo-{key.replace('_', '-')}"] = getattr(share, key)
+    return config | (terms.as_config(dispatch.coded.terms) if dispatch.coded else {})
+
+
+def _ended(replies: Mapping[int, Received], outcomes: Mapping[int, Outcome]) -> Ended[Received]:
+    """The replies that count or that the cell has lost, without those that nobody asked for."""
+    return [(each, outcomes[c]) for c, each in replies.items() if outcomes.get(c) in USED + IN_VAIN]

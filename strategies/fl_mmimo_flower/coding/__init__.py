@@ -1,1 +1,1 @@
-"""Compression: the client's mod, the wrapper's half, and what the two share."""
+"""Compression on Flower: the client's mod, and how coded arrays and their terms travel."""

@@ -1,13 +1,13 @@
-"""The client's half of compression. It keeps nothing from one message to the next."""
+"""The client mod that decodes the model and codes the update."""
 
 from collections.abc import Callable
 
-import numpy as np
 from flwr.app import Context, Message
 
-from fl_mmimo.compression import codec
-from fl_mmimo_flower.coding import records
-from fl_mmimo_flower.meter.mod import answer_with, unmetered
+from fl_mmimo.compression import client
+from fl_mmimo.meter.metering import unmetered
+from fl_mmimo_flower.coding import records, terms
+from fl_mmimo_flower.meter.mod import answer_with
 
 
 def compression_mod(
@@ -19,21 +19,19 @@ def compression_mod(
     reads arrays.
     """
     configs = message.content.config_records.values()
-    if any(records.ROLL_CALL in config for config in configs):
-        return Message(answer_with({records.ROLL_CALL: True}), reply_to=message)
-    if (terms := next((config for config in configs if records.SEED in config), None)) is None:
+    if any(terms.ROLL_CALL in config for config in configs):
+        return Message(answer_with({terms.ROLL_CALL: True}), reply_to=message)
+    if (own_terms := next(filter(None, map(terms.in_config, configs)), None)) is None:
         return call_next(message, context)
-    rng, bits = (
-        np.random.default_rng(int(str(terms[records.SEED]))),
-        float(str(terms[records.BITS])),
-    )
     with unmetered():
-        message.content, received, _ = records.decoded(message.content)
+        coded = records.coded_arrays(message.content)
+        received = client.decode_model({place: each.data for place, each in coded.items()})
+        message.content = records.with_arrays(message.content, received)
     reply = call_next(message, context)
     if reply.has_content():
         with unmetered():
-            plain = records.plain_arrays(reply.content)
-            sources = records.likeliest_sources(plain, received)
-            coded = codec.encode(list(plain.values()), bits, rng, list(received.values()), sources)
-            reply.content = records.with_coded(reply.content, dict(zip(plain, coded, strict=True)))
+            payloads = client.encode_update(
+                records.plain_arrays(reply.content), received, own_terms
+            )
+            reply.content = records.with_payloads(reply.content, payloads)
     return reply

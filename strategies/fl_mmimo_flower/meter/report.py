@@ -4,24 +4,25 @@ import json
 from collections.abc import MutableMapping
 from typing import Any, NamedTuple
 
+from fl_mmimo.meter.metering import Reading
+
 KEY = "mmimo-meter"  # of the report's own record, and of its entry there or in legacy metrics
 ROLL_CALL = "mmimo-roll-call"  # marks a message that asks only who the node is
 WRAPPED = "mmimo-client"  # in a config, shows that a wrapper will take the report out again
 
 
 class Report(NamedTuple):
-    """`flops` is None where the app hasn't imported torch."""
+    """Who a node is, and what the meter saw in its turn."""
 
     name: str | None = None
     partition: int | None = None
-    flops: int | None = None
-    uncounted: tuple[str, ...] = ()
-    cpu_s: float | None = None
-    torch_came_late: bool = False
+    reading: Reading = Reading()
 
     def text(self) -> str:
-        """One string, which every kind of record can hold."""
-        return json.dumps(self._asdict())
+        """The report as one string, which every kind of record can hold."""
+        return json.dumps(
+            {"name": self.name, "partition": self.partition, **self.reading._asdict()}
+        )
 
 
 def take(entries: MutableMapping[str, Any]) -> Report | None:
@@ -30,4 +31,6 @@ def take(entries: MutableMapping[str, Any]) -> Report | None:
     if text is None:
         return None
     values = json.loads(text)
-    return Report(**{name: values[name] for name in Report._fields if name in values})
+    values["uncounted"] = tuple(values.get("uncounted", ()))
+    reading = Reading(**{name: values[name] for name in Reading._fields if name in values})
+    return Report(values.get("name"), values.get("partition"), reading)

@@ -1,0 +1,37 @@
+"""The names under which compression travels, and the cases in which it is refused."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fl_mmimo.compression.client import Terms
+
+CODED = "fl-mmimo.coded"  # an array's `stype`, or the legacy API's `tensor_type`
+# In a config: how the client is to code its reply, or that it is only asked whether it can.
+SEED, BITS, ROLL_CALL = "mmimo-rounding-seed", "mmimo-uplink-bits-per-value", "mmimo-coder"
+# The records in which a mod finds the legacy API's parameters.
+LEGACY_DOWN, LEGACY_UP = "fitins.parameters", "fitres.parameters"
+
+NO_CODER = (
+    "The clients can't decode the compressed model. Add fl_mmimo_flower.compression_mod to the "
+    "ClientApp's mods, before any that reads arrays; or leave out compression, and the policy "
+    "'joint', which switches it on."
+)
+UNDER_SECAGG = (
+    "Compression can't be used with secure aggregation: the server would have to decode each "
+    "client's update, which SecAgg is there to hide. Leave out compression and 'joint'."
+)
+UNDER_DP = (
+    "Compression can't be used with Flower's differential privacy: rounding lengthens an update "
+    "past the clipping norm that the noise is set for, or has the server clip by the rounding "
+    "error. Leave out compression and 'joint'. LocalDpMod after compression_mod is safe."
+)
+
+
+def as_config(terms: Terms) -> dict[str, float]:
+    """The entries that tell a client how to code its update."""
+    return {SEED: terms.seed, BITS: terms.bits_per_value}
+
+
+def in_config(config: Mapping[str, Any]) -> Terms | None:
+    """The terms in a client's config, if the run is compressed."""
+    return Terms(int(config[SEED]), float(config[BITS])) if SEED in config else None

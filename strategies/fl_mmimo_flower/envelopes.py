@@ -1,0 +1,36 @@
+"""What the wrapper needs of a message to a node and of a node's reply, on either API."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from fl_mmimo.compression.client import Arrays, Payloads, Place
+from fl_mmimo.engine.coding import Offer, Payload
+from fl_mmimo.rounds.answers import Answer
+from fl_mmimo_flower.meter.report import Report
+
+
+class Outgoing(Protocol):
+    """A message that the strategy has written."""
+
+    node: Any
+    offer: Offer
+
+    def completed(self, config: Mapping[str, float], payloads: Payloads | None) -> Any:
+        """The message for Flower, with these entries in its config and these coded arrays."""
+
+
+class Incoming(Protocol):
+    """A reply, from which the meter's report has been taken out."""
+
+    node: Any
+    report: Report | None
+    answer: Answer | None  # None if the reply is an error
+
+    def holds_update(self, needs_arrays: bool) -> bool:
+        """Whether there is anything in it to aggregate."""
+
+    def payloads(self) -> Mapping[Place, Payload] | None:
+        """Its coded arrays, or None if it has some that should have been coded."""
+
+    def restore(self, arrays: Arrays) -> None:
+        """Put these decoded arrays in the place of its coded ones."""

@@ -1,0 +1,120 @@
+"""Translate the legacy API's instructions and results."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
+from flwr.server.client_proxy import ClientProxy
+
+from fl_mmimo.compression.client import Arrays, Payloads, Place
+from fl_mmimo.engine.coding import Offer, Payload
+from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.model_size import Tensor, values_in
+from fl_mmimo_flower import payload
+from fl_mmimo_flower.coding.terms import CODED
+from fl_mmimo_flower.meter import report
+
+Instruction = FitIns | EvaluateIns
+
+
+class OutgoingInstruction:
+    """An instruction to a node."""
+
+    def __init__(self, proxy: ClientProxy, instruction: Instruction, offer: Offer) -> None:
+        self.node, self.offer = proxy.cid, offer
+        self._proxy, self._instruction = proxy, instruction
+
+    def completed(
+        self, config: Mapping[str, float], payloads: Payloads | None
+    ) -> tuple[ClientProxy, Instruction]:
+        """The node with an instruction of its own: a round's nodes share theirs."""
+        old = self._instruction
+        parameters = coded_parameters(payloads) if payloads else old.parameters
+        return self._proxy, replace(old, parameters=parameters, config={**old.config, **config})
+
+
+class IncomingResult:
+    """A node's result of training or of evaluation."""
+
+    def __init__(self, proxy: ClientProxy, result: FitRes | EvaluateRes) -> None:
+        self.node, self.report = proxy.cid, report.take(result.metrics)
+        self.pair: tuple[ClientProxy, Any] = proxy, result
+        if isinstance(result, FitRes):
+            self._parameters, metrics = result.parameters, result.metrics
+        else:
+            self._parameters, metrics = Parameters([], ""), {**result.metrics, "loss": result.loss}
+        tensors = _tensors(self._parameters)
+        self.answer: Answer | None = Answer(
+            bits=payload.bits(tensors, [result.metrics]),
+            parameters=values_in(tensors),
+            samples=result.num_examples,
+            metrics=metrics,
+            reading=self.report and self.report.reading,
+        )
+
+    def holds_update(self, needs_arrays: bool) -> bool:
+        """Whether there is anything in it to aggregate."""
+        return bool(self._parameters.tensors or (self.pair[1].metrics and not needs_arrays))
+
+    def payloads(self) -> dict[Place, Payload] | None:
+        """Its coded arrays, or None if it has some that should have been coded."""
+        if plain_arrays(self._parameters):
+            return None
+        return {place: Payload(data) for place, data in payloads_in(self._parameters).items()}
+
+    def restore(self, arrays: Arrays) -> None:
+        """Put these decoded arrays in the place of its coded ones."""
+        self.pair[1].parameters = plain_parameters(arrays)
+
+
+def of_model(parameters: Parameters) -> Download:
+    """The round's model, before the strategy has made instructions of it."""
+    model = _tensors(parameters)
+    return payload.download(model, model, model, [])
+
+
+def outgoing(
+    pairs: Sequence[tuple[ClientProxy, Instruction]], parameters: Parameters
+) -> list[OutgoingInstruction]:
+    """A strategy's instructions about the model `parameters`. Shared ones are read once."""
+    model, offers = _tensors(parameters), {}
+    distinct = {id(each.parameters): each.parameters for _, each in pairs}
+    loaders = {at: cache(partial(plain_arrays, each)) for at, each in distinct.items()}
+    for at, each in {id(each): each for _, each in pairs}.items():
+        sent = _tensors(each.parameters)
+        download = payload.download(model, sent, sent, [each.config])
+        offers[at] = Offer(download, loaders[id(each.parameters)])
+    return [OutgoingInstruction(proxy, each, offers[id(each)]) for proxy, each in pairs]
+
+
+def plain_arrays(parameters: Parameters) -> Arrays:
+    """The arrays that the coder takes. Parameters have one type, so they go whole or not at all."""
+    blobs = parameters.tensors if parameters.tensor_type == payload.NUMPY else []
+    arrays = [array for array in map(payload.codable_array, blobs) if array is not None]
+    return _by_place(arrays) if len(arrays) == len(blobs) else {}
+
+
+def payloads_in(parameters: Parameters) -> Payloads:
+    """The coder's payloads, if these parameters are coded."""
+    return _by_place(parameters.tensors) if parameters.tensor_type == CODED else {}
+
+
+def coded_parameters(payloads: Payloads) -> Parameters:
+    """Parameters that hold the coder's payloads."""
+    return Parameters(list(payloads.values()), CODED)
+
+
+def plain_parameters(arrays: Arrays) -> Parameters:
+    """Parameters that hold ordinary arrays."""
+    return Parameters([payload.as_blob(each) for each in arrays.values()], payload.NUMPY)
+
+
+def _by_place(entries: Iterable[Any]) -> dict[Place, Any]:
+    return {("", str(at)): each for at, each in enumerate(entries)}
+
+
+def _tensors(parameters: Parameters) -> list[Tensor]:
+    return [payload.described(blob) for blob in parameters.tensors]
