@@ -5,6 +5,7 @@ from fl_mmimo.allocation.answers import link_times_s
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import read_clients
+from fl_mmimo.loop.run import Run
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audit
 from fl_mmimo.model.errors import (
@@ -37,6 +38,7 @@ __all__ = [
     "Ledger",
     "Order",
     "Problem",
+    "Run",
     "Scenario",
     "SelectionView",
     "SolverError",

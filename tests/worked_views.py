@@ -1,11 +1,19 @@
 """A policy's view, made by hand for a case that can be worked out on paper."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from fl_mmimo import Scenario, SelectionView
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.hardware import hardware_of
+from fl_mmimo.cell.population import Population
+from fl_mmimo.loop.run import ADVICE
+from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.history import History
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.registry import load_policy
 
@@ -36,29 +44,31 @@ def make_view(
         scenario=scenario,
         cohort_size=size,
         extends=False,
+        clients=np.arange(count),
         gain_db=1.0 * values["gain_db"],
         hardware=hardware_of(scenario, 0, count, None),
-        samples=samples,
         load=load,
-        least=load,
+        find_least=lambda: load,
     )
     for key, value in (given or {}).items():
         value = np.array(value, dtype=float)
         vars(workload.own).update(
             {"_cheapest_j": (value, value)} if key == "own_energy_j" else {key: value}
         )
-    return SelectionView(
-        round=round_,
+    world = Population(scenario, 0, None, None, None).world(round_, range(count), 0, {})
+    world = replace(world, gain_db=1.0 * values.pop("gain_db"))
+    view = SelectionView(
         cohort_size=size,
-        deadline_s=scenario.deadline_s,
-        design=design,
+        available=values.pop("available"),
         rng=np.random.default_rng(seed),
         state={} if state is None else state,
-        _workload=workload,
-        _method="newton",
+        _now=Situation(world, History.of(count, {}), Download(6e6, 200_000)),
+        _rules=Rules((Scheme(design, "newton"),), "drop"),
         _probe=probe,
-        **values,
+        _advice=ADVICE,
     )
+    vars(view).update(values, _workload=workload)
+    return view
 
 
 def choose(name, **view):

@@ -1,0 +1,1 @@
+"""The door for a training loop of the user's own: `Run`, its rounds and their turns."""

@@ -1,0 +1,269 @@
+"""One round of the user's own loop: its turns, their updates, and its accuracy."""
+
+import math
+import operator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, SupportsIndex
+
+from fl_mmimo.engine.engine import Dispatch, Engine
+from fl_mmimo.loop.turn import Sent, Turn, Update, number
+from fl_mmimo.loop.weights import Weights
+from fl_mmimo.meter.metering import Meter
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.notes import warn
+from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.messages import LOSS_KEYS
+from fl_mmimo.rounds.turns import USED
+
+# From a client's number and a model to a figure, alone or with the samples behind it.
+Evaluation = Callable[[int, Any], float | tuple[float, float]]
+
+
+class Round:
+    """A round that `Run.round` has begun. Iterate over it for the turns, then read `updates`.
+
+    Attributes:
+        number: The round's number, from 1.
+        clients: Those that train, in the order of their turns. A client that is unavailable, too
+            slow for the deadline or short of battery has been left out.
+    """
+
+    def __init__(
+        self, engine: Engine, weights: Weights, dispatches: Mapping[int, Dispatch], metered: bool
+    ) -> None:
+        self.number, self.clients = engine.books.round, tuple(dispatches)
+        self._engine, self._weights, self._metered = engine, weights, metered
+        self._waiting = deque(dispatches.items())
+        self._sent: dict[int, Sent] = {}
+        self._turn: Turn | None = None  # the latest, until its upload has been collected
+        self._looping = self._looped = self._is_over = False
+        self._was_read = self._is_altered = False  # by coding or by losses
+        self._updates: list[Update] | None = None
+
+    def __repr__(self) -> str:
+        return f"Round(number={self.number}, clients={self.clients})"
+
+    def __len__(self) -> int:
+        return len(self.clients)
+
+    def __iter__(self) -> Iterator[Turn]:
+        used_up = self._updates is not None or self._is_over or (self._looped and not self._waiting)
+        if self._looping or (used_up and self.clients):
+            raise InputError(
+                f"Round {self.number} gives each turn once. Loop over it once, before `updates`; "
+                "run.round(...) begins the next."
+            )
+        return self._turns()
+
+    @property
+    def updates(self) -> list[Update]:
+        """The updates that reached the server, in the order of the turns. This settles the round.
+
+        The list lacks clients that uploaded nothing or whose update was lost, and may be empty.
+
+        Raises:
+            InputError: If the turns haven't been taken yet.
+            InfeasibleError: If the round missed its deadline, and the run can't go on like that.
+        """
+        self._was_read = True
+        return list(self._settled("updates"))
+
+    def report(self, accuracy: float | None = None, **metrics: float) -> None:
+        """Record how good the aggregated model is. This is optional, and ends the round.
+
+        Args:
+            accuracy: The test accuracy, as a fraction or in per cent.
+            **metrics: Another measure of quality, under the name that is the run's `accuracy_key`.
+
+        Raises:
+            InputError: If the turns haven't been taken, or the round has ended.
+        """
+        given = metrics | ({} if accuracy is None else {"accuracy": accuracy})
+        figures = {name: number(name, value) for name, value in given.items()}
+        self._settled("report", needs_open=True)
+        with self._engine.books.noting():
+            self._engine.books.accuracy.report("central", figures or None)
+        self._end()
+
+    def evaluate(
+        self, model: Any, test: Evaluation, clients: Iterable[SupportsIndex] | None = None
+    ) -> float | None:
+        """Have clients test a model on their own data. Under `charge_evaluation`, they pay for it.
+
+        Args:
+            model: The model to test, in any form that `Run.round` takes.
+            test: Called as `test(client, model)`. It returns the accuracy, or the accuracy and the
+                number of samples tested.
+            clients: Who is asked. The default is the round's clients.
+
+        Returns:
+            The mean accuracy, weighted by the samples, or None if nobody could answer. The ledger
+            has it as `federated_accuracy`.
+
+        Raises:
+            InputError: If the turns haven't been taken, or the round has ended.
+        """
+        engine, books, weights = self._engine, self._engine.books, Weights(model)
+        asked = self.clients if clients is None else checked_clients(clients, books.world.count)
+        self._settled("evaluate", needs_open=True)
+        if engine.options.charge_evaluation and not books.is_open:
+            raise InputError(
+                f"Round {self.number} went into the ledger when run.ledger or run.stopped was "
+                "read. Call evaluate before that."
+            )
+        key, charged = books.accuracy.keys[0], engine.evaluator.charges
+        with books.noting():
+            if charged:
+                able = engine.evaluator.plan(dict.fromkeys(asked, weights.download))
+                asked = [client for client in asked if client in able]
+            answers = evaluated(asked, weights, test, key, self._metered and charged)
+            if charged:
+                ends = engine.evaluator.settle(answers)
+                answers = {c: answer for c, answer in answers.items() if ends[c] in USED}
+            return books.accuracy.report_mean(answers.values())
+
+    def _turns(self) -> Iterator[Turn]:
+        self._looping = self._looped = True
+        loss_key = self._engine.options.loss_key or LOSS_KEYS[0]
+        try:
+            self._collect()
+            while self._waiting and self._updates is None and not self._is_over:
+                client, dispatch = self._waiting.popleft()
+                self._turn = Turn(client, self._weights, dispatch, self._metered, loss_key)
+                yield self._turn
+                self._collect()
+        finally:  # Python closes the generator when an exception or a break leaves the loop
+            self._looping = False
+            if self._turn:
+                self._turn._stop_meter()
+
+    def _collect(self) -> None:
+        turn, self._turn = self._turn, None
+        if turn:
+            turn._end()
+            self._sent |= {turn.client: turn._sent} if turn._sent else {}
+
+    @property
+    def _all_turns_taken(self) -> bool:
+        return not self._waiting and not (self._turn and not self._turn._is_over)
+
+    def _settled(self, call: str, needs_open: bool = False) -> list[Update]:
+        if self._is_over and (needs_open or self._updates is None):
+            raise InputError(
+                f"Round {self.number} has ended, so it is too late for {call}. A round ends with "
+                "its report, the next round, or the run's save or close."
+            )
+        if self._updates is not None:
+            return self._updates
+        if not self._all_turns_taken and (self._looping or not self._looped):
+            raise InputError(
+                f"Round {self.number} has turns left, so it is too early for {call}. Finish "
+                "`for turn in this:` first."
+            )
+        self._collect()
+        self._updates, engine = [], self._engine
+        with engine.books.noting():
+            try:
+                self._updates = self._received()
+            except Exception:
+                engine.abort()
+                raise
+            engine.aggregated(used=True)
+            if not engine.options.charge_evaluation:  # nothing more can be spent in this round
+                engine.record()
+        return self._updates
+
+    def _received(self) -> list[Update]:
+        sent, self._sent, declared = self._sent, {}, self._engine.books.world.samples
+        for client, _ in list(self._waiting)[:1]:
+            warn(
+                "The loop over a round's turns was left early, so the remaining clients count as "
+                "failed, and are charged.",
+                f"Client {client} in round {self.number} was the first.",
+            )
+        uploads = {client: each.upload for client, each in sent.items()}
+        receipts, updates = self._engine.receive(uploads), []
+        for client, (upload, weights) in sent.items():
+            if receipts[client].outcome in USED:
+                samples = upload.answer.samples
+                if samples is None and math.isfinite(declared[client]):
+                    samples = declared.item(client)
+                updates.append(Update(client, weights.given_up(receipts[client].decoded), samples))
+        self._is_altered = len(updates) < len(sent) or any(r.decoded for r in receipts.values())
+        return updates
+
+    def _record(self) -> None:
+        """Put the round into the ledger if its turns are over. Its report may still come."""
+        if self._all_turns_taken and not (self._is_over or self._looping):
+            self._settled("the ledger")
+        if self._updates is not None:
+            with self._engine.books.noting():
+                self._engine.record()
+
+    def _end(self) -> None:
+        """End a round whose turns are over."""
+        if self._is_over:
+            return
+        if self._updates is None and not self._all_turns_taken:
+            raise InputError(
+                f"Round {self.number} has turns left. Finish `for turn in this:` first, or read "
+                "this.updates to count them as failed."
+            )
+        self._settled("the next round")
+        self._is_over = True
+        with self._engine.books.noting():
+            if self._is_altered and not self._was_read:
+                warn(
+                    "A round's updates were compressed or lost, but this.updates was never read. "
+                    "Aggregate that list, or the accuracy doesn't belong to the joules."
+                )
+            self._engine.end()
+
+    def _give_up(self) -> None:
+        """End a round in any state. One whose turns weren't all taken isn't charged."""
+        if self._is_over or self._updates is not None or self._all_turns_taken:
+            self._end()
+            return
+        self._collect()
+        self._is_over = True
+        self._engine.abandon()
+        with self._engine.books.noting():
+            warn(f"Round {self.number} was left before its last turn, and isn't in the ledger.")
+
+
+def evaluated(
+    clients: Sequence[int], weights: Weights, function: Evaluation, key: str, metered: bool
+) -> dict[int, Answer]:
+    """Have each client apply a user's function to the model. Its figure is the metric `key`."""
+    answers = {}
+    for client in clients:
+        model = weights.copied()
+        meter = Meter() if metered else None
+        try:
+            result = function(client, model)
+        finally:
+            reading = meter.stop() if meter else None
+        figure, count = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        samples = None if count is None else number(f"Client {client}'s samples", count)
+        metrics = {key: number(f"Client {client}'s {key}", figure)}
+        answers[client] = Answer(0.0, 0, samples, metrics, reading)
+    return answers
+
+
+def checked_clients(clients: Iterable[SupportsIndex], pool: int) -> list[int]:
+    """A user's client numbers, unless one is repeated or outside the pool."""
+    try:
+        entries = list(clients)
+        numbers = [operator.index(each) for each in entries]
+    except TypeError:
+        raise InputError(
+            f"clients must be whole numbers, such as [0, 3, 7], not {clients!r:.60}."
+        ) from None
+    if any("bool" in str(getattr(each, "dtype", type(each))) for each in entries):
+        raise InputError("clients is a mask. Give the clients' numbers, as numpy.flatnonzero does.")
+    if outside := [client for client in numbers if not 0 <= client < pool]:
+        raise InputError(f"There is no client {outside[0]}: the pool has clients 0 to {pool - 1}.")
+    if len(set(numbers)) < len(numbers):
+        raise InputError("clients lists a client twice. Draw them without replacement.")
+    return numbers

@@ -1,0 +1,297 @@
+"""`Run`: charge a training loop of your own to the cell."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from os import PathLike
+from types import TracebackType
+from typing import Any, Self, SupportsIndex
+
+from fl_mmimo.allocation.own import Allocator
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.engine import resuming
+from fl_mmimo.engine.coding import Offer
+from fl_mmimo.engine.engine import Engine
+from fl_mmimo.engine.options import options_from
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.loop.round import Evaluation, Round, checked_clients, evaluated
+from fl_mmimo.loop.weights import Weights
+from fl_mmimo.model import checks
+from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InputError
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.advice import Advice
+from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.view import Policy
+from fl_mmimo.selection.schedulers import uniform
+
+ADVICE = Advice(
+    meter="the meter",
+    measure="leave the run's meter on and train inside `for turn in this:`, or give upload flops=",
+    report_flops="give upload flops=",
+    report_held="give upload held_samples=",
+    obey="it trains once on turn.samples samples, and uploads with samples=turn.samples",
+)
+
+
+class Run:
+    """Charges each round of your own training loop to a massive-MIMO cell, at the least energy.
+
+    Example:
+        >>> import numpy as np
+        >>> weights = [np.zeros(1000, np.float32)]
+        >>> with Run(20, design="sb") as run:
+        ...     for _ in range(3):
+        ...         this = run.round(weights, cohort_size=5)
+        ...         for turn in this:
+        ...             turn.upload([turn.model[0] + 1], samples=600, flops=4e8)
+        ...         weights = [np.mean([update.model[0] for update in this.updates], axis=0)]
+        >>> print(f"{run.ledger.energy_j:.2g} J in {run.rounds} rounds")
+        0.0017 J in 3 rounds
+
+    Args:
+        num_clients: The size of the pool. Clients are numbered from 0.
+        design: "sync", "async" or "sb" (session-based); a list of them, of which the first leads;
+            or "all" for the three and the paper's heuristics.
+        method: The allocator: "newton", "sca", "heuristic", or a function of your own.
+        scenario: The cell, as a `Scenario`, a TOML file or a shipped name. The default is the
+            paper's cell with phones, and a deadline that fits the first round.
+        selection: The policy that fills `cohort_size`: a name or a function of a `SelectionView`.
+        seed: Decides the clients' places and channels, the policy's draws and the rounding.
+        out: The run folder. Without one, the record is kept only in `ledger`.
+        overwrite: Whether to replace a run that is in `out` already.
+        on_infeasible: What becomes of a cohort that can't meet the deadline: "drop" its slowest
+            clients, "extend" the round, or "raise" an error.
+        clients: A table of the clients' channels and devices, or its path.
+        samples: The samples that each client holds, which win over what it uploads.
+        accuracy_key: The name of the reported metric that stands for quality, if not "accuracy".
+        loss_key: The entry of `upload`'s metrics that policies see as the loss, if not `loss`.
+        charge_evaluation: Whether clients pay for `Round.evaluate`.
+        energy_budget_j: Stop after the round in which the run has spent so many joules.
+        target_accuracy: Stop after the round that reaches this accuracy.
+        hold: The number of evaluations whose mean must reach the target.
+        compression: "auto", or the bits a value, to compress models and updates.
+        meter: Whether to count each turn's work. Counting slows torch somewhat, so switch it off
+            if you give `flops` or declare `cycles_per_sample`.
+        resume: Whether to go on from what `save` left in `out`, if anything. Then call `restore`.
+
+    Raises:
+        InputError: If an argument is invalid, or `out` holds a run already.
+    """
+
+    def __init__(
+        self,
+        num_clients: int,
+        design: str | Sequence[str] = "sb",
+        *,
+        method: str | Allocator = "newton",
+        scenario: Scenario | str | PathLike[str] | None = None,
+        selection: str | Policy | None = None,
+        seed: int = 0,
+        out: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+        on_infeasible: str = "drop",
+        clients: ClientTable | str | PathLike[str] | None = None,
+        samples: Sequence[float] | None = None,
+        accuracy_key: str | None = None,
+        loss_key: str | None = None,
+        charge_evaluation: bool = False,
+        energy_budget_j: float | None = None,
+        target_accuracy: float | None = None,
+        hold: int = 1,
+        compression: str | float | None = None,
+        meter: bool = True,
+        resume: bool = False,
+    ) -> None:
+        arguments = locals() | {"overwrite": overwrite or resume}
+        self._pool = range(checks.whole("num_clients", num_clients))
+        self._metered = checks.flag("meter", meter)
+        if resume and (overwrite or out is None):
+            raise InputError("resume goes on in a run's folder. Give out=, and no overwrite.")
+        options = options_from(arguments, ADVICE, about={"num_clients": len(self._pool)})
+        self._engine = Engine(options)
+        self._engine.books.population.check_count(len(self._pool))
+        self._latest: Round | None = None
+        self._is_closed, self._saved = False, None
+        if resume and options.out and (options.out / folder.SETTINGS).exists():
+            self._saved = resuming.restore(self._engine)
+        elif resume and options.out:
+            folder.refuse_if_used(options.out)
+
+    def __repr__(self) -> str:
+        ledger = self._engine.books.ledger
+        spent = f"{len(ledger.rows_of())} rounds, {ledger.energy_j:.4g} J"
+        return f"<Run of {len(self._pool)} clients: {spent}, {ledger.settings['status']}>"
+
+    @property
+    def ledger(self) -> Ledger:
+        """The record of every round whose turns are over."""
+        if self._latest:
+            self._latest._record()
+        return self._engine.books.ledger
+
+    @property
+    def rounds(self) -> int:
+        """The number of rounds in the ledger, with those from before a resume."""
+        rows = self.ledger.rounds
+        return int(rows[-1]["round"]) if rows else 0
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the target, the energy budget or the batteries have ended the run."""
+        return bool(self.ledger.rounds and self._engine.reason_to_stop())
+
+    def round(
+        self,
+        model: Any,
+        clients: Iterable[SupportsIndex] | None = None,
+        *,
+        cohort_size: int | None = None,
+        probe: Evaluation | None = None,
+    ) -> Round:
+        """Begin the next round, and end the one before it.
+
+        Args:
+            model: What the server sends: a torch module or `state_dict`, a Keras model, or nested
+                lists and dictionaries of numpy, torch, Keras or JAX arrays. Turns get it back in
+                the same form; a module as its `state_dict`, and a Keras model as its weights.
+            clients: The numbers of the clients that you have chosen, in the order of their turns.
+            cohort_size: In place of `clients`, how many the run's `selection` may choose. Without
+                a policy, they are drawn uniformly by the seed.
+            probe: For a policy that asks for fresh losses. It is called as `probe(client, model)`,
+                and returns the loss, or the loss and the number of samples. Probes are charged.
+
+        Returns:
+            The round. Iterate over it for the clients' turns, then read its `updates`.
+
+        Raises:
+            InputError: If the run has stopped or is closed, or the last round has turns left.
+            InfeasibleError: If the deadline can't be met, and the run can't go on like that.
+        """
+        engine, cohort = self._engine, self._cohort(clients, cohort_size)
+        weights = Weights(model)
+        if not weights.arrays:
+            raise InputError("The model holds no array. Give the weights that the server sends.")
+        self._between_rounds("round")
+        with engine.books.noting():
+            if reason := engine.reason_to_stop():
+                raise InputError(
+                    f"The run has ended after round {self.rounds}: {reason}. Leave your loop once "
+                    "run.stopped is true."
+                )
+            offer = Offer(weights.download, weights.codable)
+            try:
+                engine.begin(engine.books.round + 1, self._pool, {}, offer.download)
+                if isinstance(cohort, int):
+                    cohort = self._choose(cohort, weights, probe)
+                sent = engine.send(dict.fromkeys(cohort, offer))
+            except BaseException:
+                engine.abandon()
+                raise
+        in_order = {client: sent[client] for client in cohort if client in sent}
+        self._latest = Round(engine, weights, in_order, self._metered)
+        return self._latest
+
+    def save(self, model: Any) -> None:
+        """End the latest round, and store a checkpoint from which `resume=True` goes on.
+
+        Args:
+            model: All that your loop needs to go on, in any form that `round` takes: the
+                aggregated weights, or a dictionary of those and the server's optimiser state.
+
+        Raises:
+            InputError: If the run has no folder, no round yet, or a round with turns left.
+        """
+        self._between_rounds("save")
+        if not (self._engine.options.out and self.rounds):
+            raise InputError("save needs a run folder and a finished round. Give the run out=.")
+        resuming.save(self._engine, _by_name(Weights(model).arrays))
+
+    def restore(self, model: Any) -> Any:
+        """Get back what `save` stored, after `Run(..., resume=True)`.
+
+        Args:
+            model: The same kind of thing as was saved, as it is at the start of training.
+
+        Returns:
+            A copy of `model` with the saved values, or with its own if nothing was saved.
+
+        Raises:
+            InputError: If the checkpoint holds other arrays than `model`.
+        """
+        weights = Weights(model)
+        if self._saved is None:
+            return weights.copied()
+        own, saved = _by_name(weights.arrays), self._saved
+        for name in (*own, *saved):
+            if name not in own or name not in saved or own[name].shape != saved[name].shape:
+                raise InputError(
+                    f"The checkpoint and this model differ in the array {name!r}. Give restore "
+                    "the same kind of model as save got."
+                )
+        self._saved = None
+        return weights.copied(dict(zip(weights.arrays, map(saved.__getitem__, own), strict=True)))
+
+    def close(self) -> None:
+        """End the run, and write its status and its plot. Leaving `with Run(...)` does this too."""
+        self.__exit__(None, None, None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._is_closed:
+            return
+        self._is_closed, engine = True, self._engine
+        try:
+            if self._latest:
+                with suppress(*((FlMmimoError, FlMmimoWarning) if error else ())):  # it comes first
+                    self._latest._give_up()
+        except BaseException as later:
+            error = later
+            raise
+        finally:
+            with engine.books.noting():
+                engine.close(None if engine.reason_to_stop() else error)
+
+    def _between_rounds(self, call: str) -> None:
+        if self._is_closed:
+            raise InputError(f"The run is closed, so it is too late for {call}. Create a new Run.")
+        if self._saved is not None:
+            raise InputError("The run has been resumed. First get its model from run.restore(...).")
+        if self._latest:
+            self._latest._end()
+
+    def _cohort(self, clients: Iterable[SupportsIndex] | None, size: int | None) -> list[int] | int:
+        """The user's own cohort, or the size of one that is to be chosen."""
+        options = self._engine.options
+        if (clients is None) == (size is None):
+            raise InputError("Give a round either its clients=[...] or a cohort_size.")
+        if clients is None:
+            return min(checks.whole("cohort_size", size), len(self._pool))
+        if options.policy:
+            raise InputError(
+                f"The policy {options.selection!r} chooses this run's clients. Give cohort_size "
+                "in place of clients, or leave out selection."
+            )
+        return checked_clients(clients, len(self._pool))
+
+    def _choose(self, size: int, weights: Weights, probe: Evaluation | None) -> list[int]:
+        engine, options = self._engine, self._engine.options
+
+        def ask(clients: list[int]) -> Mapping[int, Answer]:
+            if probe is None:
+                raise InputError(
+                    f"The policy {options.selection!r} asks clients for their losses. Give "
+                    "run.round a function for that: probe=lambda client, model: loss."
+                )
+            return evaluated(clients, weights, probe, "loss", self._metered)
+
+        if options.policy is None:
+            engine.books.recorder.note(cohorts_drawn_by="random")
+        return engine.choose(options.policy or uniform, size, ask)
+
+
+def _by_name(arrays: Mapping[tuple[str, str], Any]) -> dict[str, Any]:
+    return {"/".join(filter(None, place)): array for place, array in arrays.items()}
