@@ -11,7 +11,7 @@ import typer
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.single_round import problem_from_table
-from fl_mmimo.cli import flags, judging
+from fl_mmimo.cli import flags, judging, replaying
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.allocation import DESIGNS, bill_of, design_name
@@ -128,6 +128,7 @@ def plot(
     print(printable(out))
 
 
+app.command()(replaying.replay)
 app.command()(judging.compare)
 app.command()(judging.report)
 

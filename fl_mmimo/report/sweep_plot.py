@@ -74,6 +74,42 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
     return figure
 
 
+def draw_replays(rows: Sequence[Row], key: str, title: str) -> Figure:
+    """A whole run's energy and time against one key, with a line for each scheme."""
+    figure, panels = style.new_figure(11, 4.8, columns=2)
+    values = list(dict.fromkeys(row[key] for row in rows))
+    numeric = all(type(value) in (int, float) for value in values)
+    for scheme in dict.fromkeys((row["design"], row["method"]) for row in rows):
+        own = [row for row in rows if (row["design"], row["method"]) == scheme]
+        own = sorted(own, key=lambda row: row[key]) if numeric else own
+        at = np.array([row[key] if numeric else values.index(row[key]) for row in own])
+        past = np.array([row["rounds_past_deadline"] > 0 for row in own])
+        look: dict[str, Any] = style.scheme_line(*scheme) | (
+            {} if numeric else {"linestyle": "none"}
+        )
+        label = style.plain(f"{scheme[0]} ({scheme[1]})", 50)
+        for axes, quantity in zip(panels, ("energy_j", "time_s"), strict=True):
+            height = np.array([row[quantity] for row in own])
+            axes.plot(at, height, marker="o", label=label if axes is panels[0] else None, **look)
+            axes.plot(at[past], height[past], "o", color=look["color"], markerfacecolor="white")
+    for axes, label in zip(panels, ("Energy (J)", "Time (s)"), strict=True):
+        axes.set_ylabel(label)
+        _label_values(axes, key, values, numeric)
+    style.log_scale(panels[0], "y")
+    panels[1].set_ylim(0, 1.1 * panels[1].dataLim.y1)
+    figure.suptitle(style.plain(title, 130), fontsize=10)
+    hollow = "Hollow dots: some rounds took longer than the deadline."
+    figure.legend(
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+        title=hollow if any(row["rounds_past_deadline"] for row in rows) else None,
+        title_fontsize=9,
+    )
+    return figure
+
+
 def _label_values(axes: Axes, key: str, values: Sequence[object], numeric: bool) -> None:
     axes.set_xlabel(LABELS.get(key, key))
     if not numeric:

@@ -26,6 +26,13 @@ def usual_target(best_accuracy: float) -> float:
     return next((each for each in USUAL_TARGETS if best_accuracy >= each), USUAL_TARGETS[-1])
 
 
+def target_of(ledger: Ledger) -> float:
+    """A run's own target, or its data set's, or else the highest usual one that it reached."""
+    best = max(filter(None, (row["accuracy"] for row in ledger.rounds)), default=0)
+    own = ledger.settings.get("target_accuracy") or ledger.settings.get("usual_target")
+    return float(own or usual_target(best if best <= 1 else best / 100))
+
+
 def print_run(ledger: Ledger) -> None:
     """A row per scheme."""
     if not ledger.rounds:
@@ -34,8 +41,7 @@ def print_run(ledger: Ledger) -> None:
     scores = [row["accuracy"] for row in ledger.rows_of() if row["accuracy"] is not None]
     unit = 100 if max(scores, default=0) <= 1 else 1
     hold = ledger.settings.get("hold", 1)
-    target = ledger.settings.get("target_accuracy") or ledger.settings.get("usual_target")
-    target = target or usual_target(max(scores, default=0) * unit / 100)
+    target = target_of(ledger)
     overheads = [part for part in ENERGY_PARTS[3:] if any(row[part] for row in ledger.rounds)]
     parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
     if overheads:

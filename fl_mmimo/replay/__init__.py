@@ -1,0 +1,1 @@
+"""Charge the rounds of a stored run or of a log anew, without training."""
