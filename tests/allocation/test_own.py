@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flwr.serverapp.strategy import FedAvg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,11 +19,11 @@ from fl_mmimo import (
     load_run,
 )
 from fl_mmimo.report.tables import print_run
-from fl_mmimo_flower import EnergyAware
 from oracle import recompute
 from programs import BIN, EXAMPLES, run
 from rounds import paper_round, random_round
-from toy_flower import Toy
+from toy_clients import Clients
+from toy_loop import Loop, train
 
 DESIGNS = ["sync", "async", "sb"]
 FAIR = f"{EXAMPLES / 'my_allocator.py'}:fair"
@@ -127,8 +126,7 @@ def test_files_of_one_name_and_their_helpers_are_kept_apart(tmp_path):
 
 
 def test_a_run_charges_newton_for_the_same_rounds(tmp_path, capsys):
-    inner = FedAvg(fraction_train=0.4, fraction_evaluate=0.0)
-    Toy().run(EnergyAware(inner, method=fair, scenario=Scenario(), out=tmp_path / "run"), 3)
+    train(Loop(0.4), Clients(), 3, method=fair, scenario=Scenario(), out=tmp_path / "run")
     ledger = load_run(tmp_path / "run")
     assert ledger.schemes == [("sb", "fair"), ("sb", "newton")]
     own = [each for _, each in ledger.allocations() if each.method == "fair"]
@@ -141,10 +139,8 @@ def test_a_run_names_the_client_of_its_pool():
     def greedy(problem, design):
         return fair(problem, design) | {"uplink_power_w": 0.5}
 
-    inner = FedAvg(fraction_train=0.1, fraction_evaluate=0.0)
-    strategy = EnergyAware(inner, method=greedy, scenario=Scenario(), selection=lambda view: [7])
     with pytest.raises(AuditError, match="Client 7's uplink power"):
-        Toy().run(strategy, 1)
+        train(None, Clients(), method=greedy, scenario=Scenario(), selection=lambda view: [7])
 
 
 def test_a_sweep_tells_failures_from_infeasible_drops(tmp_path):

@@ -5,15 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import style
 from fl_mmimo.report.series import bars
 from fl_mmimo.report.timeline import draw_timeline
-from fl_mmimo_flower import EnergyAware
 from programs import BIN, EXAMPLES, run
-from toy_flower import Toy
+from toy_clients import Clients
+from toy_loop import train
 
 CLI = BIN / "fl-mmimo"
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
@@ -55,7 +54,7 @@ def test_odd_names_stay_text(tmp_path):
     printed = run(CLI, "allocate", path, "--timeline", tmp_path / "round.png").stdout
     assert all(name in printed for name in ODD_NAMES)
     out = tmp_path / "$run^{$"
-    Toy(clients=5).run(EnergyAware(FedAvg(fraction_evaluate=0.0), "all", clients=path, out=out), 1)
+    train(None, Clients(5), design="all", clients=path, out=out)
     assert rows_of(out / "clients.csv")[0]["name"] == "'=1+1"
     assert [row["name"] for row in load_run(out).clients[:5]] == ODD_NAMES
     run(CLI, "plot", out, "--timeline", 1)

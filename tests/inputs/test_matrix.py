@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from either_api import column, noted, train
 from fl_mmimo import InputError, Scenario, read_clients
+from ledgers import column, noted
 from one_round import gains_db
 from programs import BIN, run
-from toy_flower import Toy
+from toy_clients import Clients
+from toy_loop import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 GAIN_DB = np.array([[-100.5, -101, -102], [-110, np.nan, -112]])  # two rounds of three clients
@@ -61,11 +62,11 @@ def test_ten_thousand_clients_in_a_line_of_text(tmp_path):
     assert len(read_clients(path, matrix_rows="rounds").names) == 10_000
 
 
-def test_in_training_and_on_the_command_line(api, tmp_path):
+def test_in_training_and_on_the_command_line(tmp_path):
     savemat(path := tmp_path / "a.mat", {"rsrp": GAIN_DB + 18, "other": np.eye(3)})
     clients = read_clients(path, sheet="rsrp", matrix_rows="rounds", matrix_scale="rsrp_dbm")
     cell = Scenario(reference_power_dbm=18)
-    ledger = train(api, None, Toy(clients=3), 2, clients=clients, scenario=cell)
+    ledger = train(None, Clients(3), 2, clients=clients, scenario=cell)
     assert column(ledger, "gain_db") == [-100.5, -101, -102, -110, None, -112]
     assert noted(ledger, "read as the rsrp_dbm of 3 clients in 2 rounds")
     flags = ["--variable", "rsrp", "--matrix-rows", "clients", "--matrix-scale", "gain_db"]

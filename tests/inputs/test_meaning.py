@@ -10,12 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from either_api import Server, column, noted, table, train
 from fl_mmimo import InfeasibleError, InputError, Scenario, allocate, load_run, read_clients
 from fl_mmimo.inputs import table_cells
+from ledgers import column, noted, table
 from one_round import gains_db, round_of
 from programs import BIN, MNIST, run
-from toy_flower import Toy
+from toy_clients import Clients
+from toy_loop import Loop, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 
@@ -77,9 +78,9 @@ def test_frequencies(file, title, mapped, value):
         ("battery_ah,Battery (V)", "4,3.85", {}),
     ],
 )
-def test_batteries(api, file, titles, cells, scenario):
+def test_batteries(file, titles, cells, scenario):
     path = file(f"gain_db,{titles}\n" + f"-100,{cells}\n" * 2)
-    ledger = train(api, toy=Toy(clients=2), clients=path, scenario=Scenario(**scenario))
+    ledger = train(toy=Clients(2), clients=path, scenario=Scenario(**scenario))
     assert column(ledger, "battery_j") == pytest.approx([55_440] * 2)
     assert noted(ledger, "converted from")
 
@@ -106,13 +107,13 @@ def test_a_received_power_needs_the_power_that_was_sent(file, title, mapped):
         round_of(path, columns=columns)
 
 
-def test_linear_gains_and_coordinates(api, file):
+def test_linear_gains_and_coordinates(file):
     assert gains_db(file("gain_linear\n1e-10\n1e-11\n")) == [-100, -110]
     assert gains_db(file("Beta (linear)\n1e-10\n"), columns={"gain_db": "beta linear"}) == [-100]
     path = file("X (km),Y (km)\n0.06,-0.08\n0,1\n")
     assert gains_db(path) == pytest.approx([-110.5, -148.1])
     cell = Scenario(shadowing_db=0, deadline_s=1e4)
-    ledger = train(api, toy=Toy(clients=2), clients=path, scenario=cell)
+    ledger = train(toy=Clients(2), clients=path, scenario=cell)
     assert (column(ledger, "x_m"), column(ledger, "y_m")) == ([60, 0], [-80, 1000])
     assert column(ledger, "gain_db") == pytest.approx([-110.5, -148.1])
 
@@ -193,20 +194,20 @@ def test_a_mark_for_no_signal_makes_the_client_unavailable(file, title, good, ma
     path = file(f"round,client,{title}\n1,a,{good}\n1,b,{mark}\n2,a,{good}\n2,b,{good}\n")
     cell = Scenario(reference_power_dbm=18)
     options = {"clients": path, "scenario": cell, "on_infeasible": "extend"}
-    ledger = train("message", None, Toy(clients=2), 2, **options)
+    ledger = train(None, Clients(2), 2, **options)
     assert column(ledger, "outcome") == ["trained", "unavailable", "trained", "trained"]
     assert column(ledger, "gain_db") == [-100, None, -100, -100]
     assert noted(ledger, "row 3")
 
 
-def test_extend_has_a_limit(api, tmp_path):
+def test_extend_has_a_limit(tmp_path):
     options = {"scenario": Scenario(battery_j=1e20), "on_infeasible": "extend"}
-    ledger = train(api, toy=Toy(clients=2), clients=table(tmp_path, gain_db=[-99, -155]), **options)
+    ledger = train(toy=Clients(2), clients=table(tmp_path, gain_db=[-99, -155]), **options)
     assert noted(ledger, "extended to over 100 times")
     options["clients"] = table(tmp_path, gain_db=[-99, -190])
     with pytest.raises(InfeasibleError, match=r"no more than a day. Its weakest gain is -190 dB"):
-        train(api, toy=Toy(clients=2), **options)
-    careful = train(api, Server(), Toy(clients=2), 2, selection="energy-aware", **options)
+        train(toy=Clients(2), **options)
+    careful = train(Loop(), Clients(2), 2, selection="energy-aware", **options)
     assert column(careful, "client") == [0, 0]
 
 
@@ -246,8 +247,8 @@ def test_names_that_differ_only_by_case(file):
     assert (both.names, "separate clients" in both.notes[0]) == (("roof", "Roof"), True)
 
 
-def test_rows_beyond_the_pool_are_named(api, tmp_path):
-    ledger = train(api, toy=Toy(clients=2), clients=table(tmp_path, client=list("abcd")))
+def test_rows_beyond_the_pool_are_named(tmp_path):
+    ledger = train(toy=Clients(2), clients=table(tmp_path, client=list("abcd")))
     assert noted(ledger, "no node has connected for 'c', 'd'")
 
 
@@ -331,8 +332,8 @@ def test_the_row_limit_is_exact(file, monkeypatch):
         read_clients(file("gain_db\n" + "-100\n" * 10 + "-100"))
 
 
-def test_settings_that_a_table_overrides_get_a_note(api, tmp_path):
+def test_settings_that_a_table_overrides_get_a_note(tmp_path):
     cell = Scenario(channel="uma", side_m=500, reference_power_dbm=18)
-    ledger = train(api, clients=table(tmp_path, gain_db=[-100] * 4), scenario=cell)
+    ledger = train(clients=table(tmp_path, gain_db=[-100] * 4), scenario=cell)
     assert noted(ledger, "no effect: side_m, channel")
     assert noted(ledger, "reference_power_dbm has no effect")

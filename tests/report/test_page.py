@@ -13,7 +13,7 @@ from fl_mmimo.records import folder
 from fl_mmimo.report.page import timelines
 from fl_mmimo.studies import scoring
 from programs import BIN, run
-from scripted import scripted
+from toy_loop import scripted
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"

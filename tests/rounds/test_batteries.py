@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from either_api import Server, column, table, train
 from fl_mmimo import Scenario, allocate
-from toy_flower import BITS, Toy
+from ledgers import column, table
+from toy_clients import BITS, Clients
+from toy_loop import Loop, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 # Computing costs 1e-28 * cycles**3 in a second: 0.1 mJ for 100 samples, and 0.1 J for 1,000.
@@ -13,20 +14,18 @@ CELL = Scenario(cycles_per_sample=1e6, local_epochs=1)
 
 
 @pytest.mark.parametrize("selection", ["round-robin", "energy-aware"])
-def test_a_small_client_is_not_priced_at_the_others_samples(api, selection, tmp_path):
-    toy = Toy(clients=4, count=lambda client: 100 if client == 3 else 1000)
+def test_a_small_client_is_not_priced_at_the_others_samples(selection, tmp_path):
+    toy = Clients(4, count=lambda client: 100 if client == 3 else 1000)
     clients = table(tmp_path, battery_j=[9, 9, 9, 0.01], gain_db=[-90, -90, -90, -110])
-    ledger = train(
-        api, Server(fraction=0.5), toy, 6, scenario=CELL, clients=clients, selection=selection
-    )
+    ledger = train(Loop(fraction=0.5), toy, 6, scenario=CELL, clients=clients, selection=selection)
     assert ledger.participation()[3] > 0
     assert 3 not in column(ledger, "client", 1)
     assert [row["alive"] for row in ledger.rounds] == [4] * 6
 
 
-def test_a_failure_on_a_guess_drains_no_battery(api, tmp_path):
-    toy = Toy(clients=3, count=lambda client: [1000, 1000][client])  # the third raises
-    ledger = train(api, toy=toy, scenario=CELL, clients=table(tmp_path, battery_j=[9, 9, 0.01]))
+def test_a_failure_on_a_guess_drains_no_battery(tmp_path):
+    toy = Clients(3, count=lambda client: [1000, 1000][client])  # the third raises
+    ledger = train(toy=toy, scenario=CELL, clients=table(tmp_path, battery_j=[9, 9, 0.01]))
     assert column(ledger, "outcome") == ["trained", "trained", "failed"]
     assert (column(ledger, "battery_j")[2] > 0.0099, ledger.rounds[0]["alive"]) == (True, 3)
 
@@ -36,14 +35,14 @@ def test_a_failure_on_a_guess_drains_no_battery(api, tmp_path):
     [(1000, 0.0125, 0.5, False), (1, 1e-3, 1, True)],
     ids=["computing", "uploading"],
 )
-def test_a_battery_that_gives_out_midway(api, tmp_path, samples, battery_j, done, sent):
+def test_a_battery_that_gives_out_midway(tmp_path, samples, battery_j, done, sent):
     large = [np.ones(1_000_000, np.float32)]
-    toy = Toy(clients=2, count=lambda _: samples, update=lambda *_: large)
-    server = Server(aggregate=lambda *_: [np.ones(1000, np.float32)])
+    toy = Clients(2, count=lambda _: samples, update=lambda *_: large)
+    loop = Loop(aggregate=lambda *_: [np.ones(1000, np.float32)])
     clients = table(tmp_path, battery_j=[9, battery_j], gain_db=[-90, -110])
-    ledger = train(api, server, toy, rounds=2, scenario=CELL, clients=clients)
+    ledger = train(loop, toy, rounds=2, scenario=CELL, clients=clients)
     assert column(ledger, "outcome") == ["trained", "exhausted", "trained", "battery"]
-    assert server.arrived == [[0], [0]]
+    assert loop.arrived == [[0], [0]]
     row = ledger.clients[1]
     assert 0.999 * battery_j < row["device_j"] <= battery_j
     assert row["cycles"] == pytest.approx(done * samples * 1e6, rel=0.02)
@@ -51,9 +50,9 @@ def test_a_battery_that_gives_out_midway(api, tmp_path, samples, battery_j, done
     assert [(each["failed"], each["alive"]) for each in ledger.rounds] == [(1, 1), (0, 1)]
 
 
-def test_a_client_that_cannot_pay_for_known_work_is_not_asked(api, tmp_path):
+def test_a_client_that_cannot_pay_for_known_work_is_not_asked(tmp_path):
     clients = table(tmp_path, battery_j=[9, 0.09, 0, 0.11], samples=[1000] * 4)
-    ledger = train(api, toy=(toy := Toy(clients=4)), scenario=CELL, clients=clients)
+    ledger = train(toy=(toy := Clients(4)), scenario=CELL, clients=clients)
     assert column(ledger, "outcome") == ["trained", "battery", "battery", "trained"]
     assert sorted(client for client, _ in toy.configs) == [0, 3]
     assert (column(ledger, "energy_j")[1], ledger.rounds[0]["alive"]) == (0, 1)
@@ -64,7 +63,7 @@ def test_a_client_that_cannot_pay_for_known_work_is_not_asked(api, tmp_path):
 def test_alive_counts_who_can_pay_whoever_is_chosen(selection, method, tmp_path):
     clients = table(tmp_path, battery_j=[9] * 71 + [0.05] * 29, samples=[1000] * 100)
     options = {"scenario": CELL, "clients": clients, "selection": selection, "method": method}
-    ledger = train("message", Server(fraction=0.05), Toy(clients=100), 2, **options)
+    ledger = train(Loop(fraction=0.05), Clients(100), 2, **options)
     assert [row["alive"] for row in ledger.rounds] == [71, 71]
 
 
@@ -88,7 +87,7 @@ def test_a_battery_is_flat_just_below_the_cost_of_a_round_alone(
     clients = table(tmp_path, battery_j=battery_j, samples=[10] * 3, gain_db=[-115] * 3)
     seen = []
     options = {"scenario": cell, "clients": clients, "method": method, "on_infeasible": "extend"}
-    train("message", None, Toy(clients=3), 2, selection=lambda v: seen.append(v) or [0], **options)
+    train(None, Clients(3), 2, selection=lambda v: seen.append(v) or [0], **options)
     assert seen[1].available.tolist() == [True, True, False]
     assert seen[1].battery_share[1:].tolist() == [1, 0]
 
@@ -103,7 +102,7 @@ def test_a_passing_fade_kills_no_battery_and_a_lasting_one_does(tmp_path):
         battery_j=[9, 1e-4] * 16,
         samples=[1, 1] * 16,
     )
-    ledger = train("message", None, Toy(clients=2), 16, scenario=CELL, clients=clients)
+    ledger = train(None, Clients(2), 16, scenario=CELL, clients=clients)
     assert column(ledger, "outcome")[1:8:2] == ["trained", "trained", "battery", "trained"]
     alive = [row["alive"] for row in ledger.rounds]
     assert (alive[:6], alive[-1]) == ([2] * 6, 1)
@@ -111,17 +110,15 @@ def test_a_passing_fade_kills_no_battery_and_a_lasting_one_does(tmp_path):
 
 def test_a_client_that_is_too_slow_keeps_its_battery(tmp_path):
     clients = table(tmp_path, battery_j=[9, 9, 1e-3], samples=[10, 10, 3000])
-    ledger = train("message", None, Toy(clients=3), scenario=CELL, clients=clients)
+    ledger = train(None, Clients(3), scenario=CELL, clients=clients)
     assert (column(ledger, "outcome")[2], ledger.rounds[0]["alive"]) == ("dropped", 3)
 
 
-def test_energy_aware_minds_the_battery_but_not_for_the_base_station(api, tmp_path):
+def test_energy_aware_minds_the_battery_but_not_for_the_base_station(tmp_path):
     def chosen(battery_j, **scenario):
         clients = table(tmp_path, battery_j=[battery_j, 9], samples=[10, 10], gain_db=[-110, -125])
         options = {"scenario": CELL.replace(**scenario), "clients": clients}
-        return column(
-            train(api, None, Toy(clients=2), selection="energy-aware", **options), "client"
-        )
+        return column(train(None, Clients(2), selection="energy-aware", **options), "client")
 
     assert (chosen(1e-4), chosen(1e-7)) == ([0], [1])
     assert chosen(1e-4, bs_efficiency=0.001) == [0]  # its beam then costs far over 1e-4 J

@@ -1,19 +1,19 @@
 import numpy as np
 import pytest
-from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import Scenario
-from fl_mmimo_flower import EnergyAware
-from toy_flower import Toy, clients_with
+from ledgers import clients_with
+from toy_clients import Clients
+from toy_loop import Loop, train
+
+pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 
 
 def run(rounds, selection="random", toy=None, **scenario):
-    inner = FedAvg(fraction_train=0.5, fraction_evaluate=0.0)
-    strategy = EnergyAware(inner, "async", selection=selection, scenario=Scenario(**scenario))
-    return (toy or Toy()).run(strategy, rounds), strategy.ledger
+    options = {"selection": selection, "scenario": Scenario(local_epochs=2, **scenario)}
+    return (loop := Loop(0.5)), train(loop, toy or Clients(), rounds, design="async", **options)
 
 
-@pytest.mark.filterwarnings("ignore:Nobody trained")
 @pytest.mark.parametrize("selection", ["random", "power-of-choice", None])
 def test_batteries_drain_by_the_devices_share_and_stay_above_zero(selection):
     _, ledger = run(
@@ -43,13 +43,11 @@ def test_availability_is_seeded_and_the_same_for_every_policy():
 
 
 def test_a_dropout_is_charged_but_not_aggregated():
-    toy = Toy(update=lambda client, model, _: [np.eye(1, model[0].size, client)[0]])
-    result, ledger = run(1, toy=toy, dropout=0.5)
+    toy = Clients(update=lambda client, model, _: [np.eye(1, model[0].size, client)[0]])
+    loop, ledger = run(1, toy=toy, dropout=0.5)
     assert clients_with(ledger, "dropout")
     assert all(row["energy_j"] > 0 for row in ledger.clients)
-    assert np.flatnonzero(result.arrays.to_numpy_ndarrays()[0]).tolist() == clients_with(
-        ledger, "trained"
-    )
+    assert np.flatnonzero(loop.model[0]).tolist() == clients_with(ledger, "trained")
 
 
 def test_cpu_classes_limit_the_frequencies():

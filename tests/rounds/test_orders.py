@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from either_api import Server, column, noted, train
 from fl_mmimo import InputError, Order, Problem, Scenario, allocate
-from fl_mmimo_flower import compression_mod
-from toy_flower import Toy, samples_of
+from ledgers import column, noted
+from toy_clients import Clients, samples_of
+from toy_loop import Loop, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 DECLARED = Scenario(cycles_per_sample=1e5, local_epochs=2)
@@ -13,11 +13,10 @@ WEIGHTS = np.random.default_rng(0).normal(size=(100, 200)).astype("f4")
 
 def client(obeys=True, metered=False, counts=None, **options):
     """Each sample takes it 1e5 cycles."""
-    toy = Toy(clients=4, **options)
+    toy = Clients(4, **options)
 
     def told(at):
-        config = next(config for each, config in reversed(toy.configs) if each == at)
-        return config.get("mmimo-samples") if obeys else None
+        return toy.ordered(at) if obeys else None
 
     toy.count = counts or (lambda at: told(at) or samples_of(at))
     if metered:
@@ -29,10 +28,9 @@ def short_turns(view):
     return [Order(0, samples=16), 2, Order(3, samples=8)]
 
 
-def test_orders_reach_the_clients_and_are_charged_for_one_pass(api):
+def test_orders_reach_the_clients_and_are_charged_for_one_pass():
     views = []
     ledger = train(
-        api,
         toy=(toy := client()),
         rounds=3,
         scenario=DECLARED,
@@ -49,33 +47,34 @@ def test_orders_reach_the_clients_and_are_charged_for_one_pass(api):
     assert not ledger.settings["notes"]
 
 
-@pytest.mark.parametrize("scenario", [DECLARED, Scenario()], ids=["declared", "undeclared"])
+@pytest.mark.parametrize(
+    "scenario", [DECLARED, Scenario(local_epochs=2)], ids=["declared", "undeclared"]
+)
 @pytest.mark.parametrize("metered", [True, False])
-def test_an_ignored_order_is_charged_as_it_was_done(api, scenario, metered):
+def test_an_ignored_order_is_charged_as_it_was_done(scenario, metered):
     prices = []
 
     def policy(view):
         prices.append(view.price(short_turns(view)))
         return short_turns(view)
 
-    ledger = train(api, toy=client(False, metered), rounds=2, scenario=scenario, selection=policy)
+    ledger = train(toy=client(False, metered), rounds=2, scenario=scenario, selection=policy)
     each = 1e5 if metered or scenario is DECLARED else 1.5 * 1000
     assert column(ledger, "cycles") == [2 * each * count for count in (50, 70, 80)] * 2
     assert "was to train on 16, and counted 50" in noted(ledger, "ignored its order")[0]
     assert prices[1] == pytest.approx(ledger.rounds[1]["energy_j"])
 
 
-def test_the_meter_outweighs_the_count_in_a_reply(api):
+def test_the_meter_tells_what_the_count_in_a_reply_means():
     options = {"scenario": DECLARED, "selection": lambda view: [Order(0, samples=16)]}
-    lying = train(api, toy=client(False, True, counts=lambda _: 16), **options)
-    assert (column(lying, "cycles"), column(lying, "cycles_source")) == ([100e5], ["reported"])
-    assert noted(lying, "ignored its order")
-    weighted = train(api, toy=client(True, True, counts=samples_of), **options)
+    slow = train(toy=client(False, True, counts=lambda _: 16), **options)
+    assert (column(slow, "cycles"), len(noted(slow, "measure other work"))) == ([16e5], 1)
+    weighted = train(toy=client(True, True, counts=samples_of), **options)
     assert column(weighted, "cycles") == [16e5]
     assert not weighted.settings["notes"]
 
 
-def test_each_link_gets_its_bits_and_the_view_prices_them(api):
+def test_each_link_gets_its_bits_and_the_view_prices_them():
     choice = [
         Order(0, samples=16, downlink_bits_per_value=8, uplink_bits_per_value=0.5),
         Order(1, uplink_bits_per_value=6),
@@ -87,8 +86,8 @@ def test_each_link_gets_its_bits_and_the_view_prices_them(api):
         prices.append((view.price(choice), view.price(finer), view.shortest_s(choice)))
         return choice
 
-    toy, server = client(mods=[compression_mod]), Server(model=[WEIGHTS])
-    ledger = train(api, server, toy, 2, scenario=DECLARED, selection=policy, compression=3)
+    toy, loop = client(), Loop(model=[WEIGHTS])
+    ledger = train(loop, toy, 2, scenario=DECLARED, selection=policy, compression=3)
     for link, bits in {"downlink_bits": [8, 3, 3], "uplink_bits": [0.5, 6, 3]}.items():
         assert column(ledger, link, 2) == pytest.approx(np.multiply(bits, WEIGHTS.size), rel=0.15)
     assert prices[1][0] == pytest.approx(ledger.rounds[1]["energy_j"], rel=0.02)
@@ -110,10 +109,8 @@ def test_the_tariff_is_the_allocators_cost_of_a_lone_client(name, compression):
         return [order]
 
     scenario = Scenario.load(name, cycles_per_sample=1e4, local_epochs=2)
-    toy, server = client(mods=[compression_mod]), Server(model=[WEIGHTS])
-    ledger = train(
-        "message", server, toy, 2, scenario=scenario, selection=policy, compression=compression
-    )
+    toy, loop = client(), Loop(model=[WEIGHTS])
+    ledger = train(loop, toy, 2, scenario=scenario, selection=policy, compression=compression)
     keys = ("cycles", "downlink_bits", "uplink_bits")
     load = {key: column(ledger, key, 2) for key in keys}
     problem = scenario.replace(devices=scenario.devices or "phone").problem(
@@ -124,9 +121,9 @@ def test_the_tariff_is_the_allocators_cost_of_a_lone_client(name, compression):
     assert quoted[1][:2] == pytest.approx([best.energy_j, best.latency_s], rel=0.04)
 
 
-def test_bits_need_compression(api):
+def test_bits_need_compression():
     with pytest.raises(InputError, match="compression is off"):
-        train(api, selection=lambda view: [Order(0, uplink_bits_per_value=2)])
+        train(selection=lambda view: [Order(0, uplink_bits_per_value=2)])
 
 
 @pytest.mark.parametrize(
@@ -140,4 +137,4 @@ def test_a_bad_order_names_its_field(fields):
 
 def test_a_client_is_chosen_once():
     with pytest.raises(InputError, match="twice"):
-        train("message", selection=lambda view: [1, Order(1, samples=5)])
+        train(selection=lambda view: [1, Order(1, samples=5)])

@@ -2,20 +2,12 @@
 
 import numpy as np
 import pytest
-from flwr.client import NumPyClient
-from flwr.client.mod import secaggplus_mod
-from flwr.clientapp import ClientApp
-from flwr.common import ndarrays_to_parameters
-from flwr.server import LegacyContext, ServerConfig
-from flwr.server.strategy import FedAvg
-from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
-from flwr.serverapp import ServerApp
 
-from either_api import Server, column, noted, table, train
 from fl_mmimo import FlMmimoError, InfeasibleError, Scenario, allocate, load_run
 from fl_mmimo.report.tables import print_run
-from fl_mmimo_flower import LegacyEnergyAware, simulate
-from toy_flower import BITS, Toy, first_model
+from ledgers import column, noted, table
+from toy_clients import BITS, Clients, first_model
+from toy_loop import Loop, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 HEAVY = Scenario(cycles_per_sample=1e6, local_epochs=2)  # 1,000 samples take the whole second
@@ -31,11 +23,11 @@ def shortest_s(problem, *scheme):
     return caught.value.shortest_deadline_s
 
 
-def test_a_reply_with_too_much_work_is_charged_and_late(api):
-    toy = Toy(clients=4, count=one_too_many)
-    ledger = train(api, server := Server(), toy, rounds=2, scenario=HEAVY)
+def test_a_reply_with_too_much_work_is_charged_and_late():
+    toy = Clients(4, count=one_too_many)
+    ledger = train(loop := Loop(), toy, rounds=2, scenario=HEAVY)
     assert column(ledger, "outcome") == [*["trained"] * 3, "late", *["trained"] * 3, "dropped"]
-    assert server.arrived == [[0, 1, 2, 3], [0, 1, 2]]
+    assert loop.arrived == [[0, 1, 2, 3], [0, 1, 2]]
     assert ledger.participation() == [2, 2, 2, 1]
     # At 2 GHz, 3e9 cycles take 1.5 s and 1e-28 * 3e9 * 2e9**2 joules.
     assert column(ledger, "compute_j")[3] == pytest.approx(1.2, rel=3e-3)
@@ -47,10 +39,8 @@ def test_a_reply_with_too_much_work_is_charged_and_late(api):
     assert noted(ledger, "Client '3' in round 1 was the first")
 
 
-def test_with_extend_the_same_reply_is_in_time(api):
-    ledger = train(
-        api, toy=Toy(clients=4, count=one_too_many), scenario=HEAVY, on_infeasible="extend"
-    )
+def test_with_extend_the_same_reply_is_in_time():
+    ledger = train(toy=Clients(4, count=one_too_many), scenario=HEAVY, on_infeasible="extend")
     (row,) = ledger.rounds
     assert (set(column(ledger, "outcome")), row["late_s"]) == ({"trained"}, 0)
     assert row["deadline_s"] == pytest.approx(1.25 * 1.5, rel=2e-3)
@@ -60,94 +50,59 @@ def test_with_extend_the_same_reply_is_in_time(api):
     ("on_infeasible", "count", "said"),
     [("raise", one_too_many, "it needs 1.50"), ("drop", lambda _: 1500, "A deadline of 1.6 s")],
 )
-def test_a_round_that_ends_the_run_is_still_charged(api, tmp_path, on_infeasible, count, said):
+def test_a_round_that_ends_the_run_is_still_charged(tmp_path, on_infeasible, count, said):
     options = {"scenario": HEAVY, "on_infeasible": on_infeasible, "out": tmp_path}
     with pytest.raises(InfeasibleError, match=said):
-        train(api, toy=Toy(clients=4, count=count), rounds=3, **options)
+        train(toy=Clients(4, count=count), rounds=3, **options)
     ledger = load_run(tmp_path)
     assert (ledger.settings["status"], column(ledger, "outcome")) == ("failed", ["discarded"] * 4)
     assert ledger.energy_j > 1.19
 
 
 @pytest.mark.parametrize("cohort", [[3], [2, 3], [0, 1, 3]])
-def test_a_few_slow_replies_make_no_deadline_hopeless(api, cohort):
-    toy = Toy(clients=9, count=lambda client: 9000 if client > 1 else 100)
-    ledger = train(api, toy=toy, scenario=HEAVY, selection=lambda _: cohort)
+def test_a_few_slow_replies_make_no_deadline_hopeless(cohort):
+    toy = Clients(9, count=lambda client: 9000 if client > 1 else 100)
+    ledger = train(toy=toy, scenario=HEAVY, selection=lambda _: cohort)
     assert column(ledger, "outcome")[-1] == "late"
 
 
-def test_known_work_that_is_hopeless_is_refused_before_anything_is_sent(api):
+def test_known_work_that_is_hopeless_is_refused_before_anything_is_sent():
     with pytest.raises(InfeasibleError, match=r"download 0.004 MB.*within 1 s.*of 3.1 s"):
-        train(api, toy=(toy := Toy(clients=4)), scenario=HEAVY, samples=[10, 1500, 1500, 3000])
+        train(toy=(toy := Clients(4)), scenario=HEAVY, samples=[10, 1500, 1500, 3000])
     assert toy.configs == []
 
 
-def test_a_guess_of_the_work_drops_nobody(api):
+def test_a_guess_of_the_work_drops_nobody():
     # Once 0 and 1 have answered, the mean of the known clients is too slow.
-    toy = Toy(clients=8, count=lambda client: [300, 300, 4000][client] if client < 3 else 100)
+    toy = Clients(8, count=lambda client: [300, 300, 4000][client] if client < 3 else 100)
     turns = iter([[0, 1], [2], [3, 4]])
-    ledger = train(api, toy=toy, rounds=3, scenario=HEAVY, selection=lambda _: next(turns))
+    ledger = train(toy=toy, rounds=3, scenario=HEAVY, selection=lambda _: next(turns))
     assert column(ledger, "outcome") == ["trained", "trained", "late", "trained", "trained"]
 
 
-def test_a_guess_makes_no_round_late(api):
-    toy = Toy(clients=8, count=lambda client: [300, 300, 4000][client])  # the others raise
+def test_a_guess_makes_no_round_late():
+    toy = Clients(8, count=lambda client: [300, 300, 4000][client])  # the others raise
     turns = iter([[0, 1], [2], [0, 3]])
-    ledger = train(api, toy=toy, rounds=3, scenario=HEAVY, selection=lambda _: next(turns))
+    ledger = train(toy=toy, rounds=3, scenario=HEAVY, selection=lambda _: next(turns))
     assert column(ledger, "outcome", 3) == ["trained", "failed"]
     assert ledger.rounds[-1]["late_s"] == 0
 
 
-def test_a_guess_of_the_upload_stops_no_run(api, tmp_path):
+def test_a_guess_of_the_upload_stops_no_run(tmp_path):
     model = [np.ones(250_000, np.float32)]  # 0.26 s down at this gain, and over a second up
-    server = Server(model=model, aggregate=lambda *_: model)
-    toy = Toy(clients=2, update=lambda *_: first_model())
+    loop = Loop(model=model, aggregate=lambda *_: model)
+    toy = Clients(2, update=lambda *_: first_model())
     options = {"clients": table(tmp_path, gain_db=[-132, -132]), "scenario": Scenario()}
-    ledger = train(api, server, toy, rounds=2, **options)
+    ledger = train(loop, toy, rounds=2, **options)
     assert column(ledger, "outcome") == ["trained"] * 4
     with pytest.raises(InfeasibleError, match="typical client"):
-        train(api, server, Toy(clients=2), **options)
+        train(loop, Clients(2), **options)
 
 
-def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):
-    class Client(NumPyClient):
-        def __init__(self, client):
-            self.client = client
-
-        def fit(self, parameters, config):
-            return [np.eye(4, dtype=np.float32)[self.client]], one_too_many(self.client), {}
-
-    sums = []
-    inner = FedAvg(
-        fraction_evaluate=0.0,
-        initial_parameters=ndarrays_to_parameters([np.zeros(4, np.float32)]),
-        evaluate_fn=lambda _, model, __: sums.append(model[0]),
-    )
-    clients = table(tmp_path, battery_j=[9, 9, 9, 0.5])
-    strategy = LegacyEnergyAware(inner, scenario=HEAVY.replace(dropout=1), clients=clients)
-    server = ServerApp()
-
-    @server.main()
-    def main(grid, context):
-        secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2, max_weight=2000)
-        DefaultWorkflow(secure)(grid, LegacyContext(context, ServerConfig(1), strategy))
-
-    def client_fn(context):
-        return Client(context.node_config["partition-id"]).to_client()
-
-    simulate(server, ClientApp(client_fn, mods=[secaggplus_mod]), 4, engine="local")
-    assert sums[-1] == pytest.approx(np.array([200, 200, 200, 1500]) / 2100, abs=1e-3)
-    assert column(strategy.ledger, "outcome") == ["trained"] * 3 + ["late"]
-    assert column(strategy.ledger, "compute_j")[3] == pytest.approx(1.2, rel=3e-3)
-    assert strategy.ledger.rounds[0]["alive"] == 3
-    assert noted(strategy.ledger, "SecAgg")
-
-
-def test_a_dropout_is_charged_what_it_did_and_tells_the_server_nothing(api):
+def test_a_dropout_is_charged_what_it_did_and_tells_the_server_nothing():
     seen = []
     ledger = train(
-        api,
-        server := Server(),
+        loop := Loop(),
         rounds=2,
         scenario=Scenario(dropout=1),
         selection=lambda view: seen.append(view) or [0, 3],
@@ -156,74 +111,39 @@ def test_a_dropout_is_charged_what_it_did_and_tells_the_server_nothing(api):
         ["dropout"] * 2,
         [50, 80],
     )
-    assert server.arrived == [[], []]
+    assert loop.arrived == [[], []]
     assert (seen[1].samples.tolist(), np.isnan(seen[1].loss).all()) == ([100] * 4, True)
 
 
-def test_a_private_round_that_flower_discards_is_charged_in_vain(api):
-    options = {"scenario": Scenario(dropout=0.15), "on_infeasible": "extend"}
-    ledger = train(api, Server(private=True), rounds=8, **options)
-    ends = [set(column(ledger, "outcome", round_)) for round_ in range(1, 9)]
-    assert {frozenset(each) for each in ends} == {
-        frozenset({"trained"}),
-        frozenset({"dropout", "discarded"}),
-    }
-    for row, end in zip(ledger.rounds, ends, strict=True):
-        assert (row["trained"], row["failed"]) == ((4, 0) if "trained" in end else (0, 4))
-    assert min(column(ledger, "energy_j")) > 0
-    assert ledger.participation() == [ends.count({"trained"})] * 4
-
-
-def test_a_run_that_mostly_trains_nobody_says_so(api):
-    for used, remark in ((5, ", but nobody trained in 15 of 20 rounds"), (10, "")):
-        server = Server(
-            aggregate=lambda round_, _, used=used: None if round_ > used else first_model()
-        )
-        ledger = train(api, server, rounds=20)
-        assert (
-            ledger.settings["status"] == ("finished" if api == "message" else "open-ended") + remark
-        )
-        assert noted(ledger, "Nobody trained") == noted(
-            ledger, f"In round {used + 1}: 4 discarded."
-        )
-        assert len(noted(ledger, "Nobody trained")) == 1
-
-
-def test_a_strategy_that_raises_has_spent_the_round(api, tmp_path):
-    with pytest.raises(ZeroDivisionError):
-        train(api, Server(aggregate=lambda *_: 1 / 0), out=tmp_path)
-    assert column(load_run(tmp_path), "outcome") == ["discarded"] * 4
-
-
-def test_a_cohort_without_data_makes_an_idle_round(api):
-    toy = Toy(clients=4, count=lambda client: 50 * (client > 1), tested=lambda _: 0)
+def test_a_cohort_without_data_makes_an_idle_round():
+    toy = Clients(4, count=lambda client: 50 * (client > 1), tested=lambda _: 0)
     turns = iter([[0, 1], [1, 2]])
-    server = Server(evaluate=1.0)
-    ledger = train(api, server, toy, rounds=2, selection=lambda _: next(turns))
+    loop = Loop(evaluates=True)
+    ledger = train(loop, toy, rounds=2, selection=lambda _: next(turns))
     assert column(ledger, "outcome") == ["no-data", "no-data", "trained", "trained"]
     assert [(row["trained"], row["failed"]) for row in ledger.rounds] == [(0, 2), (2, 0)]
-    assert (server.arrived, min(column(ledger, "energy_j")) > 0) == ([[1, 2]], True)
+    assert (loop.arrived, min(column(ledger, "energy_j")) > 0) == ([[], [1, 2]], True)
     with pytest.raises(FlMmimoError, match=r"for 10 rounds. In round 10: 2 no-data"):
-        train(api, toy=toy, rounds=12, selection=lambda _: [0, 1])
+        train(toy=toy, rounds=12, selection=lambda _: [0, 1])
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_energy_aware_tries_a_client_without_data_once(seed):
-    toy = Toy(clients=20, count=lambda client: 100 * (client % 4 > 0))
-    ledger = train("message", Server(fraction=0.2), toy, 40, selection="energy-aware", seed=seed)
+    toy = Clients(20, count=lambda client: 100 * (client % 4 > 0))
+    ledger = train(Loop(fraction=0.2), toy, 40, selection="energy-aware", seed=seed)
     empty = [client for client in column(ledger, "client") if client % 4 == 0]
     assert len(empty) == len(set(empty)) > 0
     assert ledger.settings["status"] == "finished"
 
 
-def test_unavailable_clients_answer_no_probe(api):
+def test_unavailable_clients_answer_no_probe():
     seen = []
 
     def asking(view):
         seen.append((view.available, view.ask_losses([*range(12), 12, -1])))
         return view.candidates[:1]
 
-    ledger = train(api, toy=(toy := Toy()), selection=asking, scenario=Scenario(availability=0.5))
+    ledger = train(toy=(toy := Clients()), selection=asking, scenario=Scenario(availability=0.5))
     ((available, losses),) = seen
     assert sorted(toy.asked) == np.flatnonzero(available).tolist() != list(range(12))
     assert np.array_equal(losses[:12], np.where(available, range(12), np.nan), equal_nan=True)
@@ -233,28 +153,28 @@ def test_unavailable_clients_answer_no_probe(api):
     assert [each > 0 for each in column(ledger, "energy_j", phase="probe")] == available.tolist()
 
 
-def test_nor_do_they_answer_a_charged_evaluation(api):
+def test_nor_do_they_answer_a_charged_evaluation():
     options = {"scenario": Scenario(availability=0.5), "charge_evaluation": True}
-    ledger = train(api, Server(evaluate=1.0), toy := Toy(), accuracy_key="score", **options)
+    ledger = train(Loop(evaluates=True), toy := Clients(), accuracy_key="score", **options)
     present = [k for k, outcome in enumerate(column(ledger, "outcome")) if outcome == "trained"]
     assert sorted(toy.asked) == present != list(range(12))
     assert ledger.rounds[0]["accuracy"] == pytest.approx(np.mean(present) / 100)
 
 
-def test_an_evaluation_is_extended_in_batches_and_drops_nobody(api):
-    toy = Toy(clients=25, count=lambda _: 10, tested=lambda _: 9000)
-    ledger = train(api, Server(evaluate=1.0), toy, scenario=HEAVY, charge_evaluation=True)
+def test_an_evaluation_is_extended_in_batches_and_drops_nobody():
+    toy = Clients(25, count=lambda _: 10, tested=lambda _: 9000)
+    ledger = train(Loop(evaluates=True), toy, scenario=HEAVY, charge_evaluation=True)
     assert column(ledger, "outcome", phase="evaluate") == ["answered"] * 25
     assert ledger.rounds[0]["latency_s"] == pytest.approx(1 + 2 * 1.25 * 1.5, rel=5e-3)
 
 
 @pytest.mark.parametrize("on_infeasible", ["drop", "extend", "raise"])
-def test_further_schemes_change_nothing_for_the_leading_one(api, on_infeasible, tmp_path, capsys):
+def test_further_schemes_change_nothing_for_the_leading_one(on_infeasible, tmp_path, capsys):
     # The heuristics share one client's uplink power among all, and so miss this deadline.
     cell = Scenario(deadline_s=0.1, local_epochs=1, battery_j=1)
     options = {"scenario": cell, "on_infeasible": on_infeasible, "rounds": 2}
     options["clients"] = table(tmp_path, gain_db=[-100, -135, -135, -136])
-    alone, both = (train(api, design=design, **options) for design in ("sb", "all"))
+    alone, both = (train(design=design, **options) for design in ("sb", "all"))
     assert both.rows_of() == alone.rounds
     assert [row for row in both.clients if row["method"] == "newton"][:4] == alone.clients[:4]
     assert alone.rounds[0]["trained"] == 4

@@ -1,4 +1,4 @@
-"""The joint policy, through the wrappers."""
+"""The joint policy, in whole runs."""
 
 import itertools
 import json
@@ -6,25 +6,25 @@ import json
 import numpy as np
 import pytest
 
-from either_api import Server, column, table, train
 from fl_mmimo import InputError, Scenario
 from fl_mmimo.report.scores import jain_index
 from fl_mmimo.selection.registry import load_policy
-from fl_mmimo_flower import compression_mod
-from toy_flower import Toy
+from ledgers import column, table
+from toy_clients import Clients
+from toy_loop import Loop, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=(100, 200)).astype("f4")]
 CELL = Scenario(cycles_per_sample=3e4, local_epochs=2, samples=600, deadline_s=0.1)
 
 
-def run(api="message", rounds=1, clients=4, selection="joint", losses=None, pool=None, **keys):
-    toy = Toy(clients=clients, mods=[compression_mod])
+def run(rounds=1, clients=4, selection="joint", losses=None, pool=None, **keys):
+    toy = Clients(clients)
     toy.count = lambda _: toy.configs[-1][1]["mmimo-samples"]
     toy.metrics = lambda client: {"train_loss": losses[client] if losses else 1.0}
     options = {"scenario": CELL.replace(**keys), "selection": selection, "design": "async"}
-    server = Server(model=MODEL, fraction=min(10 / clients, 1))
-    return train(api, server, toy, rounds, clients=pool, **options)
+    loop = Loop(model=MODEL, fraction=min(10 / clients, 1))
+    return train(loop, toy, rounds, clients=pool, **options)
 
 
 def bits_per_value(ledger, link):
@@ -41,8 +41,8 @@ def after(steps, **settings):
     return policy
 
 
-def test_it_switches_compression_on_and_orders_short_turns_of_whole_batches(api):
-    ledger = run(api, rounds=3)
+def test_it_switches_compression_on_and_orders_short_turns_of_whole_batches():
+    ledger = run(rounds=3)
     assert ledger.settings["compression"] == "auto"
     assert all(each % 32 == 0 and each < 600 for each in column(ledger, "samples"))
     assert (bits_per_value(ledger, "uplink") < bits_per_value(ledger, "downlink")).all()
@@ -84,10 +84,10 @@ def test_turns_fit_the_deadline_and_who_cannot_is_passed_over(tmp_path):
 
 
 def test_a_client_without_data_is_tried_once():
-    toy = Toy(clients=4, mods=[compression_mod])
+    toy = Clients(4)
     toy.count = lambda client: toy.configs[-1][1]["mmimo-samples"] * (client != 1)
     scenario = CELL.replace(samples=None)
-    ledger = train("message", Server(model=MODEL), toy, 20, scenario=scenario, selection="joint")
+    ledger = train(Loop(model=MODEL), toy, 20, scenario=scenario, selection="joint")
     assert column(ledger, "client").count(1) == 1
 
 

@@ -6,15 +6,15 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario, allocate
 from fl_mmimo.report.scores import jain_index
 from fl_mmimo.selection.fedscale import utility
 from fl_mmimo.selection.oort import oort_utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
-from fl_mmimo_flower import EnergyAware
-from toy_flower import Toy, clients_with
+from ledgers import clients_with
+from toy_clients import Clients
+from toy_loop import Loop, train
 from worked_views import NAN, choose, make_view
 
 
@@ -105,9 +105,18 @@ def test_fedscales_utility():
     assert utility(view, reward, np.array([1] * 10 + [0.25]))[7:] == pytest.approx(wanted)
 
 
+def draws(name, **case):
+    """How often each client is the one chosen in 1,500 first calls."""
+    policy, view, drawn = load_policy(name)[1], make_view(size=1, **case), Counter()
+    for _ in range(1500):
+        view.state.clear()
+        drawn.update(policy(view))
+    return drawn
+
+
 def test_oort_draws_in_proportion_to_its_scores():
     scores = np.array([0.679, 0.423, 0.303, 0.267])  # worked out as above
-    drawn = Counter(choose(FEDSCALE, size=1, seed=seed, **OORT)[0] for seed in range(1500))
+    drawn = draws(FEDSCALE, **OORT)
     assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.04)
 
 
@@ -127,10 +136,9 @@ def test_oorts_pacer_lets_slower_clients_in_when_rewards_are_flat():
 @pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 @pytest.mark.parametrize("name", ["oort", "eafl", FEDSCALE])
 def test_clients_whose_first_turn_was_lost_are_chosen_again(name):
-    inner = FedAvg(fraction_train=0.25, fraction_evaluate=0.0)
-    strategy = EnergyAware(inner, "async", selection=name, scenario=Scenario(dropout=0.5))
-    Toy().run(strategy, 40)
-    turns = [[r["outcome"] for r in strategy.ledger.clients if r["client"] == c] for c in range(12)]
+    options = {"design": "async", "selection": name, "scenario": Scenario(dropout=0.5)}
+    ledger = train(Loop(0.25), Clients(), 40, **options)
+    turns = [[r["outcome"] for r in ledger.clients if r["client"] == c] for c in range(12)]
     unlucky = [each for each in turns if each[0] == "dropout"]
     assert len(unlucky) > 2
     assert all(len(each) > 1 for each in unlucky)
@@ -157,7 +165,7 @@ def test_eafl():
     assert choose("eafl", battery_share=[0, 0.1, 1, 1], **OORT) == [0, 2]
     # Mixed in first, they give rewards of 0.06, 0.14, 0.42 and 1, and so these scores.
     scores, case = np.array([0.68, 0.43, 0.52, 0.27]), OORT | {"battery_share": [0, 0.1, 1, 1]}
-    drawn = Counter(choose("eafl:fedscale=true", size=1, seed=s, **case)[0] for s in range(1500))
+    drawn = draws("eafl:fedscale=true", **case)
     assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.03)
 
 
@@ -181,10 +189,7 @@ def test_energy_aware_weighs_lesson_energy_and_wait():
 
 
 def test_fairness_evens_out_participation_at_a_price():
-    ledgers = []
-    for fairness in (0, 1):
-        Toy().run(strategy := wrapped(f"energy-aware:fairness={fairness}"), rounds=48)
-        ledgers.append(strategy.ledger)
+    ledgers = [run(f"energy-aware:fairness={fairness}", 48) for fairness in (0, 1)]
     assert jain_index(ledgers[0].participation()) < 0.8 < jain_index(ledgers[1].participation())
     assert ledgers[0].energy_j < ledgers[1].energy_j
 
@@ -211,10 +216,9 @@ def test_the_view_is_frozen_and_prices_with_the_allocator():
         view.cohort_size = 3
 
 
-def wrapped(selection, **options):
-    return EnergyAware(
-        FedAvg(fraction_train=0.34, fraction_evaluate=0.0), selection=selection, **options
-    )
+def run(selection, rounds=1, toy=None, **keys):
+    scenario = Scenario(local_epochs=2, **keys)
+    return train(Loop(0.34), toy or Clients(), rounds, selection=selection, scenario=scenario)
 
 
 @pytest.mark.parametrize("name", POLICIES)
@@ -226,12 +230,10 @@ def test_exactly_the_chosen_train_and_only_asking_costs_extra(name):
         chosen.append(sorted(getattr(each, "client", each) for each in choice))
         return choice
 
-    (toy := Toy()).run(strategy := wrapped(watched, scenario=Scenario(availability=0.8)), rounds=4)
-    assert chosen == [clients_with(strategy.ledger, "trained", r) for r in (1, 2, 3, 4)]
+    ledger = run(watched, 4, toy := Clients(), availability=0.8)
+    assert chosen == [clients_with(ledger, "trained", r) for r in (1, 2, 3, 4)]
     assert sorted(c for c, _ in toy.configs) == sorted(c for cohort in chosen for c in cohort)
-    assert all(
-        (row["extra_j"] > 0) == (name == "power-of-choice") for row in strategy.ledger.rounds
-    )
+    assert all((row["extra_j"] > 0) == (name == "power-of-choice") for row in ledger.rounds)
 
 
 @pytest.mark.parametrize(
@@ -242,12 +244,12 @@ def test_an_invalid_choice_names_the_policy(choice):
         return choice
 
     with pytest.raises(InputError, match="policy 'careless'"):
-        Toy().run(wrapped(careless))
+        run(careless)
 
 
 def test_state_must_be_json():
     with pytest.raises(InputError, match="tolist"):
-        Toy().run(wrapped(lambda view: view.state.update(a=view.gain_db) or [0]))
+        run(lambda view: view.state.update(a=view.gain_db) or [0])
 
 
 @pytest.mark.parametrize(

@@ -12,16 +12,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from either_api import Server, train
 from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import comparison, scores
 from fl_mmimo.studies import scoring
-from fl_mmimo_flower import compression_mod
 from oracle import recompute
 from programs import BIN, run
 from rounds import paper_round
-from scripted import scripted
-from toy_flower import Toy
+from toy_clients import Clients
+from toy_loop import Loop, scripted, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"
@@ -131,15 +129,15 @@ def test_the_command_on_runs_that_differ(tmp_path):
     assert "above zero" in run(CLI, "compare", STORED, "--time-budget", 0, fails=True).stderr
 
 
-def test_a_model_is_the_same_however_it_is_coded(api, tmp_path):
+def test_a_model_is_the_same_however_it_is_coded(tmp_path):
     def notes(*names):
         runs = scoring.opened(tmp_path / name for name in names)
         return " ".join(scoring.compare(runs, 0.9, 1, 5).notes)
 
     for name, size, bits in (("plain", 900, None), ("coded", 900, 2), ("larger", 999, 2)):
-        server = Server(model=[np.linspace(-1, 1, size)], central=lambda _: {"accuracy": 0.9})
-        toy = Toy(clients=3, mods=[compression_mod])
-        train(api, server, toy, compression=bits, out=tmp_path / name)
+        loop = Loop(model=[np.linspace(-1, 1, size)], central=lambda _: {"accuracy": 0.9})
+        toy = Clients(3)
+        train(loop, toy, compression=bits, out=tmp_path / name)
     assert "differ" not in notes("plain", "coded")
     assert "in their model" in notes("coded", "larger")
 
