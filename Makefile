@@ -6,8 +6,9 @@ VENV ?= .venv
 demo: $(VENV)/.mnist
 	$(VENV)/bin/python examples/mnist_fedavg.py $(ARGS)
 
+# A third worker uses the cores while another waits for Ray.
 test: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(VENV)/bin/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 $(VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fl-mmimo needs Python 3.11 or newer. Name one: make PYTHON=python3.11")'

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -19,5 +20,6 @@ def api(request):
 
 @pytest.fixture(autouse=True)
 def _quick_and_quiet(monkeypatch):
+    gc.freeze()  # some of Flower's strategies collect after each reply, over all that is loaded
     monkeypatch.setattr("fl_mmimo_flower.nodes.SETTLED_S", 0.001)
     logging.getLogger("flwr").setLevel(logging.CRITICAL)

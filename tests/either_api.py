@@ -9,7 +9,8 @@ from flwr.common import FitIns, ndarrays_to_parameters, parameters_to_ndarrays
 
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware
 from fl_mmimo_flower.local_grid import FIRST_NODE_ID
-from toy_flower import Toy, first_model
+from toy_clients import first_model
+from toy_flower import Toy
 
 
 @dataclass
@@ -106,26 +107,3 @@ def train(api, server=None, toy=None, rounds=1, **options):
     strategy = server.wrapped(api, toy.clients, **options)
     server.run(strategy, toy, rounds)
     return strategy.ledger
-
-
-def column(ledger, key, round_=None, phase="train"):
-    """The leading scheme's entries in clients.csv."""
-    return [
-        row[key]
-        for row in ledger.clients
-        if round_ in (None, row["round"])
-        and (row["phase"], row["design"], row["method"]) == (phase, *ledger.schemes[0])
-    ]
-
-
-def noted(ledger, text):
-    """The run's notes that hold this text."""
-    return [note for note in ledger.settings["notes"] if text in note]
-
-
-def table(folder, **columns):
-    """A client table's file."""
-    columns = {"gain_db": [-100] * len(next(iter(columns.values())))} | columns
-    rows = [columns, *zip(*columns.values(), strict=True)]
-    (path := folder / "clients.csv").write_text("\n".join(",".join(map(str, r)) for r in rows))
-    return path

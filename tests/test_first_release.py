@@ -40,7 +40,8 @@ from fl_mmimo import (
 )
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, simulate
 from programs import BIN, EXAMPLES, MNIST, run
-from toy_flower import Toy, samples_of
+from toy_clients import samples_of
+from toy_flower import Toy
 
 CLI = BIN / "fl-mmimo"
 STORED = Path(__file__).parent / "data" / "run-format-1"

@@ -17,12 +17,14 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 
 import fl_mmimo_flower
-from either_api import Server, column, train
+from either_api import Server, train
 from fl_mmimo import Order, Problem, Scenario, allocate, link_times_s, load_run, read_clients
 from fl_mmimo_flower import compression_mod, meter_mod, simulate
+from ledgers import column
 from programs import BIN, EXAMPLES, MNIST, run
 from test_first_release import PROBLEM, figure, rows_of
-from toy_flower import Toy, samples_of
+from toy_clients import samples_of
+from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"

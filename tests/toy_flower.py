@@ -11,39 +11,14 @@ from flwr.server import ServerAppComponents, ServerConfig
 from flwr.serverapp import ServerApp
 
 from fl_mmimo_flower import simulate
-
-SIZE = 1000
-BITS = 32 * SIZE
-
-
-def first_model():
-    return [np.ones(SIZE, dtype=np.float32)]
-
-
-def samples_of(client):
-    return 50 + 10 * client
+from toy_clients import Clients, first_model
 
 
 @dataclass
-class Toy:
-    """`update` may change a client's answer, or raise."""
-
-    clients: int = 12
+class Toy(Clients):
     weight_key: str = "num-examples"
-    update: object = None
     mods: list = field(default_factory=list)
-    configs: list = field(default_factory=list)  # (client, config) of each training
-    count: object = samples_of  # what a client reports after training
-    tested: object = lambda client: 10  # and after evaluating
     extra: object = lambda client: {}  # further entries of its reply
-    metrics: object = lambda client: {}  # and of its metrics
-    asked: list = field(default_factory=list)  # the client of each evaluation
-
-    def fit(self, client, model, config):
-        self.configs.append((client, dict(config)))
-        rng = np.random.default_rng(client)
-        model = [each + rng.normal(size=each.shape).astype(each.dtype) for each in model]
-        return self.update(client, model, config) if self.update else model
 
     def client_app(self):
         app = ClientApp(mods=self.mods)
@@ -127,8 +102,3 @@ class Toy:
 def _seed():
     random.seed(0)
     np.random.seed(0)  # noqa: NPY002 - Flower's DP noise comes from here
-
-
-def clients_with(ledger, outcome, round_=None):
-    rows = [row for row in ledger.clients if round_ in (None, row["round"])]
-    return [row["client"] for row in rows if row["outcome"] == outcome]

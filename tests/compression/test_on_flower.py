@@ -11,10 +11,12 @@ from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from either_api import Server, column, noted, train
+from either_api import Server, train
 from fl_mmimo import InputError, Scenario, load_run
 from fl_mmimo_flower import EnergyAware, compression_mod, meter_mod, simulate
-from toy_flower import Toy, samples_of
+from ledgers import column, noted
+from toy_clients import samples_of
+from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 DECLARED = Scenario(cycles_per_sample=1e4, local_epochs=2)

@@ -18,6 +18,13 @@ def test_the_short_scripts(tmp_path, script):
     assert load_run(tmp_path).rounds[-1]["accuracy"] > 0.9
 
 
+def test_the_plain_loop(tmp_path):
+    assert "round 10" in run(sys.executable, EXAMPLES / "plain_loop.py", tmp_path).stdout
+    ledger = load_run(tmp_path)
+    assert (ledger.rounds[-1]["accuracy"] > 0.85, ledger.settings["notes"]) == (True, [])
+    assert {row["cycles"] for row in ledger.clients} == {400 * (2 * 784 * 64 + 3 * 64 * 10) / 2}
+
+
 def test_flwr_run(tmp_path):
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     env = os.environ | {"HOME": str(tmp_path), "FLWR_HOME": str(tmp_path / "flwr")}
@@ -78,15 +85,7 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     assert "partition was" in run(*command, "--partition", "iid", cwd=tmp_path, fails=True).stderr
 
 
-def test_a_label_names_its_cohort_size_and_its_compression(tmp_path):
-    labels = ("--policy", "random@2+4", "--policy", "joint")
-    run(*COMPARE, "--seeds", 1, "--rounds", 2, *labels, "--out", tmp_path)
-    coded, joint = (load_run(tmp_path / f"{name}-seed0") for name in ("random@2_4", "joint"))
-    assert (coded.settings["compression"], coded.rounds[0]["trained"]) == (4, 2)
-    assert joint.settings["compression"] == "auto"
-
-
-def test_each_file_runs_its_own_policy_and_an_edited_one_runs_again(tmp_path):
+def test_each_label_runs_its_own_policy_and_an_edited_file_runs_again(tmp_path):
     def write(version, client):
         (tmp_path / version).mkdir(exist_ok=True)
         (tmp_path / version / "policy.py").write_text(f"def pick(view):\n    return [{client}]\n")
@@ -100,7 +99,10 @@ def test_each_file_runs_its_own_policy_and_an_edited_one_runs_again(tmp_path):
     for client, version in enumerate(versions):
         write(version, client)
         command += ["--policy", f"{version}/policy.py:pick"]
-    run(*command, "--rounds", 2, cwd=tmp_path)
+    run(*command, "--rounds", 2, "--policy", "random@2+4", "--policy", "joint", cwd=tmp_path)
+    coded, joint = (load_run(out / f"{name}-seed0") for name in ("random@2_4", "joint"))
+    assert (coded.settings["compression"], coded.rounds[0]["trained"]) == (4, 2)
+    assert joint.settings["compression"] == "auto"
     assert trained() == [[0, 0], [1, 1], [2, 2]]
     write("v2", 7)
     assert "made by other source code" in run(*command, "--rounds", 3, cwd=tmp_path).stderr

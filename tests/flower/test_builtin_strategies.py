@@ -15,7 +15,8 @@ from flwr.common import Code, FitRes, Parameters, Status, ndarrays_to_parameters
 
 from fl_mmimo import InputError, Scenario
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware
-from toy_flower import Toy, first_model
+from toy_clients import first_model
+from toy_flower import Toy
 
 COHORT = 7
 # The deadline is so short that every round has to be extended.

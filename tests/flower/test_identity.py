@@ -13,12 +13,14 @@ from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from either_api import column, noted, table, train
+from either_api import train
 from fl_mmimo import InputError, Scenario, read_clients
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, meter_mod, simulate
 from fl_mmimo_flower.grids import GridProxy
 from fl_mmimo_flower.local_grid import LocalGrid
-from toy_flower import Toy, first_model, samples_of
+from ledgers import column, noted, table
+from toy_clients import first_model, samples_of
+from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CELL = Scenario(cycles_per_sample=1e3, local_epochs=1, battery_j=1, shadowing_correlation=1)

@@ -5,7 +5,8 @@ from flwr.serverapp.strategy import FedAvg as MessageFedAvg
 
 from fl_mmimo import FlMmimoWarning, Scenario, load_run
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware
-from toy_flower import Toy, clients_with
+from ledgers import clients_with
+from toy_flower import Toy
 
 
 def wrap(kind=FedAvg, fraction=1.0, evaluate=0.0, evaluate_fn=None, **options):

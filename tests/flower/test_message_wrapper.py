@@ -16,7 +16,9 @@ from fl_mmimo import (
 )
 from fl_mmimo_flower import EnergyAware
 from fl_mmimo_flower.local_grid import LocalGrid
-from toy_flower import BITS, SIZE, Toy, clients_with, first_model, samples_of
+from ledgers import clients_with
+from toy_clients import BITS, SIZE, first_model, samples_of
+from toy_flower import Toy
 
 
 def wrap(kind=FedAvg, fraction=1.0, evaluate=0.0, **options):

@@ -14,13 +14,15 @@ from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import ServerApp
 
-from either_api import Server, column, noted, train
+from either_api import Server, train
 from fl_mmimo import InputError, Scenario, load_run
 from fl_mmimo.report import run_plot
 from fl_mmimo.report.tables import print_run
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, meter_mod, simulate
+from ledgers import column, noted
 from programs import run
-from toy_flower import BITS, Toy, first_model
+from toy_clients import BITS, first_model
+from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 
@@ -103,7 +105,8 @@ def test_the_mod_imports_no_torch():
     program = """
 import sys
 from fl_mmimo_flower import meter_mod
-from either_api import Toy, column, train
+from either_api import Toy, train
+from ledgers import column
 ledger = train("message", toy=Toy(2, mods=[meter_mod]))
 print(column(ledger, "cycles_source"), "torch" in sys.modules)
 """

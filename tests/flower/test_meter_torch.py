@@ -8,10 +8,11 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 from torch import nn
 
-from either_api import Server, column, noted, table, train
+from either_api import Server, train
 from fl_mmimo import Scenario
 from fl_mmimo_flower import EnergyAware, meter_mod
 from fl_mmimo_flower.local_grid import LocalGrid
+from ledgers import column, noted, table
 from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")

@@ -7,7 +7,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import Scenario
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware
-from toy_flower import Toy, samples_of
+from toy_clients import samples_of
+from toy_flower import Toy
 
 SCENARIO = Scenario(local_epochs=1)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from either_api import column, table
 from fl_mmimo import load_run
+from ledgers import column, table
 from programs import BIN, free_port, started, wait_until
 
 
