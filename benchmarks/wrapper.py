@@ -19,8 +19,8 @@ from flwr.serverapp.strategy import FedAvg
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
+import engine
 from fl_mmimo import Scenario, allocate
-from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo_flower import EnergyAware, compression_mod, meter_mod, simulate
 from fl_mmimo_flower.local_grid import LocalGrid
 from fl_mmimo_mnist import data, network
@@ -160,35 +160,15 @@ def memory() -> None:
     )
 
 
-def choosing(name: str, pool: int, rounds: int, compression: str | None = None) -> None:
-    """The time that a policy takes, up to full cohorts."""
-    times_ms = []
-
-    def policy(view: object) -> list[object]:
-        start_s = time.perf_counter()
-        cohort = POLICIES[name](view)
-        times_ms.append(1e3 * (time.perf_counter() - start_s))
-        return cohort
-
-    inner = FedAvg(fraction_train=10 / pool, fraction_evaluate=0.0)
-    strategy = EnergyAware(inner, selection=policy, compression=compression)
-    echo_run(strategy, pool, rounds)
-    largest = max(row["trained"] for row in strategy.ledger.rounds)
-    print(
-        f"{name}, up to {largest} of {pool}: median {np.median(times_ms):.1f} ms, "
-        f"longest {max(times_ms):.1f} ms."
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-dir", type=Path)
     logging.getLogger("flwr").setLevel(logging.CRITICAL)
     allocate(Scenario().problem([-100, -110]))
-    overhead(data.locate(parser.parse_args().data_dir, offline=False))
+    data_dir = data.locate(parser.parse_args().data_dir, offline=False)
+    overhead(data_dir)
     metering("MLP", network.build("mlp", 0), (1, 28, 28))
     metering("CNN", lenet(), (3, 32, 32))
     memory()
-    for clients in (100, 10_000):
-        choosing("energy-aware", clients, 250)
-        choosing("joint", clients, 700, "auto")
+    engine.main()
+    engine.replaying(data_dir)
