@@ -16,6 +16,7 @@ from fl_mmimo.cli import flags
 from fl_mmimo.engine import resuming
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
+from fl_mmimo.records.writing import replace_file, writing
 from fl_mmimo.report import terminal
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo_flower import offline
@@ -74,7 +75,7 @@ def is_finished(job: Job) -> bool:
 def _move_aside(out: Path) -> None:
     places = (out.parent / "superseded" / f"{out.name}-{number}" for number in itertools.count(1))
     place = next(each for each in places if not each.exists())
-    with folder.writing(place):
+    with writing(place):
         place.parent.mkdir(exist_ok=True)
         out.rename(place)
     terminal.note(f"{out.name} was made by other source code. It is now {place}, and runs again.")
@@ -133,4 +134,4 @@ def run_all(
 def _store(out: Path, files: Mapping[str, bytes]) -> None:
     # run.json comes last, as it is what marks the run as finished.
     for name in sorted(files, key=lambda name: name == folder.SETTINGS):
-        folder.replace_file(out / name, files[name])
+        replace_file(out / name, files[name])

@@ -24,6 +24,7 @@ class Books:
 
     def __init__(self, options: Options) -> None:
         self.options, self.notes = options, list(options.notes)
+        self.advice = options.advice  # a door may put it right once it knows the launcher
         self.recorder = Recorder(options.settings(), options.out, options.overwrite)
         self.population = Population(
             options.scenario,
@@ -111,3 +112,4 @@ class Books:
             # Another thread may add rounds meanwhile.
             snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
             style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)
+            self.recorder.catch_up()

@@ -11,6 +11,7 @@ from fl_mmimo.model.notes import warn
 from fl_mmimo.records import checkpoint, folder, upgrade
 from fl_mmimo.records.checkpoint import Checkpoint, Model
 from fl_mmimo.records.ledger import load_run
+from fl_mmimo.records.writing import latest, replace_file, writing
 from fl_mmimo.rounds.turns import HEARD, Outcome
 
 REPLIED = (*HEARD, Outcome.DROPOUT, Outcome.EXHAUSTED)
@@ -23,10 +24,10 @@ def save(engine: Engine, model: Model) -> None:
     """Store the run as it is after its latest recorded round, with the model that this gave."""
     books, out = engine.books, engine.options.out
     assert out is not None
-    with folder.writing(out):
-        sizes = {name: (out / name).stat().st_size for name in folder.LOGS}
+    with writing(out):
+        sizes = {name: latest(out / name).stat().st_size for name in folder.LOGS}
     saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes)
-    folder.replace_file(out / folder.CHECKPOINT, saved.content())
+    replace_file(out / folder.CHECKPOINT, saved.content())
 
 
 def restore(engine: Engine) -> Model | None:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.records import folder
+from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.history import History, Precedent
 
 Model = dict[str, NDArray[Any]]
@@ -43,7 +44,7 @@ def read(out: Path) -> Checkpoint:
     """A folder's checkpoint. What an older format didn't keep of a client is unknown."""
     path = out / folder.CHECKPOINT
     try:
-        with folder.reading(path), np.load(path, allow_pickle=False) as arrays:
+        with folder.reading(path), np.load(latest(path), allow_pickle=False) as arrays:
             notes = json.loads(arrays["notes"].tobytes())
             model = {key: arrays[f"model_{at}"] for at, key in enumerate(notes["model_keys"])}
             names = [name for name in arrays if name.startswith("clients_")]
@@ -61,7 +62,7 @@ def read(out: Path) -> Checkpoint:
 def rewind_logs(out: Path, checkpoint: Checkpoint) -> None:
     """Cut off what was written after the checkpoint."""
     for name in folder.LOGS:  # cutting a log that was saved anew would lose rows
-        with folder.reading(out / name), (out / name).open("rb") as log:
+        with folder.reading(out / name), latest(out / name).open("rb") as log:
             log.seek(checkpoint.log_bytes[name] - 1)
             if log.read(1) != b"\n":
                 raise InputError(f"{out / name} has changed since the run wrote it. Restore it.")

@@ -15,6 +15,7 @@ from typing import Any
 from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, SINCE_FORMAT_2, Row
+from fl_mmimo.records.writing import changing, latest, replace_file, stand_in, writing
 
 FORMAT = 2
 SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
@@ -33,18 +34,6 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into an error for the user."""
-    try:
-        yield
-    except OSError as error:
-        raise FlMmimoError(
-            f"Can't write {path}: {error.strerror or error}. What was written before is kept. "
-            "Free some space, or choose another folder."
-        ) from None
-
-
-@contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn a missing or damaged file into an error for the user."""
     try:
@@ -55,18 +44,6 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(
             f"{path} is missing or damaged ({error!r}). Restore it from a copy."
         ) from None
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """Write a whole file, so that a reader finds the old one or the new one."""
-    draft = path.with_name(f".{path.name}.draft")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
@@ -112,6 +89,7 @@ def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
         for name in (*OF_A_RUN, PAGE) if overwrite else ():
             (folder / name).unlink(missing_ok=True)
             upgraded(folder, name).unlink(missing_ok=True)
+            stand_in(folder / name).unlink(missing_ok=True)
         (folder / ALLOCATIONS).touch(exist_ok=False)  # of two runs racing here, one fails
     replace_file(folder / ROUNDS, csv_bytes([ROUND_COLUMNS]))
     replace_file(folder / CLIENTS, csv_bytes([CLIENT_COLUMNS]))
@@ -138,7 +116,7 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
     sizes: dict[str, int] = {}
     try:
         for name in LOGS:
-            with writing(folder / name), (folder / name).open("ab") as log:
+            with changing(folder / name, "ab") as log:
                 sizes[name] = log.tell()
                 log.write(contents[name])
     except BaseException:  # a full disk or Ctrl-C leaves no part of a round behind
@@ -149,7 +127,7 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
 def replace_last_rounds(folder: Path, before: list[Row], after: list[Row]) -> None:
     """Write the closing rows of rounds.csv anew, with more in them."""
     old, new = (csv_bytes(row.values() for row in rows) for rows in (before, after))
-    with writing(folder / ROUNDS), (folder / ROUNDS).open("r+b") as log:
+    with changing(folder / ROUNDS, "r+b") as log:
         log.seek(-len(old), io.SEEK_END)
         if log.read() != old:
             raise InputError(f"{folder / ROUNDS} has changed since the run wrote it. Restore it.")
@@ -162,7 +140,7 @@ def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
     """Cut these logs back to their sizes after an earlier round."""
     for name in LOGS:
         if name in sizes:
-            with writing(folder / name), (folder / name).open("r+b") as log:
+            with changing(folder / name, "r+b") as log:
                 log.truncate(sizes[name])
 
 
@@ -172,7 +150,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"{folder} isn't a run folder: it has no {SETTINGS}. Check the path.")
     with reading(path):
-        settings: dict[str, Any] = json.loads(text_file.decode(path.read_bytes(), path))
+        settings: dict[str, Any] = json.loads(text_file.decode(latest(path).read_bytes(), path))
         if settings["format"] not in range(1, FORMAT + 1):
             raise InputError(
                 f"{folder} has format {settings['format']}, and this fl-mmimo reads formats "
@@ -184,7 +162,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
 def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
     """The complete rows of one of our CSV files."""
     with reading(path):
-        data = path.read_bytes()
+        data = latest(path).read_bytes()
         if not data.startswith((b"\xff\xfe", b"\xfe\xff")):  # a tear may split a character
             whole, newline, tail = data.rpartition(b"\n")
             data = whole + newline + tail.decode(errors="ignore").encode()

@@ -16,6 +16,7 @@ from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder as files
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.turns import USED, Phase
 
 
@@ -92,7 +93,7 @@ def stored_rounds(ledger: Ledger, scheme: Scheme | None = None) -> Iterator[Iter
             if scheme in (None, (row["design"], row["method"])):
                 yield json.loads(line)
 
-    with files.reading(path), path.open(encoding="utf-8-sig") as file:
+    with files.reading(path), latest(path).open(encoding="utf-8-sig") as file:
         yield records(filter(str.strip, file))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fl_mmimo.records import folder, rows
 from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.writing import catch_up
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import Exchange
 
@@ -69,6 +70,12 @@ class Recorder:
         if ledger.folder and after != before:
             folder.replace_last_rounds(ledger.folder, before, after)
         ledger.rounds[-count:] = after
+
+    def catch_up(self) -> None:
+        """Write the files that another program has held open, if it has closed them."""
+        if out := self.ledger.folder:
+            for name in folder.OF_A_RUN:
+                catch_up(out / name)
 
     def forget_accuracy(self) -> None:
         """Empty the column `accuracy` so far, as another source is about to fill it."""

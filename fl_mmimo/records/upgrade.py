@@ -10,6 +10,7 @@ from fl_mmimo.records import folder
 from fl_mmimo.records.checkpoint import Checkpoint
 from fl_mmimo.records.ledger import load_run
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS
+from fl_mmimo.records.writing import replace_file, writing
 
 _IN_ORDER = (folder.CLIENTS, folder.ROUNDS, folder.CHECKPOINT, folder.SETTINGS)
 
@@ -28,7 +29,7 @@ def upgrade(out: Path, checkpoint: Checkpoint) -> None:
     contents[folder.CHECKPOINT] = checkpoint._replace(log_bytes=sizes).content()
     contents[folder.SETTINGS] = folder.settings_bytes(ledger.settings | {"format": folder.FORMAT})
     for name in _IN_ORDER:
-        folder.replace_file(folder.upgraded(out, name), contents[name])
+        replace_file(folder.upgraded(out, name), contents[name])
     finish(out)
 
 
@@ -37,5 +38,5 @@ def finish(out: Path) -> None:
     if folder.upgraded(out, folder.SETTINGS).exists():
         for name in _IN_ORDER:
             if folder.upgraded(out, name).exists():
-                with folder.writing(out / name):
+                with writing(out / name):
                     folder.upgraded(out, name).replace(out / name)

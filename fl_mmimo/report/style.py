@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import printable
-from fl_mmimo.records.folder import replace_file
+from fl_mmimo.records.writing import replace_file
 from fl_mmimo.report import fonts, palette
 
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}

@@ -17,6 +17,7 @@ from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
+from fl_mmimo.records.writing import replace_file
 from fl_mmimo.studies.drops import Spread, drop_problem
 
 QUANTITIES = ("energy_j", "compute_j", "radio_j", "device_j", "latency_s", "lower_bound_j")
@@ -178,7 +179,7 @@ def save_figure(
 
     folder.write_table(stem.with_suffix(".csv"), rows)
     settings = json.dumps({"seed": seed, "scenario": scenario.to_dict(), **further}, indent=2)
-    folder.replace_file(stem.with_suffix(".json"), settings.encode())
+    replace_file(stem.with_suffix(".json"), settings.encode())
     for ending in (".png", ".pdf"):
         style.save(figure, stem.with_suffix(ending))
 

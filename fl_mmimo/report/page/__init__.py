@@ -8,7 +8,7 @@ from pathlib import Path
 from string import Template
 
 from fl_mmimo.model.notes import printable
-from fl_mmimo.records import folder
+from fl_mmimo.records.writing import replace_file
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report.page import figures, timelines, words
 from fl_mmimo.report.scores import Comparison
@@ -35,7 +35,7 @@ def write(comparison: Comparison, out: Path) -> None:
         library=get_plotlyjs(),
         script=(own / "page.js").read_text("utf-8"),
     )
-    folder.replace_file(out, page.encode())
+    replace_file(out, page.encode())
 
 
 def _text(text: str) -> str:
