@@ -5,12 +5,13 @@ import hashlib
 import inspect
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +22,7 @@ _OPTIONS |= {"_nrt": False, "no_rewrites": True}
 _VECTORISED: set[object] = set()
 _njit: Any = numba.njit  # its stubs lack the options that leave wrappers out
 _CONFIG: Any = numba.config
+_FunctionCache: Any = caching.FunctionCache
 
 
 def kernel(function: Function) -> Function:
@@ -46,13 +48,30 @@ def entry(function: Function) -> Function:
     # numba watches only the file of a cached function, not those of the steps that it calls.
     # It names the cache after the function, so a digest in that name keeps stale code out.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
+    compiled = _njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        return cast(Function, _njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        compiled._cache = _ForgivingCache(function)
     except RuntimeError:  # numba found no folder that it may write to
         _NOTICE.sequel = (
             "It has nowhere to keep the result: set NUMBA_CACHE_DIR to a writable folder."
         )
-        return cast(Function, _njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, compiled)
+
+
+class _ForgivingCache(_FunctionCache):  # type: ignore[misc]
+    """numba's cache, except that a damaged file or a full disk costs only a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
 
 
 @cache

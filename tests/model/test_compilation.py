@@ -53,3 +53,13 @@ def test_with_nowhere_to_write(install):
     energy_j, err = finish(start(install, HOME=home, XDG_CACHE_HOME=home))
     assert energy_j > 0
     assert "NUMBA_CACHE_DIR" in err
+
+
+def test_a_damaged_cache_is_compiled_anew(install):
+    energy_j, _ = finish(start(install))
+    for pattern in ("*.nbi", "*.nbc"):
+        (damaged,) = install.rglob(pattern)
+        damaged.write_bytes(b"")
+        again_j, err = finish(start(install))
+        assert (again_j, "compiling" in err) == (energy_j, True)
+    assert finish(start(install)) == (energy_j, "")
