@@ -205,8 +205,8 @@ def _run(job: Job, notes: list[str]) -> None:
     os.environ.update(switches.SWITCHES)
     from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
 
-    experiment, out = Experiment(job, notes), Path(os.path.relpath(job.out))
-    out = job.out if out.parts[:1] == ("..",) else out
+    experiment, here = Experiment(job, notes), Path.cwd()
+    out = job.out.relative_to(here) if job.out.is_relative_to(here) else job.out
     try:
         with terminal.progress(job.rounds, "Training") as show:
 

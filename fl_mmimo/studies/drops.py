@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -19,6 +20,7 @@ from fl_mmimo.model.problem import Problem
 from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.report.terminal import progress
 
+MOST_ON_WINDOWS = 61  # Python refuses a larger pool there
 Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
 
 
@@ -48,6 +50,7 @@ def workers(count: int | None) -> Iterator[Spread]:
         or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
         or 1
     )
+    count = min(count, MOST_ON_WINDOWS) if sys.platform == "win32" else count
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _ignore_interrupts)
 
     def spread(function: Callable[[Any], Any], tasks: Sequence[Any], what: str) -> list[Any]:

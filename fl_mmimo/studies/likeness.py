@@ -1,9 +1,9 @@
 """Which runs are seeds of one contender, and what else differs between runs that are compared."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from itertools import takewhile
+from pathlib import Path, PurePath
 from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario
@@ -18,10 +18,10 @@ _NAMES_A_CONTENDER = ("selection", "compression", "source_digests", "schemes", "
 def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     """Runs by a label. Folders whose names differ only in a closing seed are one contender."""
     paths = {run: Path(run).absolute() for run in runs}
-    common = os.path.commonpath([path.parent for path in paths.values()])
+    common = _common_parts([path.parent for path in paths.values()])
     groups: dict[tuple[str, str], list[str]] = {}
     for run, ledger in runs.items():
-        settings, name = ledger.settings, os.path.relpath(paths[run], common)
+        settings, name = ledger.settings, str(Path(*paths[run].parts[len(common) :]))
         stem = re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){settings['seed']}$", "", name)
         what = [settings.get(key) for key in _NAMES_A_CONTENDER]
         groups.setdefault((stem, repr(what)), []).append(run)
@@ -29,12 +29,18 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     unique = len({path.name for path in paths.values()}) == len(paths)
     for (stem, _), members in groups.items():
         seeds = {runs[run].settings["seed"] for run in members}
-        label = stem or Path(common).name
+        label = stem or Path(*common).name
         if 1 < len(seeds) == len(members) and label not in labelled:
             labelled[label] = members
         else:
             labelled |= {paths[run].name if unique else run: [run] for run in members}
     return labelled
+
+
+def _common_parts(folders: Sequence[PurePath]) -> list[str]:
+    """The beginning that these paths share. On Windows, two drives share none."""
+    levels = zip(*(folder.parts for folder in folders), strict=False)
+    return [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
 
 
 def differences(runs: Mapping[str, Ledger]) -> list[str]:

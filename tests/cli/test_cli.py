@@ -2,6 +2,7 @@ import csv
 import json
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import style
 from fl_mmimo.report.series import bars
 from fl_mmimo.report.timeline import draw_timeline
+from fl_mmimo.studies import drops
 from programs import BIN, EXAMPLES, run
 from toy_clients import Clients
 from toy_loop import train
@@ -147,3 +149,10 @@ def test_reproduce_draws_every_figure(tmp_path):
         if row["design"] == "sync"
     ]
     assert sync == sorted(sync, reverse=True)
+
+
+def test_a_sweep_asks_windows_for_no_more_workers_than_it_allows(monkeypatch):
+    monkeypatch.setattr("fl_mmimo.studies.drops.ProcessPoolExecutor", pool := Mock())
+    monkeypatch.setattr("fl_mmimo.studies.drops.sys", Mock(platform="win32"))
+    with drops.workers(64):
+        assert pool.call_args.args[0] == 61

@@ -4,7 +4,7 @@ import json
 import math
 import shutil
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from scipy import optimize, stats
 from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import comparison, scores
 from fl_mmimo.studies import scoring
+from fl_mmimo.studies.likeness import grouped
 from oracle import recompute
 from programs import BIN, run
 from rounds import paper_round
@@ -169,3 +170,14 @@ def test_seeds_are_paired_and_none_leaves_silently(tmp_path, capsys):
     comparison.print_comparison(found._replace(contenders=[long, lost]))
     assert "4 seeds, 1 failed, 1 never held it" in capsys.readouterr().out
     assert lost.median() == math.inf
+
+
+def test_runs_on_two_drives_of_windows(monkeypatch):
+    class OnWindows(PureWindowsPath):
+        def absolute(self):
+            return self
+
+    names = [r"C:\runs\a-seed0", r"C:\runs\a-seed1", r"D:\b"]
+    ledgers = [scripted(None, [0.5], seed=seed) for seed in (0, 1, 0)]
+    monkeypatch.setattr("fl_mmimo.studies.likeness.Path", OnWindows)
+    assert list(grouped(dict(zip(names, ledgers, strict=True))).values()) == [names[:2], names[2:]]
