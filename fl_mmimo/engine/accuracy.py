@@ -4,11 +4,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fl_mmimo.engine.options import Options
-from fl_mmimo.model.notes import warn
+from fl_mmimo.model.notes import retract, warn
 from fl_mmimo.records.ledger import in_per_cent
 from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import ACCURACY_KEYS, find_number
+from fl_mmimo.rounds.messages import ACCURACY_KEYS, LOSS_KEYS, find_number
+
+# The beginnings of notes that a later evaluation can prove wrong.
+_NONE_YET, _ONLY_FEDERATED = "No evaluation has given", "Central evaluation has given no"
+_FRACTIONS = "target_accuracy is"
 
 
 class Accuracy:
@@ -19,7 +23,7 @@ class Accuracy:
         self.keys = (options.accuracy_key,) if options.accuracy_key else ACCURACY_KEYS
         self._fresh: dict[str, float] = {}
         self._is_recorded = False  # the latest round, in this process
-        self._other_metrics: set[str] = set()
+        self._other_metrics: dict[str, set[str]] = {"central": set(), "federated": set()}
         self._central_answers: set[bool] = set()
 
     @property
@@ -33,15 +37,20 @@ class Accuracy:
         if source == "central":
             self._central_answers.add(metrics is not None)
         if (accuracy := find_number(metrics, self.keys)) is None:
-            self._other_metrics |= {key for key in metrics or () if find_number(metrics, [key])}
+            others = {key for key in metrics or () if find_number(metrics, [key]) is not None}
+            self._other_metrics[source] |= others
             return
         self._fresh[source] = accuracy
+        retract(_NONE_YET)
+        if source == "central":
+            retract(_ONLY_FEDERATED)
         if (source, settings.get("accuracy_source")) == ("central", "federated"):
             recorder.forget_accuracy()
         if source == "central" or "accuracy_source" not in settings:
             recorder.note(accuracy_source=source)
         if source == settings["accuracy_source"] and in_per_cent([accuracy]):
             recorder.note(accuracy_in_per_cent=True)
+            retract(_FRACTIONS)
         if self._is_recorded:
             recorder.amend(self.scores())
 
@@ -73,17 +82,23 @@ class Accuracy:
         source = settings.get("accuracy_source")
         if not self._is_recorded:
             return
-        if source is None and (self._options.accuracy_key or target or self._other_metrics):
-            others = ", ".join(sorted(self._other_metrics))
+        others = sorted(set().union(*self._other_metrics.values()))
+        central = sorted(self._other_metrics["central"] - set(LOSS_KEYS))
+        if source is None and (self._options.accuracy_key or target or others):
             warn(
-                f"No evaluation has given a metric {self.keys[0]!r} yet. Name yours with "
-                "accuracy_key.",
-                others and f"There are: {others}.",
+                f"{_NONE_YET} a metric {self.keys[0]!r} yet. Name yours with accuracy_key.",
+                f"There are: {', '.join(others)}." * bool(others),
             )
-        elif target and target <= 1 and settings.get("accuracy_in_per_cent"):
+        if source == "federated" and central and not self._options.accuracy_key:
+            warn(
+                f"{_ONLY_FEDERATED} metric {self.keys[0]!r}, so the federated one is recorded. To "
+                "record another, name it with accuracy_key.",
+                f"There are: {', '.join(central)}.",
+            )
+        if target and target <= 1 and settings.get("accuracy_in_per_cent"):
             warn(f"The accuracy is above 1, so it is read as per cent, against {100 * target:g}%.")
         elif target and target > 1 and 0 < self._fresh.get(source or "", 0) <= 1:
             warn(
-                f"target_accuracy is {target:g}, but the accuracy is at most 1 so far. If it is a "
+                f"{_FRACTIONS} {target:g}, but the accuracy is at most 1 so far. If it is a "
                 f"fraction, the target will never be reached: give it as {target / 100:g}."
             )

@@ -27,8 +27,8 @@ def reason_to_stop(options: Options, ledger: Ledger, awaits_central: bool) -> st
         if not awaits_central:
             return "reached the target accuracy"
         warn(
-            "Federated evaluation has reached the target, but the run goes on: central evaluation "
-            "decides, and evaluate_fn hasn't returned anything yet."
+            "Federated evaluation reached the target first, but the run went on, as central "
+            "evaluation decides."
         )
     if options.energy_budget_j and ledger.energy_j >= options.energy_budget_j:
         return "spent the energy budget"

@@ -92,7 +92,7 @@ class Engine:
             _now=now,
             _rules=rules,
             _probe=lambda clients: self.evaluator.probe(clients, rules, ask),
-            _advice=self.options.advice,
+            _advice=self.books.advice,
         )
         cohort, orders = checked_choice(name, policy(view), view)
         self._orders = {client: order.under(now.rates) for client, order in orders.items()}
@@ -144,7 +144,7 @@ class Engine:
         if error := missed_deadline(plan, exchange):
             self.abort()
             raise error
-        remarks.on_training(plan.beliefs.now, exchange, summed, self.options.advice)
+        remarks.on_training(plan.beliefs.now, exchange, summed, self.books.advice)
         return {
             turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
             for turn in exchange.turns
@@ -244,7 +244,7 @@ class Engine:
         """The replies that can be read, and the arrays of those that were coded."""
         options = self.options
         replies = {
-            client: read_answer(upload.answer, options.loss_key, True, options.advice)
+            client: read_answer(upload.answer, options.loss_key, True, self.books.advice)
             for client, upload in uploads.items()
         }
         if self._coder is None:

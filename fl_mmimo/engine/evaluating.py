@@ -75,7 +75,7 @@ class Evaluator:
     def _booked(self, plan: Plan, answers: Mapping[int, Answer]) -> Exchange:
         options = self._books.options
         replies = {
-            client: read_answer(answers[client], options.loss_key, False, options.advice)
+            client: read_answer(answers[client], options.loss_key, False, self._books.advice)
             for client in plan.cohort
             if client in answers
         }

@@ -41,6 +41,12 @@ def warn(gist: str, example: str = "") -> None:
         _show(message, always=bool(listeners))
 
 
+def retract(start: str) -> None:
+    """Take back the stored notes that begin like this, as they no longer hold."""
+    for notes, _ in _LISTENERS.get():
+        notes[:] = [note for note in notes if not note.startswith(start)]
+
+
 def some(things: Sequence[object], most: int = 8) -> str:
     """The first few of a list for a note, and how many more there are."""
     more = f" and {len(things) - most:,} more" if len(things) > most else ""

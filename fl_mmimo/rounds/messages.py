@@ -6,7 +6,8 @@ from enum import StrEnum
 from numbers import Real
 from typing import Any, NamedTuple
 
-ACCURACY_KEYS = ("accuracy", "acc", "eval_accuracy", "eval_acc", "test_accuracy", "test_acc")
+_TESTS = ("", "eval_", "test_", "centralized_", "centralised_", "central_", "global_", "server_")
+ACCURACY_KEYS = tuple(test + word for test in _TESTS for word in ("accuracy", "acc"))
 LOSS_KEYS = ("train_loss", "loss", "eval_loss")
 EPOCH_KEYS = ("local_epochs", "epochs", "num_epochs")
 
