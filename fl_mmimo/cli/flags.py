@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cli.old_typer import App
 from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.errors import InputError
@@ -90,7 +91,7 @@ RayAddress = Annotated[
 
 def new_app() -> typer.Typer:
     """A command whose bugs show Python's own traceback."""
-    return typer.Typer(
+    return App(
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},

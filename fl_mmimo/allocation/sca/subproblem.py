@@ -10,6 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from fl_mmimo.allocation.sca.point import Point
 from fl_mmimo.model import radio
@@ -33,6 +34,10 @@ def below_product(x: Expression, y: Expression) -> Expression:
 def above_product(x: Expression, y: Expression) -> Expression:
     """The paper's convex upper bound on x y, tight at x = y = 1."""
     return cp.square(x + y) / 4
+
+
+# Take an answer at which Clarabel stalled. The cvxpy that goes with numpy 1 lacks that option.
+_STALLED_ANSWERS = {"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN") else {}
 
 
 class Subproblem:
@@ -151,7 +156,7 @@ class Subproblem:
         with warnings.catch_warnings(action="ignore"):  # inaccurate answers are checked here
             try:
                 self._program.solve(
-                    cp.CLARABEL, enforce_dpp=True, warm_start=False, accept_unknown=True
+                    cp.CLARABEL, enforce_dpp=True, warm_start=False, **_STALLED_ANSWERS
                 )
             except cp.SolverError:
                 return "failed"
