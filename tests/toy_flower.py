@@ -16,6 +16,7 @@ from toy_clients import Clients, first_model
 
 @dataclass
 class Toy(Clients):
+    score_key = "score"
     weight_key: str = "num-examples"
     mods: list = field(default_factory=list)
     extra: object = lambda client: {}  # further entries of its reply
@@ -45,7 +46,7 @@ class Toy(Clients):
             metrics = {
                 self.weight_key: self.tested(client),
                 "loss": float(client),
-                "score": client / 100,
+                self.score_key: client / 100,
             }
             return Message(RecordDict({"metrics": MetricRecord(metrics)}), reply_to=message)
 
@@ -67,7 +68,7 @@ class Toy(Clients):
         simulate(server, self.client_app(), self.clients, engine=engine)
         return results[0]
 
-    def legacy_app(self, client_type=None):
+    def client_fn(self, client_type=None):
         toy = self
 
         class Client(NumPyClient):
@@ -85,12 +86,19 @@ class Toy(Clients):
 
             def evaluate(self, parameters, config):
                 toy.asked.append(self.client)
-                return float(self.client), toy.tested(self.client), {"score": self.client / 100}
+                return (
+                    float(self.client),
+                    toy.tested(self.client),
+                    {toy.score_key: self.client / 100},
+                )
 
         def client_fn(context):
             return (client_type or Client)(context.node_config["partition-id"]).to_client()
 
-        return ClientApp(client_fn, mods=self.mods)
+        return client_fn
+
+    def legacy_app(self, client_type=None):
+        return ClientApp(self.client_fn(client_type), mods=self.mods)
 
     def run_legacy(self, strategy, rounds=3, client_type=None, engine="local"):
         parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=rounds))

@@ -23,6 +23,11 @@ class GridProxy(Grid):
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
 
+    @property
+    def proxied(self) -> Grid:
+        """The grid behind this one."""
+        return self._grid
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._grid, name)
 

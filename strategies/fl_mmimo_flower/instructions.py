@@ -8,12 +8,13 @@ from typing import Any
 from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
 
+from fl_mmimo.compression import codec
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo.engine.coding import Offer, Payload
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.model_size import Tensor, values_in
-from fl_mmimo_flower import payload
+from fl_mmimo_flower import payload, releases
 from fl_mmimo_flower.coding.terms import CODED
 from fl_mmimo_flower.meter import report
 
@@ -32,7 +33,8 @@ class OutgoingInstruction:
     ) -> tuple[ClientProxy, Instruction]:
         """The node with an instruction of its own: a round's nodes share theirs."""
         old = self._instruction
-        parameters = coded_parameters(payloads) if payloads else old.parameters
+        as_arrays = releases.grid_of(self._proxy) is None
+        parameters = coded_parameters(payloads, as_arrays) if payloads else old.parameters
         return self._proxy, replace(old, parameters=parameters, config={**old.config, **config})
 
 
@@ -61,9 +63,10 @@ class IncomingResult:
 
     def payloads(self) -> dict[Place, Payload] | None:
         """Its coded arrays, or None if it has some that should have been coded."""
-        if plain_arrays(self._parameters):
+        coded = payloads_in(self._parameters)
+        if not coded and plain_arrays(self._parameters):
             return None
-        return {place: Payload(data) for place, data in payloads_in(self._parameters).items()}
+        return {place: Payload(data) for place, data in coded.items()}
 
     def restore(self, arrays: Arrays) -> None:
         """Put these decoded arrays in the place of its coded ones."""
@@ -98,13 +101,15 @@ def plain_arrays(parameters: Parameters) -> Arrays:
 
 
 def payloads_in(parameters: Parameters) -> Payloads:
-    """The coder's payloads, if these parameters are coded."""
-    return _by_place(parameters.tensors) if parameters.tensor_type == CODED else {}
+    """The coder's payloads, if these parameters are coded. A NumPyClient loses their type."""
+    found = [payload.unpacked(blob) for blob in parameters.tensors]
+    marked = all(each.startswith(codec.MAGIC) for each in found)
+    return _by_place(found) if marked or parameters.tensor_type == CODED else {}
 
 
-def coded_parameters(payloads: Payloads) -> Parameters:
-    """Parameters that hold the coder's payloads."""
-    return Parameters(list(payloads.values()), CODED)
+def coded_parameters(payloads: Payloads, as_arrays: bool) -> Parameters:
+    """Parameters that hold the coder's payloads. Old launchers pass a NumPyClient only arrays."""
+    return Parameters([payload.packed(b) if as_arrays else b for b in payloads.values()], CODED)
 
 
 def plain_parameters(arrays: Arrays) -> Parameters:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
 from flwr.server.client_manager import ClientManager
@@ -15,11 +15,12 @@ from flwr.server.strategy import Strategy
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.turns import USED, Outcome
-from fl_mmimo_flower import instructions, roll_call
+from fl_mmimo_flower import instructions, releases, remedies
 from fl_mmimo_flower.coding.terms import UNDER_SECAGG
 from fl_mmimo_flower.instructions import IncomingResult
 from fl_mmimo_flower.meter.report import WRAPPED
 from fl_mmimo_flower.reflection import called_from, temporary_attributes
+from fl_mmimo_flower.roll_call import proxies as roll_call
 from fl_mmimo_flower.wrapper import Ended, Wrapper, noting
 
 REDRAW_AFTER_S = 0.5
@@ -34,6 +35,8 @@ class LegacyEnergyAware(Wrapper, Strategy):
     """
 
     _api, _other_wrapper, _aggregation = Strategy, "EnergyAware", "aggregate_fit"
+    _least_cohort = "min_fit_clients"
+    _awaits_results = False
     _redraw: threading.Timer | None = None
     _proxies: Mapping[str, ClientProxy] = MappingProxyType({})  # of every node so far
 
@@ -56,6 +59,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         if not self._goes_on():
             return []
         self._nodes.wait(client_manager.num_available)
+        self._nodes.round = server_round
         self._begin(server_round, live(), instructions.of_model(parameters))
         chosen: list[str] = []
         wanted: list[int] = []
@@ -78,7 +82,9 @@ class LegacyEnergyAware(Wrapper, Strategy):
         messages = instructions.outgoing(pairs, parameters)
         if options.policy:
             self._check_addressed(messages, chosen)
-        return self._send(messages, live, max(wanted, default=len(pairs)))
+        sent = self._send(messages, live, max(wanted, default=len(pairs)))
+        self._awaits_results = bool(sent)
+        return sent
 
     @noting
     def aggregate_fit(
@@ -88,6 +94,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         """Settle the round, then let the strategy aggregate the results in client order."""
+        self._awaits_results = False
         # SecAgg hands the strategy its one sum in the place of every client's update.
         summed = len(results) > 1 and len({id(fit.parameters) for _, fit in results}) == 1
         return self._aggregate(
@@ -95,7 +102,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
             lambda ended: self._strategy.aggregate_fit(
                 server_round=server_round, **_results_and_failures(ended, failures)
             ),
-            lambda nodes: roll_call.coders_on_proxies([self._proxies[node] for node in nodes]),
+            lambda nodes: roll_call.have_coder({node: self._proxies[node] for node in nodes}),
             summed,
         )
 
@@ -156,6 +163,12 @@ class LegacyEnergyAware(Wrapper, Strategy):
     def _end_round(self) -> None:
         """Record the round. We can't tell the last one, so the plot follows each pause."""
         engine = self._engine
+        if self._awaits_results:
+            warn(
+                "The server didn't pass a round's results to aggregate_fit, so its clients count "
+                "as failed and their work is a guess. If your Server aggregates by itself, have it "
+                "call the strategy's aggregate_fit too."
+            )
         if not engine.end():
             return
         engine.note_status("open-ended")
@@ -179,19 +192,23 @@ class LegacyEnergyAware(Wrapper, Strategy):
     def _live(self, manager: ClientManager) -> list[str]:
         proxies = dict(manager.all())
         self._proxies = {**self._proxies, **proxies}
-        grid = getattr(next(iter(proxies.values()), None), "grid", None)
-        live = self._nodes.live(list(proxies), grid, roll_call.on_proxies(proxies))
+        under_app = releases.grid_of(next(iter(self._proxies.values()), None)) is not None
+        takes_mods = under_app and releases.offers("meter_mod")
+        self._nodes.remedies = remedies.WITH_MODS if takes_mods else remedies.WITHOUT_MODS
+        self._engine.books.advice = self._nodes.remedies.on_work
+        live = self._nodes.live(proxies.keys(), roll_call.on_proxies(proxies))
         for replaced in (proxies.keys() & self._nodes.client.keys()) - set(live):
             manager.unregister(proxies[replaced])  # so that the strategy doesn't sample it
         return live
 
     def _ask(self, parameters: Parameters, nodes: list[str]) -> list[IncomingResult]:
         round_, make_config = self._engine.books.round, self._setting("on_evaluate_config_fn", None)
-        config = make_config(round_) if make_config else {}
+        config, timeout_s = make_config(round_) if make_config else {}, roll_call.round_timeout_s()
 
         def evaluate(node: str) -> EvaluateRes:
             instruction = EvaluateIns(parameters, {**config, WRAPPED: self._nodes.client[node]})
-            return self._proxies[node].evaluate(instruction, None, round_)
+            method = self._proxies[node].evaluate
+            return cast(EvaluateRes, releases.call(method, instruction, timeout_s, round_))
 
         with ThreadPoolExecutor() as pool:
             calls = {node: pool.submit(evaluate, node) for node in nodes}

@@ -13,14 +13,16 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.rounds.turns import USED
-from fl_mmimo_flower import contents, roll_call
+from fl_mmimo_flower import contents
 from fl_mmimo_flower.contents import IncomingMessage, OutgoingMessage
 from fl_mmimo_flower.grids import CohortGrid, LiveGrid, Stopped
 from fl_mmimo_flower.reflection import arguments_by_name, temporary_attributes
+from fl_mmimo_flower.roll_call import messages as roll_call
 from fl_mmimo_flower.wrapper import Ended, Wrapper, noting
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
+_LEAST_NODES = ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes")
 
 
 class _Finished(Exception):
@@ -34,6 +36,7 @@ class EnergyAware(Wrapper, Strategy):
     """
 
     _api, _other_wrapper, _aggregation = Strategy, "LegacyEnergyAware", "aggregate_train"
+    _least_cohort = "min_train_nodes"
     _original: Mapping[str, Any] | None = None
     _result: Result | None = None
     _timeout_s: float = 3600
@@ -73,7 +76,8 @@ class EnergyAware(Wrapper, Strategy):
         if not self._goes_on():
             return []
         self._nodes.wait(lambda: len(list(grid.get_node_ids())))
-        self._grid, live = grid, self._live(grid)
+        self._grid, self._nodes.round = grid, server_round
+        live = self._live(grid)
         while has_policy and len(live) < self._least_nodes(grid):
             sleep(1)  # as the strategy would, which a policy shows only its cohort
             live = self._live(grid)
@@ -82,11 +86,14 @@ class EnergyAware(Wrapper, Strategy):
         if has_policy:
             wanted = self._cohort_size(len(live))
             chosen = self._choose(wanted, partial(self._ask, arrays, config, grid))
-            with self._asking_for_all_of(chosen):
+            # The strategy is to address every node that it sees, and to wait for no more.
+            everyone = {"fraction_train": 1.0, "min_train_nodes": len(chosen)}
+            with self._set(everyone | {"min_available_nodes": 1}):
                 messages = write(CohortGrid(grid, chosen)) if chosen else []
             self._check_addressed(messages, chosen)
         else:
-            wanted = len(messages := write(self._shown(grid)))
+            with self._shown(grid) as shown:
+                wanted = len(messages := write(shown))
         return self._send(messages, partial(self._live, grid), wanted)
 
     @noting
@@ -99,7 +106,9 @@ class EnergyAware(Wrapper, Strategy):
         arrays, figures = self._aggregate(
             received,
             lambda ended: self._call("aggregate_train", server_round, self._seen(ended, received)),
-            lambda nodes: roll_call.coders_on_grid(self._grid, [n for n in nodes if n in present]),
+            lambda nodes: roll_call.have_coder(
+                self._grid, [n for n in nodes if n in present], self._timeout_s
+            ),
         )
         metrics = MetricRecord(figures)
         if self._result is not None:
@@ -116,8 +125,8 @@ class EnergyAware(Wrapper, Strategy):
         """The strategy's own messages. Charged ones go only to clients that can answer."""
         if self._stopped:
             return []
-        shown = self._shown(grid)
-        messages = list(self._call("configure_evaluate", server_round, arrays, config, shown))
+        with self._shown(grid) as shown:
+            messages = list(self._call("configure_evaluate", server_round, arrays, config, shown))
         if not self._engine.evaluator.charges:
             return messages
         able = self._send_evaluation(self._outgoing(messages, arrays), partial(self._live, grid))
@@ -157,14 +166,28 @@ class EnergyAware(Wrapper, Strategy):
             self._engine.note_status("open-ended")
 
     def _live(self, grid: Grid) -> list[int]:
-        return self._nodes.live(list(grid.get_node_ids()), grid, roll_call.on_grid(grid))
+        listed = dict.fromkeys(grid.get_node_ids())
+        return self._nodes.live(listed, roll_call.on_grid(grid, self._timeout_s))
 
-    def _shown(self, grid: Grid) -> Grid:
-        return LiveGrid(grid, lambda: self._live(grid)) if roll_call.on_grid(grid) else grid
+    @contextmanager
+    def _shown(self, grid: Grid) -> Iterator[Grid]:
+        """The grid without nodes that stand for no client. Nobody waits for the silent ones."""
+        if roll_call.on_grid(grid, None).is_simulated:
+            yield grid
+            return
+        silent = len(self._nodes.silent)
+        present = len(self._live(grid)) if silent else 0
+        least = {name: self._setting(name, 0) for name in _LEAST_NODES}
+        with self._set(
+            {name: present for name, n in least.items() if present < n <= present + silent}
+        ):
+            yield LiveGrid(grid, lambda: self._live(grid))
 
     def _least_nodes(self, grid: Grid) -> int:
         """A simulation has all its nodes from the start."""
-        return int(self._setting("min_available_nodes", 1)) if roll_call.on_grid(grid) else 0
+        if roll_call.on_grid(grid, None).is_simulated:
+            return 0
+        return int(self._setting("min_available_nodes", 1)) - len(self._nodes.silent)
 
     def _write_training(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -222,12 +245,11 @@ class EnergyAware(Wrapper, Strategy):
         return min(max(int(connected * fraction), self._setting("min_train_nodes", 1)), connected)
 
     @contextmanager
-    def _asking_for_all_of(self, cohort: Sequence[int]) -> Iterator[None]:
-        """Have the strategy address every node that it sees, and wait for no more."""
-        everyone = {"fraction_train": 1.0, "min_train_nodes": len(cohort), "min_available_nodes": 1}
+    def _set(self, settings: Mapping[str, float]) -> Iterator[None]:
+        """Give the strategy these settings for a while, as far as it has them."""
         with ExitStack() as stack:
             for layer in self._layers():
-                own = {name: value for name, value in everyone.items() if name in vars(layer)}
+                own = {name: value for name, value in settings.items() if name in vars(layer)}
                 stack.enter_context(temporary_attributes(layer, own))
             yield
 

@@ -2,33 +2,35 @@
 
 import time
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from fl_mmimo.inputs.client_table import ClientTable, has_partition_ids
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
+from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo.model.notes import some, warn
+from fl_mmimo_flower import releases
 from fl_mmimo_flower.meter.report import Report
+from fl_mmimo_flower.remedies import WITH_MODS
+from fl_mmimo_flower.roll_call import RollCall
 
 SETTLED_S = 0.25
 
-# Asks nodes who they are. One without the mod gives an empty report, and one that is silent none.
-RollCall = Callable[[Sequence[Any]], Mapping[Any, Report]]
-
 
 class Nodes:
-    """A node is known by the name or the partition in its config, or else by when it registered.
-
-    In a simulation that order is the partitions'. Flower doesn't promise it, so a test does.
-    """
+    """A node is known by its name or its partition, or else by when it registered."""
 
     def __init__(self, table: ClientTable | None) -> None:
         self.ids: dict[int, Any] = {}  # each client's latest node
         self.client: dict[Any, int] = {}
         self.names: dict[int, str] = {}
-        self._table = table
+        self.remedies, self.round = WITH_MODS, 0
+        self.silent: dict[Any, tuple[int, int]] = {}  # rounds of the first and of the next question
+        self._table, self._is_simulated = table, False
         self._by_identity: dict[str | int, int] = {}
         self._nameless: set[Any] = set()
+        self._starts: dict[Any, str] = {}  # of the nodes last listed, as far as Flower tells
+        self._in_doubt: set[Any] = set()  # known nodes that may have become someone else
+        self._asked_in = -1  # the round in which those were last asked
 
     def wait(self, count_nodes: Callable[[], int]) -> None:
         """Before round 1, let nodes finish registering: Flower would sample from the first few."""
@@ -37,18 +39,18 @@ class Nodes:
             before = now
             time.sleep(SETTLED_S)
 
-    def live(self, node_ids: Collection[Any], grid: Any, roll_call: RollCall | None) -> list[Any]:
-        """Those of these nodes that stand for a client. Without a roll call, it is a simulation.
+    def live(self, node_ids: Collection[Any], roll_call: RollCall) -> list[Any]:
+        """Those of these nodes that stand for a client.
 
         A node that was killed stays listed for a while, beside the one that has replaced it.
         """
-        if new := _by_registration([node for node in node_ids if node not in self.client], grid):
-            if roll_call:
-                answers = roll_call(new)
-                self._admit({node: answers[node] for node in new if node in answers})
-            else:
-                for node in new:
-                    self._assign(node, len(self.ids))
+        self._is_simulated, infos = roll_call.is_simulated, releases.node_infos(roll_call.grid)
+        self.silent = {node: when for node, when in self.silent.items() if node in node_ids}
+        due = [node for node in node_ids if node not in self.client and self._is_due(node)]
+        if not self._is_simulated:
+            due += self._restarted(node_ids, infos)
+        if due:
+            self._call(_by_registration(due, infos), roll_call)
         return [node for node in node_ids if self.is_current(node)]
 
     def is_current(self, node: Any) -> bool:
@@ -56,31 +58,75 @@ class Nodes:
         return node in self.client and self.ids[self.client[node]] == node
 
     def check(self, node: Any, report: Report | None) -> None:
-        """Tell of an identity that comes with a reply, too late to be of use."""
-        if report is None or (identity := _identity(report)) is None:
+        """Tell of an identity that comes with a reply, too late for this round."""
+        if report is None or (identity := report.identity) is None:
             return
         client = self.client[node]
         if node in self._nameless:
             warn(
-                "meter_mod didn't get to say who a node is before it trained. Give it to "
-                "ClientApp(mods=[...]) itself, as the first mod."
+                "A node didn't get to say who it is before it trained. To mend that, "
+                f"{self.remedies.identify_sooner}."
             )
-        elif identity != client and self._by_identity.get(identity) != client:
+        elif identity == client or self._by_identity.get(identity) == client:
+            return
+        elif self._is_simulated:
             warn(
-                "In a simulation, nodes are numbered in the order in which they registered, "
-                "whatever their configs say.",
+                "In a simulation, a client's number is its partition, whatever it calls itself.",
                 f"Client {client} calls itself {identity!r}.",
+            )
+        else:
+            self._in_doubt |= self._starts.keys()  # it may have swapped with another
+            warn(
+                "A node changed its name without a restart that Flower showed. That one turn is "
+                "charged to its old client.",
+                f"{self.names.get(client, client)!r} became {identity!r} in round {self.round}.",
+            )
+
+    def _is_due(self, node: Any) -> bool:
+        return node not in self.silent or self.silent[node][1] <= self.round
+
+    def _restarted(self, node_ids: Collection[Any], infos: Mapping[str, Any]) -> list[Any]:
+        """The known nodes to ask again. An authenticated one keeps its id, whoever it is now."""
+        starts = {n: getattr(infos.get(str(n)), "last_activated_at", "") for n in node_ids}
+        self._in_doubt |= {
+            n for n in starts if n in self.client and self._starts.get(n) != starts[n]
+        }
+        self._starts = starts
+        if self._asked_in == self.round:  # nobody changes in the middle of a round
+            return []
+        due, self._asked_in = [node for node in node_ids if node in self._in_doubt], self.round
+        self._in_doubt -= set(due)
+        return due
+
+    def _call(self, nodes: list[Any], roll_call: RollCall) -> None:
+        answers = roll_call.ask(nodes)
+        reports = {node: report for node in nodes if (report := answers.get(node)) is not None}
+        self._admit(reports)
+        if not (roll_call.tells_why or self._by_identity):  # then no answer was to be expected
+            self._admit(reports := dict.fromkeys(nodes, Report()))
+        unheard = [node for node in nodes if node not in self.client]
+        for node in unheard:  # each question costs a timeout, so the pauses double
+            first = self.silent.get(node, (self.round,))[0]
+            self.silent[node] = first, 2 * self.round - first + 1
+        self.silent = {node: when for node, when in self.silent.items() if node not in reports}
+        if not self.ids and not any(node in answers for node in nodes):
+            raise FlMmimoError(
+                f"No node has answered the question who it is: {some(nodes)}. Check that they run, "
+                "or allow them a longer timeout."
+            )
+        for node in (node for node in unheard if node not in answers):
+            warn(
+                f"Node {node} was listed, but didn't answer in time.",
+                f"It was left out, from round {self.round} until it did.",
             )
 
     def _admit(self, answers: Mapping[Any, Report]) -> None:
         known: dict[str | int, Any] = {}
         for node, report in answers.items():
-            if (identity := _identity(report)) is None:
-                self._nameless.add(node)
-            elif known.setdefault(identity, node) != node:
+            if report.identity is not None and known.setdefault(report.identity, node) != node:
                 raise InputError(
-                    f"Two nodes answer to {identity!r}. Give each its own name or partition-id in "
-                    "its node config."
+                    f"Two nodes answer to {report.identity!r}. Give each its own name or "
+                    "partition-id."
                 )
         # Partitions claim their numbers first. Names go by the alphabet, not by who started first.
         for identity in sorted(
@@ -90,15 +136,16 @@ class Nodes:
             if identity not in self._by_identity:
                 self._by_identity[identity] = self._number_for(report)
             self._assign(node, self._by_identity[identity])
+            self._nameless.discard(node)
             if report.name:
                 self.names[self.client[node]] = report.name
-        for node in (node for node in answers if node in self._nameless):
+        for node in (node for node in answers if node not in self.client):
             warn(
                 "Some nodes are known only by the order in which they registered, which then "
                 "decides their channels and their rows of a table. One that restarts counts as a "
-                "new client. Add meter_mod to the ClientApp, and a name or partition-id to each "
-                "node's config."
+                f"new client. To mend that, {self.remedies.identify}."
             )
+            self._nameless.add(node)
             self._assign(node, self._first_free())
 
     def _number_for(self, report: Report) -> int:
@@ -115,8 +162,8 @@ class Nodes:
             return self._first_free()
         if wanted in self.ids:
             raise InputError(
-                f"The node {_identity(report)!r} would be client {wanted}, which another node is "
-                "already. Give each its own name or partition-id in its node config."
+                f"The node {report.identity!r} would be client {wanted}, which another node is "
+                "already. Give each its own name or partition-id."
             )
         return wanted
 
@@ -127,12 +174,6 @@ class Nodes:
         self.ids[client], self.client[node] = node, client
 
 
-def _identity(report: Report) -> str | int | None:
-    return report.name or report.partition
-
-
-def _by_registration(nodes: list[Any], grid: Any) -> list[Any]:
-    infos = grid.get_nodes() if nodes and hasattr(grid, "get_nodes") else ()
-    since = {str(info.node_id): info.registered_at for info in infos}
-    # Without times, numeric order; legacy ids are strings.
-    return sorted(nodes, key=lambda node: (since.get(str(node), ""), len(str(node)), str(node)))
+def _by_registration(nodes: list[Any], infos: Mapping[str, Any]) -> list[Any]:
+    """Where Flower tells no times, the order in which it lists them."""
+    return sorted(nodes, key=lambda node: getattr(infos.get(str(node)), "registered_at", ""))

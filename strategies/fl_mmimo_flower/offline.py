@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo_flower.reflection import temporary_attributes
 
 SWITCHES = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -46,7 +47,17 @@ def silence_telemetry() -> None:
 
 @contextmanager
 def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
-    """Ray on loopback, or joined to the cluster at `address`. Yields the module."""
+    """Ray on loopback, or joined to the cluster at `address`. Yields the module.
+
+    A Ray that the caller has started is used as it is, and left running.
+    """
+    if (running := sys.modules.get("ray")) and running.is_initialized():
+        if address is not None:
+            raise InputError("This program has started Ray already. Leave out the Ray address.")
+        # Flower's backend would end it too.
+        with temporary_attributes(running, {"shutdown": lambda *_, **__: None}):
+            yield running
+        return
     local = address is None or address.split(":")[0] in ("127.0.0.1", "localhost")
     with (
         tempfile.TemporaryDirectory() as home,

@@ -23,11 +23,9 @@ Records = Sequence[Mapping[str, Any]]  # those of a message that hold no arrays
 
 def described(blob: bytes, shape: tuple[int, ...] | None = None, dtype: str = "") -> Tensor:
     """A serialised array, by its own header or else by the shape and type of its label."""
-    if not blob.startswith(npy.MAGIC_PREFIX):
+    if not 0 < (header_bytes := _header_bytes(blob)) <= len(blob):
         # Apps put a blob into an Array with an empty shape, or with that of its bytes.
         return Tensor(len(blob), shape if shape or len(blob) <= 16 else None, dtype)
-    width = 2 if blob[6] == 1 else 4  # of the header's length, by the format's version
-    header_bytes = 8 + width + int.from_bytes(blob[8 : 8 + width], "little")
     return Tensor(len(blob) - header_bytes, *_read_header(blob[:header_bytes]))
 
 
@@ -58,6 +56,23 @@ def as_blob(array: codec.Array) -> bytes:
     """An array, serialised as Flower does it."""
     np.save(file := io.BytesIO(), array, allow_pickle=False)
     return file.getvalue()
+
+
+def packed(coded: bytes) -> bytes:
+    """A payload of the coder as a serialised array of bytes, which a NumPyClient can be handed."""
+    return as_blob(np.frombuffer(coded, np.uint8))
+
+
+def unpacked(blob: bytes) -> bytes:
+    """The bytes of a serialised array without its header. Anything else stays as it is."""
+    return blob[_header_bytes(blob) :]
+
+
+def _header_bytes(blob: bytes) -> int:
+    if len(blob) < 12 or not blob.startswith(npy.MAGIC_PREFIX):
+        return 0
+    width = 2 if blob[6] == 1 else 4  # of the header's length, by the format's version
+    return 8 + width + int.from_bytes(blob[8 : 8 + width], "little")
 
 
 @lru_cache(maxsize=4096)

@@ -5,6 +5,7 @@ import traceback
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 
@@ -32,5 +33,16 @@ def temporary_attributes(target: object, values: Mapping[str, Any]) -> Iterator[
 
 def called_from(package: str) -> bool:
     """Whether code of this package is among the callers."""
-    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
-    return any(name.startswith(package) for name in names)
+    return any(True for _ in _frames_of(package))
+
+
+def callers_argument(package: str, name: str) -> Any:
+    """An argument of the nearest caller in this package that has it, or None."""
+    return next(
+        (each.f_locals[name] for each in _frames_of(package) if name in each.f_locals), None
+    )
+
+
+def _frames_of(package: str) -> Iterator[FrameType]:
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return (each for each in frames if each.f_globals.get("__name__", "").startswith(package))

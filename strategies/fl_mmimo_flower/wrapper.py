@@ -15,28 +15,23 @@ from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.turns import IN_VAIN, USED, Charge, Outcome
 from fl_mmimo.rounds.view import Policy
+from fl_mmimo.selection.schedulers import uniform
 from fl_mmimo_flower.coding import terms
 from fl_mmimo_flower.envelopes import Incoming, Outgoing
 from fl_mmimo_flower.meter.report import WRAPPED
 from fl_mmimo_flower.nodes import Nodes
+from fl_mmimo_flower.remedies import WITH_MODS
 
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 Received = TypeVar("Received", bound=Incoming)
 Live = Callable[[], Sequence[Any]]  # lists the nodes that stand for a client
 Ended = list[tuple[Received, Outcome]]  # replies in client order, each with how its turn ended
 
-ADVICE = Advice(
-    meter="meter_mod",
-    measure="add fl_mmimo_flower.meter_mod to the ClientApp's mods",
-    report_flops="report the metric 'mmimo-flops' or 'mmimo-cycles'",
-    report_held="have each client report the metric 'mmimo-held-samples'",
-    obey="it trains once on as many samples as its config's 'mmimo-samples', and reports that many",
-)
+FLOWERS_LEAST_COHORT = 2  # the default of min_fit_clients, which users don't choose
 _TOLD = ("cpu_hz", "downlink_power_w", "uplink_power_w", "downlink_s", "compute_s", "uplink_s")
 
 
@@ -57,7 +52,9 @@ class Wrapper:
     _api: ClassVar[type]
     _other_wrapper: ClassVar[str]
     _aggregation: ClassVar[str]  # the name of the strategy's method for it
+    _least_cohort: ClassVar[str]  # the name of its setting for that
     _stopped = _coder_seen = False
+    _usual_size: int | None = None  # of the strategy's last cohort, unless that was the pool
 
     def __init__(
         self,
@@ -94,7 +91,7 @@ class Wrapper:
             )
         self._strategy: Any = strategy
         about = {"strategy": [type(layer).__name__ for layer in self._layers()]}
-        options = options_from(arguments, ADVICE, about)
+        options = options_from(arguments, WITH_MODS.on_work, about)
         self._engine, self._nodes = Engine(options), Nodes(options.table)
         if options.compression and self._private():
             raise InputError(terms.UNDER_DP)
@@ -165,14 +162,32 @@ class Wrapper:
         allowed: Sequence[Any] | None = None,
     ) -> list[Any]:
         """The nodes that the policy chooses. `ask` has some nodes evaluate the round's model."""
-        nodes, policy = self._nodes, self._engine.options.policy
-        assert policy is not None
-        cohort = self._engine.choose(
-            policy,
+        engine, nodes, options = self._engine, self._nodes, self._engine.options
+        assert options.policy is not None
+        connected = int(engine.books.world.connected.sum())
+        wants_everyone = cohort_size >= connected and cohort_size > (self._usual_size or connected)
+        if not wants_everyone and (allowed is None or len(allowed) == connected):
+            self._usual_size = cohort_size if cohort_size < connected else None
+        cohort = engine.choose(
+            uniform if wants_everyone else options.policy,
             cohort_size,
             lambda clients: self._answers(self._by_client(ask([nodes.ids[c] for c in clients]))),
             None if allowed is None else [nodes.client[node] for node in allowed],
         )
+        least = self._setting(self._least_cohort, 0)
+        if wants_everyone:
+            warn(
+                f"The strategy asked for all clients, and got them without the policy "
+                f"{options.selection!r}.",
+                f"That was first in round {engine.books.round}.",
+            )
+        elif least > FLOWERS_LEAST_COHORT and len(cohort) < least:
+            warn(
+                f"The policy {options.selection!r} chooses fewer clients than the strategy's "
+                f"{self._least_cohort}={least}. If your aggregation needs so many, use a policy "
+                "that fills its cohort.",
+                f"It chose {len(cohort)} in round {engine.books.round}.",
+            )
         return [nodes.ids[client] for client in cohort]
 
     def _check_addressed(self, messages: Sequence[Outgoing], chosen: Sequence[Any]) -> None:
@@ -288,7 +303,11 @@ class Wrapper:
         if unread and not self._coder_seen:
             answers = have_coder([self._nodes.ids[client] for client in unread])
             if answers and not any(answers):
-                raise InputError(terms.NO_CODER)
+                raise InputError(
+                    "The clients can't decode the compressed model. "
+                    f"{self._nodes.remedies.decode} Or leave out compression, and any policy "
+                    "that switches it on, as 'joint' does."
+                )
             self._coder_seen = bool(answers)
 
 

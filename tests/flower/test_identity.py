@@ -3,92 +3,30 @@
 import logging
 
 import pytest
-from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, RecordDict
+from flwr.app import ArrayRecord
 from flwr.clientapp import ClientApp
 from flwr.common import Code, FitRes, Status, ndarrays_to_parameters
-from flwr.common.constant import ErrorCode
-from flwr.server import ServerAppComponents, ServerConfig, SimpleClientManager
+from flwr.server import SimpleClientManager
 from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.strategy import FedAvg as LegacyFedAvg
-from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
+from deployment import CELL, Deployment, deploy, named, with_data
 from either_api import train
-from fl_mmimo import InputError, Scenario, read_clients
-from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, meter_mod, simulate
-from fl_mmimo_flower.grids import GridProxy
+from fl_mmimo import InputError, read_clients
+from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, meter_mod
 from fl_mmimo_flower.local_grid import LocalGrid
 from ledgers import column, noted, table
 from toy_clients import first_model, samples_of
 from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-CELL = Scenario(cycles_per_sample=1e3, local_epochs=1, battery_j=1, shadowing_correlation=1)
-
-
-class Deployment(GridProxy):
-    """`nodes` maps each id to its config, or to None if it was killed but is still listed."""
-
-    def __init__(self, app, *configs):
-        super().__init__(type("Other", (), {"run": LocalGrid(app, 0).run})())
-        self.app, self.nodes, self.log = app, dict(enumerate(configs, start=10)), []
-
-    def get_node_ids(self):
-        return list(self.nodes)
-
-    def get_nodes(self):
-        return []
-
-    def send_and_receive(self, messages, *, timeout=None):
-        return [self.deliver(each, each.metadata.dst_node_id) for each in messages]
-
-    def deliver(self, message, node):
-        self.log.append((node, message.metadata.message_type))
-        if self.nodes[node] is None:
-            return Message(Error(ErrorCode.NODE_UNAVAILABLE, ""), reply_to=message)
-        config = dict(self.nodes[node])
-        try:
-            return self.app(message, Context(1, node, config, RecordDict(), {}))
-        except Exception as error:
-            return Message(
-                Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, str(error)), reply_to=message
-            )
-
-
-def with_data(message, context, call_next):
-    """Gives a node that has only a name the toy's data of another partition."""
-    context.node_config.setdefault("partition-id", context.node_config.get("data"))
-    return call_next(message, context)
-
-
-def deploy(api, *configs, mods=(meter_mod, with_data), between=None, rounds=1, **options):
-    toy, options = Toy(mods=list(mods)), {"scenario": CELL} | options
-    grid = Deployment(toy.client_app() if api == "message" else toy.legacy_app(), *configs)
-
-    def after(round_, *_):
-        if between and round_:
-            between(round_, grid.nodes)
-
-    if api == "message":
-        strategy = EnergyAware(FedAvg(fraction_evaluate=0.0), **options)
-        strategy.start(grid, ArrayRecord(first_model()), rounds, evaluate_fn=after)
-    else:
-        first = ndarrays_to_parameters(first_model())
-        inner = LegacyFedAvg(fraction_evaluate=0.0, initial_parameters=first, evaluate_fn=after)
-        strategy = LegacyEnergyAware(inner, **options)
-        parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=rounds))
-        ServerApp(server_fn=lambda _: parts)(grid, Context(1, 0, {}, RecordDict(), {}))
-    return strategy.ledger, grid
 
 
 def who(ledger, round_=1):
     return list(
         zip(*(column(ledger, key, round_) for key in ("name", "gain_db", "samples")), strict=True)
     )
-
-
-def named(*names):
-    return [{"name": name, "data": at} for at, name in enumerate(names)]
 
 
 def test_a_table_is_matched_by_name(api, tmp_path):
@@ -232,24 +170,3 @@ def test_the_run_folder_is_named_in_flowers_log(api, tmp_path, monkeypatch, capl
     with caplog.at_level(logging.INFO, "flwr"):
         train(api, rounds=2, out="here")
     assert caplog.text.count(f"the run folder is {tmp_path / 'here'}") == 1
-
-
-@pytest.mark.parametrize("engine", ["local", "ray"])
-def test_both_apps_find_the_run_config(engine):
-    server, client, seen = ServerApp(), ClientApp(), []
-
-    @client.query()
-    def query(message, context):
-        return Message(RecordDict({"c": ConfigRecord(context.run_config)}), reply_to=message)
-
-    @server.main()
-    def main(grid, context):
-        for _ in range(2):
-            messages = [Message(RecordDict(), node, "query") for node in grid.get_node_ids()]
-            seen.extend(dict(each.content["c"]) for each in grid.send_and_receive(messages))
-        seen.append(context.run_config)
-
-    simulate(server, client, 1, engine=engine, run_config={"lr": 0.1, "params": {"max-depth": 8}})
-    assert seen == [{"lr": 0.1, "params.max-depth": 8}] * 3
-    with pytest.raises(InputError, match="sizes is"):
-        simulate(server, client, 1, run_config={"sizes": [1]})

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from flwr.app import Context, Message
+from flwr.app import ConfigRecord, Context, Message
 
 from fl_mmimo.compression import client
 from fl_mmimo.meter.metering import unmetered
@@ -24,9 +24,11 @@ def compression_mod(
     if (own_terms := next(filter(None, map(terms.in_config, configs)), None)) is None:
         return call_next(message, context)
     with unmetered():
-        coded = records.coded_arrays(message.content)
-        received = client.decode_model({place: each.data for place, each in coded.items()})
-        message.content = records.with_arrays(message.content, received)
+        coded = records.coded_arrays(message.content).items()
+        received = client.decode_model({at: each.data for at, each in coded})
+        content = message.content = records.with_arrays(message.content, received)
+        for name, config in list(content.config_records.items()):
+            content[name] = ConfigRecord(terms.removed(config))
     reply = call_next(message, context)
     if reply.has_content():
         with unmetered():

@@ -5,17 +5,12 @@ from typing import Any
 
 from fl_mmimo.compression.client import Terms
 
-CODED = "fl-mmimo.coded"  # an array's `stype`, or the legacy API's `tensor_type`
+CODED = "fl-mmimo.coded"  # an array's `stype`, or the legacy API's `tensor_type` on the way down
 # In a config: how the client is to code its reply, or that it is only asked whether it can.
 SEED, BITS, ROLL_CALL = "mmimo-rounding-seed", "mmimo-uplink-bits-per-value", "mmimo-coder"
 # The records in which a mod finds the legacy API's parameters.
 LEGACY_DOWN, LEGACY_UP = "fitins.parameters", "fitres.parameters"
 
-NO_CODER = (
-    "The clients can't decode the compressed model. Add fl_mmimo_flower.compression_mod to the "
-    "ClientApp's mods, before any that reads arrays; or leave out compression, and the policy "
-    "'joint', which switches it on."
-)
 UNDER_SECAGG = (
     "Compression can't be used with secure aggregation: the server would have to decode each "
     "client's update, which SecAgg is there to hide. Leave out compression and 'joint'."
@@ -30,6 +25,11 @@ UNDER_DP = (
 def as_config(terms: Terms) -> dict[str, float]:
     """The entries that tell a client how to code its update."""
     return {SEED: terms.seed, BITS: terms.bits_per_value}
+
+
+def removed(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A config without those entries, so that no second coder further in takes them up."""
+    return {key: value for key, value in config.items() if key not in (SEED, BITS)}
 
 
 def in_config(config: Mapping[str, Any]) -> Terms | None:

@@ -1,12 +1,13 @@
 """The client mod. It knows nothing of the cell, and changes nothing that the app computes."""
 
 from collections.abc import Callable
+from typing import Any
 
-from flwr.app import ConfigRecord, ConfigRecordValues, Context, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.common import Code
 
 from fl_mmimo.meter.metering import Meter
-from fl_mmimo_flower.meter.report import KEY, ROLL_CALL, WRAPPED, Report
+from fl_mmimo_flower.meter.report import KEY, ROLL_CALL, WRAPPED, identity_in
 
 _LEGACY_RECORDS = {"fitins.config": "fitres.metrics", "evaluateins.config": "evaluateres.metrics"}
 
@@ -18,7 +19,7 @@ def meter_mod(
 
     For both of Flower's APIs: `ClientApp(mods=[meter_mod])`, before any other mod.
     """
-    configs, identity = message.content.config_records, _identity(context)
+    configs, identity = message.content.config_records, identity_in(context.node_config)
     if any(ROLL_CALL in config for config in configs.values()):
         return Message(answer_with({KEY: identity.text()}), reply_to=message)
     if message.metadata.message_type.split(".")[0] not in ("train", "evaluate"):
@@ -42,15 +43,7 @@ def meter_mod(
     return reply
 
 
-def _identity(context: Context) -> Report:
-    name, partition = (context.node_config.get(key) for key in ("name", "partition-id"))
-    is_number = str(partition).isdecimal()
-    if name is None and partition is not None and not is_number:
-        name = partition
-    return Report(None if name is None else str(name), int(str(partition)) if is_number else None)
-
-
-def answer_with(properties: dict[str, ConfigRecordValues]) -> RecordDict:
+def answer_with(properties: dict[str, Any]) -> RecordDict:
     """An answer to the legacy get_properties, which suits a roll call on the Message API too."""
     return RecordDict(
         {

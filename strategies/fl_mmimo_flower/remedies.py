@@ -1,0 +1,37 @@
+"""What notes and errors advise, for a launcher that takes mods and for one that doesn't."""
+
+from typing import NamedTuple
+
+from fl_mmimo.rounds.advice import Advice
+
+
+class Remedies(NamedTuple):
+    """Parts of sentences, each without a capital or a full stop."""
+
+    on_work: Advice
+    identify: str  # how a node comes to say who it is
+    identify_sooner: str  # if it has said so only when it trained
+    decode: str  # a whole sentence, on how a client gets the coder
+
+
+_ON_WORK = Advice(
+    meter="meter_mod",
+    measure="add fl_mmimo_flower.meter_mod to the ClientApp's mods",
+    report_flops="report the metric 'mmimo-flops' or 'mmimo-cycles'",
+    report_held="have each client report the metric 'mmimo-held-samples'",
+    obey="it trains once on as many samples as its config's 'mmimo-samples', and reports that many",
+)
+_WRAP = "wrap your client or client_fn in fl_mmimo_flower.wrap_client"
+
+WITH_MODS = Remedies(
+    _ON_WORK,
+    identify="add meter_mod to the ClientApp, and a name or partition-id to each node's config",
+    identify_sooner="give meter_mod to ClientApp(mods=[...]) itself, as the first mod",
+    decode="Add fl_mmimo_flower.compression_mod to the mods, before any that reads arrays.",
+)
+WITHOUT_MODS = Remedies(
+    _ON_WORK._replace(meter="wrap_client", measure=_WRAP),
+    identify="start each as fl_mmimo_flower.wrap_client(client, partition=...), or with name=...",
+    identify_sooner="apply wrap_client outermost",
+    decode=f"{_WRAP.capitalize()}.",
+)

@@ -1,0 +1,57 @@
+"""`simulate`. Flower doesn't promise that nodes register in partition order; these hold it."""
+
+import os
+
+import pytest
+from flwr.app import ArrayRecord
+from flwr.server.strategy import FedAvg as LegacyFedAvg
+from flwr.serverapp import ServerApp
+from flwr.serverapp.strategy import FedAvg
+
+from fl_mmimo import InputError, Scenario
+from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, simulate
+from fl_mmimo_flower.offline import ray_cluster
+from toy_clients import first_model, samples_of
+from toy_flower import Toy
+
+SCENARIO = Scenario(local_epochs=1)
+
+
+def check(ledger):
+    assert [row["trained"] for row in ledger.rounds] == [12, 12]
+    assert all(row["samples"] == samples_of(row["client"]) for row in ledger.clients)
+
+
+@pytest.mark.parametrize("engine", ["local", "ray"])
+def test_message_api_with_a_run_config(engine):
+    home, seen = os.environ["HOME"], []
+    strategy = EnergyAware(FedAvg(fraction_train=0.3, fraction_evaluate=0.0), scenario=SCENARIO)
+    server, wanted = ServerApp(), {"lr": 0.1, "params.max-depth": 8}
+
+    def checking(message, context, call_next):
+        assert context.run_config == wanted
+        return call_next(message, context)
+
+    @server.main()
+    def main(grid, context):
+        seen.append(context.run_config)
+        strategy.start(grid, ArrayRecord(first_model()), 2)
+
+    client = Toy(mods=[checking]).client_app()
+    simulate(server, client, 40, engine=engine, run_config={"lr": 0.1, "params": {"max-depth": 8}})
+    check(strategy.ledger)
+    assert (seen, os.environ["HOME"]) == ([wanted], home)
+    with pytest.raises(InputError, match="sizes is"):
+        simulate(server, client, 1, run_config={"sizes": [1]})
+
+
+def test_legacy_api_on_a_ray_that_the_caller_has_started():
+    strategy = LegacyEnergyAware(
+        LegacyFedAvg(fraction_fit=0.3, fraction_evaluate=0.0), scenario=SCENARIO
+    )
+    with ray_cluster(None) as ray:
+        kept = ray.put("the caller's")
+        Toy(clients=40).run_legacy(strategy, rounds=2, engine="ray")
+        assert ray.get(kept) == "the caller's"
+    check(strategy.ledger)
+    assert not ray.is_initialized()
