@@ -6,8 +6,9 @@ VENV ?= .venv
 demo: $(VENV)/.mnist
 	$(VENV)/bin/python examples/mnist_fedavg.py $(ARGS)
 
-# A third worker uses the cores while another waits for Ray.
+# The allocator is compiled once for all workers. A third one runs while another waits for Ray.
 test: $(VENV)/.dev
+	$(VENV)/bin/fl-mmimo allocate examples/clients.csv --design sb > /dev/null
 	$(VENV)/bin/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 $(VENV)/bin/python:

@@ -2,8 +2,6 @@
 
 from contextlib import suppress
 
-import flwr.server
-import flwr.serverapp.strategy  # noqa: F401
 import matplotlib.figure  # noqa: F401
 
 from fl_mmimo import Scenario, allocate
