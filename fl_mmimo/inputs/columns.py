@@ -24,6 +24,10 @@ COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
 
 _NUMBER = re.compile(r"[-+\d.eE,; \t]*")
 _BY_KEY = {key(name): name for name in COLUMNS} | {"devices": "device"}
+_GAINS = re.compile(r"(path|channel|largescale)gain|pg")
+_LOSSES = re.compile(r"(propagation|coupling|channel)loss|pl")
+_MEASURED = re.compile(r"gain|loss|atten|power|rsrp|rssi|rxlev|level|signal|si?nr")
+_PLACES = ("distance_m", "x_m")
 _BY_STEM = {units.split(name)[0]: name for name in COLUMNS[::-1] if units.split(name)[1]}
 _RSRP = re.compile(r"(5g|4g|nr|lte|serving|cell|pcell)*(ss|ssb)?rsrp(serving|cell|beam)*")
 _OTHER_RSRP = re.compile(r"nrx|neighbo|ncell|nbr|delta|diff|threshold|offset|std|index")
@@ -94,6 +98,13 @@ class Header:
         places = {each.place for each in chosen.values()}
         if unused := [t.strip() for at, t in enumerate(titles) if at not in places and t.strip()]:
             warn(f"{path}: ignoring the columns {', '.join(map(repr, unused))}.")
+        if chosen.keys() & set(_PLACES) and (measured := list(filter(_looks_measured, unused))):
+            warn(
+                f"{path}: the measured {', '.join(map(repr, measured))} is passed over, and the "
+                "channels come from the distances and a path-loss model. To use it, map it, as in "
+                f"--column {shlex.quote('gain_db=' + measured[0])}; a power needs the transmit "
+                "power too, as reference_power_dbm."
+            )
         return {each.name: each for each in (_fitted(path, each) for each in chosen.values())}
 
     def _candidates(self, titles: Sequence[str]) -> list[Column]:
@@ -131,9 +142,22 @@ def _named(title: str, stem: str, unit: Unit | None) -> str | None:
         return name
     if _RSRP.fullmatch(stem):
         return "rsrp_dbm"
+    if unit and unit.kind == "level" and (_GAINS.fullmatch(stem) or _LOSSES.fullmatch(stem)):
+        return "gain_db" if _GAINS.fullmatch(stem) else "path_loss_db"
     if unit is None or unit.kind == "share":
         return None
     return "voltage_v" if (stem, unit.kind) == ("battery", "voltage") else _BY_STEM.get(stem)
+
+
+def _has_gain(columns: Sequence[Column]) -> bool:
+    return any(each.name in ("gain_db", "path_loss_db", "gain_linear") for each in columns)
+
+
+def _looks_measured(title: str) -> bool:
+    stem, unit = units.split(title)
+    if unit and unit.kind in ("level", "power level", "ratio"):
+        return bool(_MEASURED.search(stem) or _named(title, stem, unit))
+    return bool(re.search(r"gain|path_?loss|rsrp|rssi|rxlev", stem) or _RECEIVED.search(stem))
 
 
 def _one_channel(path: Path, found: Sequence[Column]) -> tuple[str, ...]:
@@ -141,6 +165,9 @@ def _one_channel(path: Path, found: Sequence[Column]) -> tuple[str, ...]:
     ways = [each for each in found if each.name in CHANNEL_COLUMNS]
     if "y_m" not in names and not (ways := [each for each in ways if each.name != "x_m"]):
         raise InputError(f"{path} has a column for x_m, so it needs one for y_m too.")
+    # A gain or a loss needs no model, so it comes before a place. RSRP needs a reference power.
+    if not any(each.is_mapped for each in ways):
+        ways = [each for each in ways if each.name not in _PLACES] if _has_gain(ways) else ways
     rank = min(each.rank for each in ways)
     best = {each.name: each for each in ways if each.rank == rank}
     if len(best) > 1:

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fl_mmimo.inputs import channel_values, plausibility, table_cells, table_numbers
+from fl_mmimo.inputs import channel_values, matlab, plausibility, table_cells, table_numbers
 from fl_mmimo.inputs.channel_values import ChannelValues
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import warn
@@ -24,7 +24,7 @@ _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
 _NUMBERS = re.compile(rf"[\s,;]*{_NUMBER}(?:[\s,;]+{_NUMBER})*[\s,;]*", re.I | re.A)
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?])|sep=.$)")  # but not a spreadsheet's #DIV/0!
 _GAP = re.compile(r"(^|[,;]) *[,;]|\t\t")
-_NUMERIC_CLASSES = re.compile(r"double|single|u?int\d+")
+_LARGEST_ARRAY_BYTES = 16 * table_cells.MAX_ROWS + 100_000
 
 
 def from_binary(data: bytes, path: Path, variable: str | None) -> Floats | None:
@@ -34,8 +34,14 @@ def from_binary(data: bytes, path: Path, variable: str | None) -> Floats | None:
             return _from_npy(io.BytesIO(data), path)
     if data.startswith(b"PK\x03\x04") and path.suffix.lower() == ".npz":
         with _reading(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            names = {each.removesuffix(".npy"): each for each in archive.namelist()}
-            return _from_npy(archive.open(names[_chosen(path, names, variable)]), path)
+            parts = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
+            part = parts[_chosen(path, parts, variable)]
+            if part.file_size > _LARGEST_ARRAY_BYTES:
+                raise InputError(
+                    f"{path} unpacks to {part.file_size / 1e6:,.0f} MB, more than the limit of "
+                    f"{table_cells.MAX_ROWS:,} entries can take. Cut it."
+                )
+            return _from_npy(archive.open(part), path)
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path} is an HDF5 file. In MATLAB, save it again with save(..., '-v7').")
     if data.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in data[:20]):
@@ -52,6 +58,7 @@ def from_text(text: str, path: Path) -> Floats | None:
     """The numbers of a text that holds nothing else but comments, or else None."""
     lines = table_numbers.clean(text).replace('"', "").split("\n")
     lines = [line for line in lines if line.strip(",; \t") and not _COMMENT.match(line)]
+    lines = _without_pandas_labels(lines, path)
     if not lines or not _NUMBERS.fullmatch(lines[0][:200].rstrip("eE+-.")):
         return None
     for row, line in enumerate(lines, start=1):  # closing a gap would renumber the clients
@@ -70,6 +77,19 @@ def from_text(text: str, path: Path) -> Floats | None:
             f"{path} begins as a matrix of numbers, but {str(error).split(';')[0]}. Fill every "
             "entry, with NaN for no signal, or give the columns titles."
         ) from None
+
+
+def _without_pandas_labels(lines: list[str], path: Path) -> list[str]:
+    """pandas numbers the columns of a bare array from 0, and by default its rows too."""
+    labels = re.split(r"[,;\t]", lines[0].strip("\r ")) if len(lines) > 1 else [""]
+    has_index = labels[0] == "" and len(labels) > 1
+    if labels[has_index:] != list(map(str, range(len(labels) - has_index))):
+        return lines
+    warn(
+        f"{path}: its first row is taken for pandas's column numbers. If it is a client without a "
+        "signal, write NaN."
+    )
+    return [re.split(r"[,;\t]", line, maxsplit=1)[-1] if has_index else line for line in lines[1:]]
 
 
 def as_channel(
@@ -136,14 +156,13 @@ def _from_npy(file: IO[bytes], path: Path) -> Floats:
 
 
 def _from_mat(data: bytes, path: Path, variable: str | None) -> Floats:
-    from scipy.io import loadmat, whosmat  # slow to load
-
-    listed = whosmat(io.BytesIO(data))
-    shapes = {name: shape for name, shape, kind in listed if _NUMERIC_CLASSES.fullmatch(kind)}
-    arrays = {name: shape for name, shape in shapes.items() if math.prod(shape) > 1}
-    name = _chosen(path, shapes if variable else arrays, variable)
-    _check_shape(path, shapes[name])
-    array = loadmat(io.BytesIO(data), variable_names=[name])[name]
+    found = matlab.variables(data)
+    arrays = {name: each for name, each in found.items() if math.prod(each.shape or [2]) > 1}
+    shape, load = found[name := _chosen(path, found if variable else arrays, variable)]
+    if shape is None:
+        raise InputError(f"{path}: the struct {name} is too large to search. Save the gains alone.")
+    _check_shape(path, shape)
+    array = load()
     _check_kind(path, array.dtype)
     return _as_matrix(array)
 
@@ -157,7 +176,8 @@ def _chosen(path: Path, names: Mapping[str, Any], variable: str | None) -> str:
         )
     if variable is not None and variable not in names:
         raise InputError(f"{path}: {unknown_name('variable', variable, names)}")
-    return variable or next(iter(names))
+    warn(f"{path}: reading the variable {(name := variable or next(iter(names)))!r}.")
+    return name
 
 
 def _check_shape(path: Path, shape: tuple[int, ...]) -> None:

@@ -10,7 +10,7 @@ from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats, Mask
 
 NO_SIGNAL_TEXTS = ("", "-", "--", "n/a", "na", "nan", "null", "none", "#n/a")
-_MARKS_DB = (200, 255, 999, 9999, 32767, 32768, 2**31 - 1, 2**31, np.inf)
+_MARKS_DB = (200, 250, 255, 999, 9999, 32767, 32768, 2**31 - 1, 2**31, np.inf)
 
 
 class Rule(NamedTuple):
@@ -120,6 +120,9 @@ def no_signal(name: str, values: Floats) -> Mask:
     marks: Any = np.isin(np.abs(values), _MARKS_DB) & name.endswith(("_db", "_dbm"))
     if name == "rsrp_dbm":
         marks |= (values == 0) | (values < -157)  # below the lowest that can be reported
+        too_high = (values > -25) & ~marks
+        if np.unique(values[too_high]).size == 1 and 2 * too_high.sum() < (~marks).sum():
+            marks |= too_high  # one odd value among real ones; a wrong unit would give many
     return np.asarray(marks | ((values == 0) & (name == "gain_linear")))
 
 

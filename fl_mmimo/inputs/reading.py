@@ -69,6 +69,9 @@ def opened(path: Path, header: Header, encoding: str | None, sheet: str | None) 
         return array
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    for mark, kind in ((b"PAR1", "a Parquet"), (b"ARROW1", "an Arrow or Feather")):
+        if data.startswith(mark) and data.endswith(mark):
+            raise InputError(f"{path} is {kind} file. Save it as CSV, as pandas's to_csv does.")
     if data.startswith(b"PK\x03\x04"):
         found = workbook.read(data, path, tests, sheet)
     elif sheet is not None:

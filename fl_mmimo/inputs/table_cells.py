@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,15 @@ def read(text: str, path: Path, tests: Sequence[Callable[[list[str]], bool]]) ->
     top = text[:1_000_000].split("\n")[:HEADER_WITHIN_ROWS]
 
     def below(number: int, header: list[str], delimiter: str) -> Cells:
+        first = next((line for line in top[number:] if line.strip()[:1] not in "#%"), "")
+        is_comment = top[number - 1].lstrip().startswith(("#", "%"))
+        if (
+            is_comment
+            and len(cells := first.split()) > 1
+            and not set(first) & set(",;|" + delimiter.strip(" "))
+        ):
+            # Ray tracers part their titles otherwise than their numbers.
+            header, delimiter = _over_spaces(top[number - 1], header, delimiter, cells), " "
         body = text[sum(len(line) + 1 for line in top[:number]) :].rstrip("\n")
         if body.count("\n") >= MAX_ROWS:
             raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Split it.")
@@ -52,10 +62,33 @@ def read(text: str, path: Path, tests: Sequence[Callable[[list[str]], bool]]) ->
                     return below(number, header, delimiter if len(header) > 1 else ";")
     # Prose above a table has spaces too, so the last such line is the header.
     for number, line in reversed(lines):
-        titles = re.findall(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?', line.lstrip("#% \t"))
-        if tests[-1](header := [each.strip('"') for each in titles]):
+        if tests[-1](header := _spaced_titles(line)):
             return below(number, header, " ")
     return next((line for line in top if line.strip()), "")
+
+
+def _spaced_titles(line: str) -> list[str]:
+    """The titles of a line that spaces part. One may be in quotes or angle brackets."""
+    titles = re.findall(r'"[^"]*"|<[^>]*>|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?', line.lstrip("#% \t"))
+    return [each.strip('"<>') for each in titles]
+
+
+def _over_spaces(line: str, header: list[str], delimiter: str, first: list[str]) -> list[str]:
+    """A comment's titles, fitted to the cells of the first row where that leaves no choice."""
+    if delimiter not in line:
+        header = _spaced_titles(line)
+    titles = [each.strip().lstrip("#% ").strip("<>") for each in header]
+    # A word without a unit, just one space before a title with one, as in "Path Gain (dB)".
+    joints = [
+        at
+        for at, (word, rest) in enumerate(pairwise(titles))
+        if word.isalpha() and rest.endswith((")", "]")) and f"{word} {rest}" in line
+    ]
+    if len(titles) - len(joints) in (len(first), len(first) - 1) and len(titles) > len(first):
+        for at in reversed(joints):
+            titles[at : at + 2] = [" ".join(titles[at : at + 2])]
+    has_untitled_index = len(titles) == len(first) - 1 and first[0] in ("0", "1")
+    return ["", *titles] if has_untitled_index else titles
 
 
 def _unquoted(line: str) -> str:

@@ -13,9 +13,13 @@ from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import some, warn
 
 MAX_UNPACKED_BYTES = 2_000_000_000
+# Real sheets shrink 5 to 20 times. One that shrinks far more is mostly padding.
+_SMALL_BYTES, _MOST_SHRINKING = 50_000_000, 50
+LAST_ROW = 1_048_576  # of any spreadsheet
 UNCALCULATED = "=(not calculated)"
 
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row\b(?=[^>]*\shidden="(?:1|true)")[^>]*\sr="(\d+)"')
+_LONG_ROW_NUMBER = re.compile(rb'row\b[^>]*\sr="(\d{7,})"')
 _FORMULA = re.compile(
     rb'<c\b([^>]*\br="([A-Z]+)(\d+)"[^>]*)><f\b[^>]*?(?:/>|>([^<]*)</f>)(<v>[^<])?'
 )
@@ -59,11 +63,14 @@ def _opened(data: bytes, path: Path) -> Any:
 
     try:
         unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked <= MAX_UNPACKED_BYTES:
+        if unpacked <= min(max(_MOST_SHRINKING * len(data), _SMALL_BYTES), MAX_UNPACKED_BYTES):
             return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise _damaged(path, error) from None
-    raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES / 1e9:g} GB. Split it.")
+    raise InputError(
+        f"{path} unpacks to {unpacked / 1e6:,.0f} MB. The limit is {_MOST_SHRINKING} times its "
+        f"size, and {MAX_UNPACKED_BYTES / 1e9:g} GB. Save just the table, or as CSV."
+    )
 
 
 def _table(sheet: Any, path: Path, header_row: int, header: list[str]) -> Cells:
@@ -71,6 +78,8 @@ def _table(sheet: Any, path: Path, header_row: int, header: list[str]) -> Cells:
 
     with sheet._get_source() as source:  # a sheet that is streamed tells none of what follows
         xml = source.read()
+    if max(map(int, _LONG_ROW_NUMBER.findall(xml)), default=0) > LAST_ROW:
+        raise _damaged(path, ValueError(f"it has rows beyond number {LAST_ROW:,}"))
     hidden = sorted(n for n in map(int, _HIDDEN_ROW.findall(xml)) if n > header_row)
     filtered = set(hidden) if b"autoFilter" in xml or b"tablePart" in xml else set()
     if filtered:

@@ -99,7 +99,7 @@ def test_a_trace(read):
         ("client;distance_m\na;1.200\n", "row 2.*decimal or a thousands"),
         ("gain_db,samples\n-100,0.5\n", "row 2, column 'samples'"),
         ("round,client,gain_db,samples\n1,a,-99,5\n2,a,-99,6\n", "row 3, column 'samples'"),
-        ("gain_db,distance_m\n-100,50\n", "both gain_db and distance_m"),
+        ("gain_db,path_loss_db\n-100,90\n", "both gain_db and path_loss_db"),
         ("gain_db,Gain (dB)\n-100,-101\n", "two columns"),
         ("Range\n0.1\n", "no column named"),
         ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
