@@ -15,6 +15,7 @@ from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder as files
+from fl_mmimo.records import soundness
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.turns import USED, Phase
@@ -91,7 +92,12 @@ def stored_rounds(ledger: Ledger, scheme: Scheme | None = None) -> Iterator[Iter
             if not (line := next(lines, None)):
                 raise ValueError(f"it ends before round {row['round']}")
             if scheme in (None, (row["design"], row["method"])):
-                yield json.loads(line)
+                record = json.loads(line)
+                if any(record[key] != row[key] for key in ("round", "design", "method")):
+                    raise ValueError(
+                        f"its lines don't match {files.ROUNDS} in round {row['round']}"
+                    )
+                yield record
 
     with files.reading(path), latest(path).open(encoding="utf-8-sig") as file:
         yield records(filter(str.strip, file))
@@ -125,13 +131,10 @@ def load_run(folder: str | PathLike[str]) -> Ledger:
     path = Path(folder)
     ledger = Ledger(files.read_settings(path), folder=path)
     with files.reading(path / files.SETTINGS):
-        per_round = len(ledger.schemes)
+        soundness.check_settings(path / files.SETTINGS, ledger.settings)
+        schemes = ledger.schemes
     rounds = files.read_rows(path / files.ROUNDS, ROUND_COLUMNS)
-    ledger.rounds = rounds[: len(rounds) - len(rounds) % per_round]
-    finished = len(ledger.rounds) // per_round
-    if ledger.rounds and len(ledger.rows_of()) != finished:
-        raise InputError(f"{path / files.ROUNDS} lacks rows in its middle. Restore it from a copy.")
-    last = ledger.rounds[-1]["round"] if ledger.rounds else 0
+    ledger.rounds = soundness.finished_rounds(path / files.ROUNDS, rounds, schemes)
     clients = files.read_rows(path / files.CLIENTS, CLIENT_COLUMNS)
-    ledger.clients = [row for row in clients if row["round"] <= last]
+    ledger.clients = soundness.their_clients(path / files.CLIENTS, clients, ledger.rounds, schemes)
     return ledger

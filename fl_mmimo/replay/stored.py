@@ -69,8 +69,6 @@ def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iter
     for row in rows:
         by_round[row["round"]].append(row)
     for total, record in zip(ledger.rows_of(), records, strict=True):
-        if record["round"] != total["round"]:
-            raise ValueError(f"round {total['round']} doesn't match {folder.ALLOCATIONS}")
         yield ScriptedRound(
             total["round"],
             list(_steps(by_round[total["round"]], record, total)),

@@ -82,6 +82,8 @@ def energy_against_time(comparison: Comparison) -> Figure:
             look = {"color": colour, "alpha": 1.0 if score is typical else 0.2}
             axes.plot(*series.smooth(score.curve), linewidth=2 if score is typical else 1, **look)
             axes.plot(score.time_s, score.energy_j, "o", markersize=4, **look)
+    if span_j := series.span_of([y for line in axes.lines for y in np.ravel(line.get_ydata())]):
+        axes.set_ylim(span_j)
     axes.axvline(terms.budget_s, color="0.4", linestyle=":", linewidth=1)
     axes.set(xlabel="Time allowed (s)", ylabel=f"Energy to {terms} (J)")
     return _finish(figure, "xy")

@@ -6,7 +6,7 @@ from fl_mmimo.rounds.turns import HEARD
 
 _CAVEATS = {
     Source.GUESS: "Computing is a guess: measure it, or declare it.",
-    Source.PARTLY_MEASURED: "Computing is too low: some operators couldn't be counted.",
+    Source.PARTLY_MEASURED: "Computing is too low: some of the work couldn't be counted.",
     Source.CPU_TIME: "Computing is measured CPU time, which doesn't repeat.",
 }
 

@@ -62,6 +62,13 @@ def smooth(curve: Sequence[tuple[float, float]]) -> tuple[Floats, Floats]:
     return np.exp(fine), np.exp(PchipInterpolator(time[apart], energy[apart])(fine))
 
 
+def span_of(values: Sequence[float]) -> tuple[float, float] | None:
+    """Limits for a log axis on which these values hardly differ, lest it magnify their rounding."""
+    if not values or max(values) > 1.2 * min(values):
+        return None
+    return min(values) / 1.2, 1.2 * max(values)
+
+
 def positions_m(ledger: Ledger) -> Floats:
     """[client, xy]: where each was when first chosen, else in round 1. NaN if that isn't known."""
     settings, count = ledger.settings, len(ledger.participation())

@@ -79,7 +79,11 @@ def _excess(ledger: Ledger, scheme: Scheme) -> str:
     """Over the rounds that both have finished in time, and so at one deadline."""
     pairs = zip(ledger.rows_of(scheme), ledger.rows_of((scheme.design, "newton")), strict=True)
     alike = [(own, best) for own, best in pairs if not (own["late_s"] or best["late_s"])]
-    own_j, best_j = (sum(pair[side]["energy_j"] for pair in alike) for side in range(2))
+    price_w = ledger.settings["scenario"].get("time_price_w", 0)  # which newton weighs too
+    own_j, best_j = (
+        sum(pair[side]["energy_j"] + price_w * pair[side]["latency_s"] for pair in alike)
+        for side in range(2)
+    )
     return f"{own_j / best_j - 1:.1%}" if best_j and scheme.method != "newton" else "-"
 
 

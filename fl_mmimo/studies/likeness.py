@@ -1,6 +1,7 @@
 """Which runs are seeds of one contender, and what else differs between runs that are compared."""
 
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path, PurePath
@@ -9,32 +10,71 @@ from typing import Any
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.notes import some
 from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.turns import USED, Phase
 
 # A contender may choose these. Any other key of the scenario makes another cell.
 _OF_CONTENDERS = ("deadline_s", "time_price_w", "clients_per_round", "local_epochs")
-_NAMES_A_CONTENDER = ("selection", "compression", "source_digests", "schemes", "strategy")
+_NAMES_A_CONTENDER = (
+    *("selection", "compression", "exact", "source_digests", "schemes", "strategy", "training"),
+    "on_infeasible",
+)
+_MORE_WORK = 1.08  # times the cycles a sample, which batches of uneven size don't explain
 
 
 def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
-    """Runs by a label. Folders whose names differ only in a closing seed are one contender."""
+    """Runs by a label. Those alike in all but their seed, and named so, are one contender."""
     paths = {run: Path(run).absolute() for run in runs}
     common = _common_parts([path.parent for path in paths.values()])
-    groups: dict[tuple[str, str], list[str]] = {}
-    for run, ledger in runs.items():
-        settings, name = ledger.settings, str(Path(*paths[run].parts[len(common) :]))
-        stem = re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){settings['seed']}$", "", name)
-        what = [settings.get(key) for key in _NAMES_A_CONTENDER]
-        groups.setdefault((stem, repr(what)), []).append(run)
-    labelled: dict[str, list[str]] = {}
     unique = len({path.name for path in paths.values()}) == len(paths)
-    for (stem, _), members in groups.items():
-        seeds = {runs[run].settings["seed"] for run in members}
-        label = stem or Path(*common).name
-        if 1 < len(seeds) == len(members) and label not in labelled:
-            labelled[label] = members
+    seeds = {run: ledger.settings["seed"] for run, ledger in runs.items()}
+    names = {run: str(Path(*path.parts[len(common) :])) for run, path in paths.items()}
+    stems = {
+        run: re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){seeds[run]}$", "", name)
+        for run, name in names.items()
+    }
+    groups: list[tuple[str, list[str]]] = []
+    for run in sorted(runs, key=lambda run: stems[run] == names[run]):  # named seeds come first
+        for stem, members in groups:
+            is_new_seed = all(seeds[each] != seeds[run] for each in members)
+            if stem == stems[run] and is_new_seed and _alike(runs[members[0]], runs[run]):
+                members.append(run)
+                break
         else:
-            labelled |= {paths[run].name if unique else run: [run] for run in members}
+            groups.append((stems[run], [run]))
+    labelled: dict[str, list[str]] = {}
+    for stem, members in sorted(groups, key=lambda group: min(map(list(runs).index, group[1]))):
+        alone = paths[members[0]].name if unique else members[0]
+        label = (stem or Path(*common).name) if len(members) > 1 else alone
+        while label in labelled:
+            label += f" (seed{'s' * (len(members) > 1)} {some([seeds[run] for run in members])})"
+        labelled[label] = members
     return labelled
+
+
+def _alike(first: Ledger, second: Ledger) -> bool:
+    """Whether two runs can be seeds of one contender."""
+    (settings, work), (other_settings, other_work) = map(_recipe, (first, second))
+    return settings == other_settings and max(work, other_work) <= _MORE_WORK * min(
+        work, other_work
+    )
+
+
+def _recipe(ledger: Ledger) -> tuple[list[Any], float]:
+    """A run's settings, and its cycles a sample. The ledger tells what run.json doesn't."""
+    settings, cell = ledger.settings, Scenario().to_dict() | ledger.settings["scenario"]
+    if settings.get("auto_deadline"):  # each seed has picked its own
+        del cell["deadline_s"]
+    known = [cell, *(settings.get(key) for key in _NAMES_A_CONTENDER)]
+    if settings["selection"] in (None, "random"):
+        known.append(max(row["trained"] + row["dropped"] + row["failed"] for row in ledger.rounds))
+    each = [
+        (row["cycles"] - row["coding_cycles"]) / row["samples"]
+        for row in ledger.clients
+        if row["outcome"] in USED and row["phase"] == Phase.TRAIN and row["samples"]
+        if row["cycles_source"] != Source.CPU_TIME
+    ]
+    return known, statistics.median(each or [0])
 
 
 def _common_parts(folders: Sequence[PurePath]) -> list[str]:

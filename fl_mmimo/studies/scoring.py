@@ -72,16 +72,21 @@ def write_page(
 def _terms(
     ledgers: Sequence[Ledger], target: float | None, hold: int, budget_s: float | None
 ) -> Terms:
+    unbounded = _is_unbounded(ledgers)
     if target is None:
         own = [
             each.settings.get("target_accuracy") or each.settings.get("usual_target")
             for each in ledgers
         ]
-        best = min(max(_held(each, hold), default=0) for each in ledgers)
+        best = min(max(_held(each, hold, unbounded), default=0) for each in ledgers)
         target = min(filter(None, own), default=usual_target(best))
-    if (target := checks.positive("--target-accuracy", target)) > 1 and any(
-        map(_in_per_cent, ledgers)
-    ):
+    target, per_cent = checks.positive("--target-accuracy", target), any(map(_in_per_cent, ledgers))
+    if per_cent and unbounded and target <= 1:
+        raise InputError(
+            "The metric passes 100 in some runs, so it can't be per cent in the others. Give "
+            "--target-accuracy in the metric's own unit."
+        )
+    if per_cent and not unbounded and target > 1:
         target /= 100
     if budget_s is None:
         ends = [each.first_reaching(target, hold=hold) for each in ledgers]
@@ -94,13 +99,18 @@ def _in_per_cent(ledger: Ledger) -> bool:
     return in_per_cent(row["accuracy"] for row in ledger.rounds)
 
 
-def _held(ledger: Ledger, hold: int) -> list[float]:
-    unit = 100 if _in_per_cent(ledger) else 1
+def _is_unbounded(ledgers: Iterable[Ledger]) -> bool:
+    """Whether some run shows the metric to be no accuracy."""
+    return any((row["accuracy"] or 0) > 100 for each in ledgers for row in each.rounds)
+
+
+def _held(ledger: Ledger, hold: int, unbounded: bool) -> list[float]:
+    unit = 100 if _in_per_cent(ledger) and not unbounded else 1
     return [mean / unit for _, mean in held_accuracies(ledger.rows_of(), hold)]
 
 
 def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
-    rows, held = ledger.rows_of(), _held(ledger, terms.hold)
+    rows, held = ledger.rows_of(), _held(ledger, terms.hold, unbounded=terms.target > 1)
     reached, found = ledger.first_reaching(terms.target, hold=terms.hold), None
     if reached:
         problems = problems_until(ledger, reached["round"])

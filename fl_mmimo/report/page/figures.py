@@ -132,6 +132,8 @@ def _time_allowed(comparison: Comparison) -> Json:
         "xaxis": _axis("Time allowed (s)", "log"),
         "yaxis": _axis("Energy to the target (J)", "log"),
     }
+    if span_j := series.span_of([each for trace in data for each in trace["y"] if each]):
+        axes["yaxis"]["range"] = np.log10(span_j).tolist()
     return {"data": data, "layout": axes | {"shapes": [budget]}}
 
 
@@ -157,6 +159,7 @@ def cell_map(ledger: Ledger, most: int) -> Json:
     """Who trained how often. Without places, the clients stand at their last gains."""
     turns, (x_m, y_m) = np.array(ledger.participation()), series.positions_m(ledger).T
     names = {row["client"]: row["name"] for row in ledger.clients}
+    whole = {"tick0": 0, "dtick": 1} if turns.max() < 10 else {}  # no half rounds
     axes = {"xaxis": _axis("x (m)"), "yaxis": _axis("y (m)") | {"scaleanchor": "x"}}
     station = {
         "x": [0],
@@ -173,7 +176,7 @@ def cell_map(ledger: Ledger, most: int) -> Json:
         axes, data = (
             {
                 "xaxis": _axis("Gain (dB); the table gives no places"),
-                "yaxis": _axis("Rounds trained"),
+                "yaxis": _axis("Rounds trained") | whole,
             },
             [],
         )
@@ -185,7 +188,7 @@ def cell_map(ledger: Ledger, most: int) -> Json:
         marker: Json = {"symbol": "x-thin", "line": {"width": 1, "color": "#999"}}
         if name == "trained":
             marker = {"color": turns[own].tolist(), "colorscale": "Viridis", "size": 10, "cmin": 0}
-            marker["colorbar"] = {"title": {"text": "Rounds"}, "thickness": 12}
+            marker["colorbar"] = {"title": {"text": "Rounds"}, "thickness": 12, **whole}
         text = [
             f"{label(names.get(client, client), 40)}: {turns[client]} rounds"
             for client in own.tolist()
