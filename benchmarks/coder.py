@@ -10,6 +10,7 @@ import numpy as np
 
 from fl_mmimo.compression import codec
 from fl_mmimo.compression.costs import DECODING, ENCODING
+from fl_mmimo.compression.decoding import decode
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.partition import split
 
@@ -34,14 +35,15 @@ def trained(data_dir: Path | None, turns: int) -> list[tuple[Model, Model]]:
 
 def coded(model: Model, bits: float, before: Model | None = None) -> list[bytes]:
     """A model's payloads, or those of its update."""
-    found = codec.encode(model, bits, np.random.default_rng(0), before, range(len(model)))
+    sources = before and [codec.Source(at, each, True) for at, each in enumerate(before)]
+    found = codec.encode(model, bits, np.random.default_rng(0), sources)
     return [each.payload for each in found]
 
 
 def entropy_bits(payloads: list[bytes], before: Model | None) -> float:
     """Of the rounded values, with a distribution for each array."""
     bits = 0.0
-    for array, _ in codec.decode(payloads, before and [0 * each for each in before]):
+    for array, *_ in decode(payloads, before and [0 * each for each in before]):
         counts = np.unique(array, return_counts=True)[1]
         bits -= (counts * np.log2(counts / array.size)).sum()
     return bits
@@ -59,7 +61,7 @@ def least_s(work: Callable[[], object], repeats: int) -> float:
 
 def coding_s(before: Model, after: Model, bits: float, repeats: int) -> tuple[float, float]:
     """A client's part: to decode the model, and to encode its update."""
-    works = partial(codec.decode, coded(before, bits)), partial(coded, after, bits, before)
+    works = partial(decode, coded(before, bits)), partial(coded, after, bits, before)
     return least_s(works[0], repeats), least_s(works[1], repeats)
 
 

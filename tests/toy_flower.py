@@ -21,6 +21,9 @@ class Toy(Clients):
     mods: list = field(default_factory=list)
     extra: object = lambda client: {}  # further entries of its reply
 
+    def evaluated(self, model):
+        """Sees each model that a client tests."""
+
     def client_app(self):
         app = ClientApp(mods=self.mods)
 
@@ -43,6 +46,7 @@ class Toy(Clients):
         def evaluate(message, context):
             client = context.node_config["partition-id"]
             self.asked.append(client)
+            self.evaluated(message.content["arrays"].to_numpy_ndarrays())
             metrics = {
                 self.weight_key: self.tested(client),
                 "loss": float(client),
@@ -86,6 +90,7 @@ class Toy(Clients):
 
             def evaluate(self, parameters, config):
                 toy.asked.append(self.client)
+                toy.evaluated(parameters)
                 return (
                     float(self.client),
                     toy.tested(self.client),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_mmimo.compression import codec
-from fl_mmimo.compression.codec import Array
+from fl_mmimo.compression.decoding import decode
+from fl_mmimo.compression.frame import Array
 
 Place = tuple[str, str]  # of an array in a message: its record's name, and its key in that record
 Arrays = Mapping[Place, Array]
@@ -18,24 +19,44 @@ class Terms(NamedTuple):
 
     seed: int  # of the random rounding
     bits_per_value: float
+    exact: tuple[int, ...] = ()  # the model's arrays whose answers mustn't be rounded
 
 
-def decode_model(payloads: Payloads) -> dict[Place, Array]:
+class Received(NamedTuple):
+    """The model that a client trains from."""
+
+    arrays: Arrays
+    rounded: frozenset[int] = frozenset()  # the positions of those that were rounded to a step
+
+
+def decode_model(payloads: Payloads) -> Received:
     """The arrays of a coded download."""
-    decoded = codec.decode(list(payloads.values()))
-    return {place: array for place, (array, _) in zip(payloads, decoded, strict=True)}
+    decoded = decode(list(payloads.values()))
+    arrays = {place: each.array for place, each in zip(payloads, decoded, strict=True)}
+    return Received(arrays, frozenset(at for at, each in enumerate(decoded) if each.step))
 
 
-def encode_update(update: Arrays, received: Arrays, terms: Terms) -> dict[Place, bytes]:
-    """An update's payloads. `received` is the decoded model that it was trained from."""
+def encode_update(update: Arrays, received: Received, terms: Terms) -> dict[Place, bytes]:
+    """An update's payloads, or none if it is no larger as it is."""
+    model, places = list(received.arrays.values()), _likeliest_sources(update, received.arrays)
     coded = codec.encode(
         list(update.values()),
         terms.bits_per_value,
         np.random.default_rng(terms.seed),
-        list(received.values()),
-        _likeliest_sources(update, received),
+        [
+            None if at is None else codec.Source(at, model[at], at in received.rounded)
+            for at in places
+        ],
+        exact={own for own, at in enumerate(places) if at in terms.exact},
+        room=codec.MOST_RETURNED * sum(each.size for each in model),
     )
-    return {place: each.payload for place, each in zip(update, coded, strict=True)}
+    payloads = {place: each.payload for place, each in zip(update, coded, strict=True)}
+    return payloads if saved_bytes(update, payloads) > 0 else {}
+
+
+def saved_bytes(arrays: Arrays, payloads: Payloads) -> int:
+    """By how much these payloads are smaller than the arrays that they stand for."""
+    return sum(arrays[place].nbytes - len(payload) for place, payload in payloads.items())
 
 
 def _likeliest_sources(update: Arrays, received: Arrays) -> list[int | None]:

@@ -2,169 +2,155 @@
 
 import math
 import struct
-import zlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fl_mmimo.compression import entropy, rounding
-from fl_mmimo.compression.rounding import Grid, Values
-from fl_mmimo.compression.wire import PayloadError, Reader, varint
+from fl_mmimo.compression import entropy, frame, relative, rounding, tolerance
+from fl_mmimo.compression.frame import Array, Mode
+from fl_mmimo.compression.rounding import Values
+from fl_mmimo.compression.wire import varint
 
-Array = NDArray[Any]
-
-MAGIC = b"\x93FM1"  # the last byte is the format's version
-LARGEST_VARIANCE = 4096  # values of a vector that may be a norm layer's
-MOST_RETURNED = 4  # an update holds at most so many times the rounded values that were sent
+MOST_RETURNED = 4  # an update holds at most so many times the values that were sent
 _FEWEST_ROUNDED = 16  # fewer aren't worth a step and a table
-_EXACT, _ROUNDED, _DIFFERENCE = range(3)
-_CODES = ("f4", "f8", "f2", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "b1")
-_DTYPES = [np.dtype(f"<{code}") for code in _CODES]
 
 
 class Coded(NamedTuple):
     """One array's payload."""
 
     payload: bytes
-    rounded_values: int  # none if it passes exactly
+    rounded_values: int  # that take work to code; none if it passes as it is
+    distortion: float = 0.0  # in a model: its error's root mean square, over its typical magnitude
 
 
-class _Header(NamedTuple):
-    mode: int
-    label: tuple[int, int, int]
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    reader: Reader
+class Source(NamedTuple):
+    """The received array that an array of an update was trained from."""
+
+    place: int
+    array: Array
+    was_rounded: bool  # to one step, which makes any array one of few values
+
+
+class _OnGrid(NamedTuple):
+    """An array that waits for its step, as all of a message's steps are set together."""
+
+    mode: Mode
+    prefix: bytes
+    values: Values
+    spread: rounding.Spread
 
 
 def takes(array: Array) -> bool:
     """Whether it is an ordinary array of floats, whole numbers or truth values."""
-    return array.dtype in _DTYPES
+    return array.dtype in frame.DTYPES
 
 
 def encode(
     arrays: Sequence[Array],
     bits_per_value: float,
     rng: np.random.Generator,
-    received: Sequence[Array] | None = None,
-    likeliest: Sequence[int | None] = (),
+    sources: Sequence[Source | None] | None = None,
+    exact: Collection[int] = (),
+    room: float = math.inf,
 ) -> list[Coded]:
-    """A model, or else the answer to `received`, where `likeliest` says which each came from.
+    """A model, or else an update with the `sources` of its arrays.
 
-    An array of an answer is coded as its difference from that one, unless it is smaller by itself.
+    The arrays at the places `exact` aren't rounded, nor are any beyond `room` values in all.
     """
-    matrix_size = max((each.size for each in arrays if each.ndim > 1), default=0)
-    room = math.inf if received is None else MOST_RETURNED * sum(each.size for each in received)
-    jobs: dict[int, tuple[int, int, Values, rounding.Spread]] = {}
+    roundable = [at for at, each in enumerate(arrays) if _is_roundable(each)]
+    statistics = [arrays[at] for at in roundable if tolerance.has_one_sign(arrays[at])]
+    ways: list[tuple[Mode, bytes] | _OnGrid] = []
     for at, array in enumerate(arrays):
-        source = likeliest[at] if received is not None else 0
-        if source is None or array.size > room or _passes_exactly(array, matrix_size):
-            continue
-        mode, values = _smaller(array, None if received is None else received[source])
-        if spread := rounding.spread_of(values):
-            jobs[at], room = (mode, source, values, spread), room - array.size
-    spreads = [spread for *_, spread in jobs.values()]
-    grids = iter(rounding.grids_for(spreads, bits_per_value) if jobs else ())
-    coded = []
-    for at, array in enumerate(arrays):
-        label = _label(received is not None, at, len(arrays))
-        if at in jobs:
-            (mode, source, values, _), grid = jobs.pop(at), next(grids)
-            body = varint(source) + struct.pack("<di", *grid)
-            body += entropy.write(rounding.rounded(values, grid, rng))
-            coded.append(Coded(_sealed(mode, label, array, body), array.size))
+        source = sources[at] if sources else None
+        if array.size > room or array.size < _FEWEST_ROUNDED or (sources and not source):
+            way: tuple[Mode, bytes] | _OnGrid = Mode.EXACT, array.tobytes()
+        elif source and _same(array, source.array):
+            way = Mode.UNCHANGED, varint(source.place)
+        elif (twin := _twin(arrays, at, exact)) is not None:
+            way = Mode.COPY, varint(twin)
+        elif at in exact or at not in roundable:
+            way = Mode.EXACT, array.tobytes()
         else:
-            coded.append(Coded(_sealed(_EXACT, label, array, array.tobytes()), 0))
+            way = _with_care(array, source, statistics, rng) or _on_grid(array, source)
+        ways.append(way)
+        room -= array.size * (way[0] is not Mode.EXACT)
+    spreads = [way.spread for way in ways if isinstance(way, _OnGrid)]
+    grids, coded = iter(rounding.grids_for(spreads, bits_per_value) if spreads else ()), []
+    for at, (array, way) in enumerate(zip(arrays, ways, strict=True)):
+        mode, body, distortion = way[0], way[1], relative.ERROR * (way[0] is Mode.RELATIVE)
+        if isinstance(way, _OnGrid):
+            grid = next(grids)
+            body += struct.pack("<di", *grid) + entropy.write(
+                rounding.rounded(way.values, grid, rng)
+            )
+            distortion = 0.0 if sources else rounding.distortion(way.spread, grid)
+        payload = frame.sealed(mode, (int(sources is not None), at, len(arrays)), array, body)
+        coded.append(Coded(payload, array.size * takes_work(mode), distortion))
     return coded
 
 
-def decode(
-    payloads: Sequence[bytes], sent: Sequence[Array] | None = None
-) -> list[tuple[Array, int]]:
-    """Each array with its rounded values: of a model, or else of the answer to `sent`.
-
-    A difference is added to the array as it was before rounding, so that a download's error never
-    enters the model. An answer takes no more memory than its bytes and `sent` account for.
-    """
-    headers = [_opened(each) for each in payloads]
-    if any(h.label != _label(sent is not None, at, len(headers)) for at, h in enumerate(headers)):
-        raise PayloadError("its arrays are incomplete, out of order, or meant for the other link")
-    claimed = sum(math.prod(each.shape) for each in headers if each.mode != _EXACT)
-    if sent is not None and claimed > MOST_RETURNED * sum(each.size for each in sent):
-        raise PayloadError("it claims far more values than were sent")
-    arrays = [_array(header, sent) for header in headers]
-    return [(a, a.size * (h.mode != _EXACT)) for a, h in zip(arrays, headers, strict=True)]
+def takes_work(mode: Mode) -> bool:
+    """Whether an array that travels like this costs the device cycles for each value."""
+    return mode not in (Mode.EXACT, Mode.UNCHANGED, Mode.COPY)
 
 
-def _passes_exactly(array: Array, matrix_size: int) -> bool:
-    """Rounding could turn a norm layer's variance negative, and the model's output into NaN."""
+def _is_roundable(array: Array) -> bool:
     if array.dtype.kind != "f" or array.size < _FEWEST_ROUNDED:
-        return True
-    beside_matrix = array.ndim == 1 and array.size <= min(matrix_size, LARGEST_VARIANCE)
-    return bool(beside_matrix and array.min() >= 0 and array.any())
+        return False
+    return bool(np.isfinite(array).all())
 
 
-def _smaller(array: Array, source: Array | None) -> tuple[int, Values]:
-    """Some clients return gradients, to which the weights are no guide."""
+def _same(first: Array, second: Array) -> bool:
+    if (first.dtype, first.shape) != (second.dtype, second.shape):
+        return False
+    ends = (first.flat[at] == second.flat[at] for at in (0, first.size // 2, -1))
+    return all(ends) and np.array_equal(first, second)
+
+
+def _twin(arrays: Sequence[Array], at: int, exact: Collection[int]) -> int | None:
+    """An earlier array with the same values. Rounded apart, tied weights would come untied."""
+    earlier = (k for k in range(at) if arrays[k].shape == arrays[at].shape)
+    return next(
+        (k for k in earlier if (k in exact or at not in exact) and _same(arrays[k], arrays[at])),
+        None,
+    )
+
+
+def _with_care(
+    array: Array, source: Source | None, statistics: Sequence[Array], rng: np.random.Generator
+) -> tuple[Mode, bytes] | None:
+    """The code of an array that one step would harm, or None for ordinary weights."""
+    is_weight, levels = bool(source and source.was_rounded), tolerance.levels_of(array)
+    # Weights that training has hardly touched still have the few values of their download.
+    most = np.unique(source.array).size if source and is_weight and levels is not None else math.inf
+    if levels is not None and levels.size < most:
+        numbers = levels.searchsorted(array.ravel()).astype(np.int32)
+        return Mode.PALETTE, varint(levels.size) + levels.tobytes() + entropy.write(numbers)
+    if not (
+        any(array is each for each in statistics)
+        or tolerance.scales_with(array, statistics)
+        or (not is_weight and tolerance.has_wide_range(array))
+    ):
+        return None
+    if array.size <= tolerance.SHORT:
+        return Mode.EXACT, array.tobytes()
+    return Mode.RELATIVE, relative.write(array.ravel(), rng)
+
+
+def _on_grid(array: Array, source: Source | None) -> _OnGrid:
+    """Its values, or their difference from its source. Gradients are smaller by themselves."""
     values = array.ravel().astype(np.promote_types(array.dtype, np.float32), copy=False)
-    if source is None or source.dtype.kind != "f":
-        return _ROUNDED, values
-    with np.errstate(all="ignore"):  # whatever isn't finite loses the comparison
-        difference = values - source.ravel()
-        if rounding.energy(difference) < rounding.energy(values) or not difference.any():
-            return _DIFFERENCE, difference
-    return _ROUNDED, values
-
-
-def _label(is_answer: bool, place: int, count: int) -> tuple[int, int, int]:
-    return int(is_answer), place, count
-
-
-def _sealed(mode: int, label: tuple[int, int, int], array: Array, body: bytes) -> bytes:
-    numbers = (mode, *label, _DTYPES.index(array.dtype), array.ndim, *array.shape)
-    content = MAGIC + b"".join(map(varint, numbers)) + body
-    return content + zlib.crc32(content).to_bytes(4, "little")
-
-
-def _opened(payload: bytes) -> _Header:
-    content = memoryview(payload)[:-4]
-    if zlib.crc32(content).to_bytes(4, "little") != payload[-4:]:
-        raise PayloadError("its checksum is wrong")
-    reader = Reader(content)
-    if reader.take(len(MAGIC)) != MAGIC:
-        raise PayloadError("it isn't in a format that this fl-mmimo knows")
-    mode, label = reader.number(below=3), (reader.number(), reader.number(), reader.number())
-    dtype = _DTYPES[reader.number(below=len(_DTYPES))]
-    shape = tuple(reader.number(below=2**40) for _ in range(reader.number(below=33)))
-    return _Header(mode, label, dtype, shape, reader)
-
-
-def _array(header: _Header, sent: Sequence[Array] | None) -> Array:
-    mode, _, dtype, shape, reader = header
-    if math.prod(filter(None, shape)) > 2**40:
-        raise PayloadError("its shape is impossible")
-    if mode == _EXACT:
-        array = np.frombuffer(reader.take(math.prod(shape) * dtype.itemsize), dtype)
-    else:
-        array = _values(header, sent)
-    reader.finish()
-    return array.reshape(shape)
-
-
-def _values(header: _Header, sent: Sequence[Array] | None) -> Array:
-    mode, _, dtype, shape, reader = header
-    at, grid = reader.number(), Grid(*struct.unpack("<di", reader.take(12)))
-    if dtype.kind != "f" or not 0 < grid.step < math.inf:
-        raise PayloadError("its type or its step is invalid")
-    if (mode == _DIFFERENCE) if sent is None else (at >= len(sent) or sent[at].shape != shape):
-        raise PayloadError("it answers an array that wasn't sent")
-    numbers, top = entropy.read(reader, math.prod(shape)), float(np.finfo(dtype).max)
-    with np.errstate(over="ignore"):  # a step past the type's largest value is cut off
-        values = rounding.restored(numbers, grid, dtype)
-        if sent is not None and mode == _DIFFERENCE:
-            values += sent[at].ravel()
-        if dtype.itemsize == 2 or grid.step > top / entropy.LARGEST:
-            values = np.clip(values, -top, top)
-        return values.astype(dtype, copy=False)
+    mode, prefix = Mode.ROUNDED, varint(source.place if source else 0)
+    is_constant = values[0] == values[-1] and values.min() == values.max()
+    if source and source.array.dtype.kind == "f" and not is_constant:
+        before = source.array.ravel()
+        with np.errstate(all="ignore"):  # whatever isn't finite loses the comparison
+            difference = values - before
+            is_smaller = rounding.energy(difference) < rounding.energy(values)
+        if is_smaller and (zeros := values == 0).any() and (zeros & (before != 0)).any():
+            mode, values = Mode.PRUNED, difference[~zeros]
+            prefix += entropy.write(zeros.astype(np.int32))
+        elif is_smaller:
+            mode, values = Mode.DIFFERENCE, difference
+    return _OnGrid(mode, prefix, values, rounding.spread_of(values))

@@ -19,7 +19,7 @@ _SINGLE_PRECISION = (1e-15, 1e15)  # the peaks whose squares add up safely in fl
 
 
 class Spread(NamedTuple):
-    """Of one array's values."""
+    """How one array's values are distributed."""
 
     sample: NDArray[np.float64]  # less their median, over `peak`
     size: int
@@ -35,11 +35,9 @@ class Grid(NamedTuple):
     centre: int
 
 
-def spread_of(values: Values) -> Spread | None:
-    """Of a flat array; None if it holds a NaN or an infinity."""
+def spread_of(values: Values) -> Spread:
+    """The spread of a flat array of finite values."""
     peak = max(float(values.max()), -float(values.min()))
-    if not math.isfinite(peak):
-        return None
     scale = peak or 1.0
     sample = np.asarray(sample_of(values, _SAMPLE), float) / scale
     median = float(np.partition(sample, sample.size // 2)[sample.size // 2])
@@ -93,6 +91,17 @@ def grids_for(spreads: Sequence[Spread], bits_per_value: float) -> list[Grid]:
         step = step if each.rms else 1.0  # a constant is one step, exactly
         grids.append(Grid(max(step * each.peak, 1e-300), round(each.median / step)))
     return grids
+
+
+def distortion(spread: Spread, grid: Grid) -> float:
+    """The root mean square of the rounding error, over the median magnitude that isn't zero."""
+    if not spread.rms:
+        return 0.0
+    levels = np.abs(spread.sample + spread.median) * (spread.peak / grid.step)
+    if not (levels := levels[levels > 0]).size:
+        return 0.0
+    past = levels % 1
+    return math.sqrt(np.mean(past * (1 - past))) / float(np.median(levels))
 
 
 def rounded(values: Values, grid: Grid, rng: np.random.Generator) -> Numbers:

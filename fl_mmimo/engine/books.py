@@ -36,6 +36,7 @@ class Books:
         self.accuracy = Accuracy(options, self.recorder)
         self.round, self.history = 0, History.of(0, {})
         self.is_open, self.model = False, Download(0, 0)
+        self.frozen = frozenset[str]()  # the arrays that the latest training left unchanged
         self.exchanges: list[Exchange] = []
 
     @property

@@ -1,16 +1,27 @@
 """The server's half of compression. It holds the open round's models, and nothing per client."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from fl_mmimo.compression import codec
-from fl_mmimo.compression.client import Arrays, Payloads, Place, Terms
+import numpy as np
+
+from fl_mmimo.compression import client as client_coder
+from fl_mmimo.compression import codec, decoding, relative
+from fl_mmimo.compression.client import Arrays, Payloads, Place, Received, Terms, saved_bytes
+from fl_mmimo.compression.entropy import sample_of
+from fl_mmimo.compression.exact import name_of, positions_of
+from fl_mmimo.compression.frame import Mode
 from fl_mmimo.compression.wire import PayloadError
+from fl_mmimo.engine import distortion
+from fl_mmimo.engine.books import Books
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.orders import Order
+
+_NO_REAL_SAVING = 0.2  # a client that saves less than this share may have found no saving at all
 
 
 class Offer(NamedTuple):
@@ -23,7 +34,7 @@ class Offer(NamedTuple):
 class CodedModel(NamedTuple):
     """A client's download under compression."""
 
-    payloads: Payloads  # in the place of the offer's arrays
+    payloads: Payloads  # in the place of the offer's arrays; none if those are no larger
     terms: Terms
 
 
@@ -38,7 +49,8 @@ class Upload(NamedTuple):
     """A client's update as it travelled."""
 
     answer: Answer
-    payloads: Mapping[Place, Payload] | None = None  # None if it should be coded, and isn't
+    payloads: Mapping[Place, Payload]
+    uncoded: Arrays  # the arrays that a client with the coder would have tried to code
 
 
 class Decoded(NamedTuple):
@@ -51,43 +63,76 @@ class Decoded(NamedTuple):
 class Coder:
     """Codes a round's downloads, and decodes the answers to them."""
 
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-        self._sent: dict[int, list[codec.Array]] = {}
+    def __init__(self, books: Books) -> None:
+        self._books, self._options = books, books.options
+        self._sent: dict[int, tuple[Arrays, Terms]] = {}
 
-    def encode(self, round_: int, order: Order, offer: Offer) -> tuple[CodedModel, Download]:
+    def encode(self, order: Order, offer: Offer) -> tuple[CodedModel, Download]:
         """One client's download and its size. Clients' errors are independent, and so cancel."""
         assert order.downlink_bits_per_value
         assert order.uplink_bits_per_value
-        arrays, rng = offer.arrays(), generator(self._seed, Stream.ROUNDING, round_, order.client)
-        sent = self._sent[order.client] = list(arrays.values())
-        terms = Terms(int(rng.integers(2**53)), order.uplink_bits_per_value)
-        coded = codec.encode(sent, order.downlink_bits_per_value, rng)
-        saved_bytes = sum(each.nbytes for each in sent) - sum(len(each.payload) for each in coded)
-        values = sum(each.rounded_values for each in coded)
-        if offer.download.parameters and not values:
-            warn("Compression finds no float array to round, so the model goes as it is.")
+        books, arrays = self._books, offer.arrays()
+        rng = generator(self._options.seed, Stream.ROUNDING, books.round, order.client)
+        names = [name_of(place) for place in arrays]
+        exact = positions_of(self._options.exact, list(arrays))
+        terms = Terms(int(rng.integers(2**53)), order.uplink_bits_per_value, tuple(sorted(exact)))
+        self._sent[order.client] = arrays, terms
+        # No training would make up for the error of an array that it leaves unchanged.
+        exact |= {at for at, name in enumerate(names) if name in books.frozen}
+        coded = codec.encode(list(arrays.values()), order.downlink_bits_per_value, rng, exact=exact)
         payloads = {place: each.payload for place, each in zip(arrays, coded, strict=True)}
-        bits = offer.download.bits - 8 * saved_bytes
+        if (saved := saved_bytes(arrays, payloads)) <= 0:
+            if offer.download.parameters:
+                warn("Compression finds nothing to save in the model, so it goes as it is.")
+            return CodedModel({}, terms), offer.download
+        found = {name: each.distortion for name, each in zip(names, coded, strict=True)}
+        distortion.record(books.recorder, "downlink", found)
+        distortion.remark(found, {name_of(place): each.size for place, each in arrays.items()})
+        bits, values = offer.download.bits - 8 * saved, sum(each.rounded_values for each in coded)
         return CodedModel(payloads, terms), offer.download._replace(bits=bits, coded_values=values)
 
     def decode(self, uploads: Mapping[int, Upload]) -> dict[int, Decoded | PayloadError]:
         """Each update's arrays, or why they can't be read. This forgets the round's models."""
         sent, self._sent, found = self._sent, {}, dict[int, Decoded | PayloadError]()
+        unchanged, changed = set[str](), set[str]()
         for client in sorted(uploads.keys() & sent.keys()):
             try:
-                found[client] = _decoded(uploads[client].payloads, sent[client])
+                decoded = _decoded(uploads[client], *sent[client])
             except PayloadError as error:
                 found[client] = error
+                continue
+            arrays = {place: each.array for place, each in decoded.items()}
+            found[client] = Decoded(arrays, sum(each.rounded_values for each in decoded.values()))
+            names = [name_of(place) for place in sent[client][0]]
+            for place, each in decoded.items():
+                name = name_of(place) if each.source is None else names[each.source]
+                is_same = each.mode is Mode.UNCHANGED or (
+                    each.mode is Mode.COPY and name in unchanged
+                )
+                (unchanged if is_same else changed).add(name)
+            errors = {name_of(place): _distortion(each) for place, each in decoded.items()}
+            distortion.record(self._books.recorder, "uplink", errors)
+        if changed:  # a round that has trained nothing shows nothing
+            self._books.frozen = frozenset(unchanged - changed)
         return found
 
 
-def _decoded(payloads: Mapping[Place, Payload] | None, sent: list[codec.Array]) -> Decoded:
-    if payloads is None:
-        raise PayloadError("it isn't coded, as from a client that lacks the coder")
-    results = codec.decode([each.data for each in payloads.values()], sent)
-    arrays = {place: array for place, (array, _) in zip(payloads, results, strict=True)}
-    for place, array in arrays.items():
-        if payloads[place].label not in (None, (str(array.dtype), array.shape)):
+def _decoded(upload: Upload, sent: Arrays, terms: Terms) -> dict[Place, decoding.Decoded]:
+    if uncoded := upload.uncoded:
+        saved = saved_bytes(uncoded, client_coder.encode_update(uncoded, Received(sent), terms))
+        if upload.payloads or saved > _NO_REAL_SAVING * sum(a.nbytes for a in uncoded.values()):
+            raise PayloadError("it isn't coded, as from a client that lacks the coder")
+    results = decoding.decode([each.data for each in upload.payloads.values()], [*sent.values()])
+    decoded = dict(zip(upload.payloads, results, strict=True))
+    for place, (array, *_) in decoded.items():
+        if upload.payloads[place].label not in (None, (str(array.dtype), array.shape)):
             raise PayloadError("its label names another shape or type")
-    return Decoded(arrays, sum(values for _, values in results))
+    return decoded
+
+
+def _distortion(decoded: decoding.Decoded) -> float:
+    """The server knows only an upload's step, from which the error of a fine rounding follows."""
+    if not decoded.step:
+        return relative.ERROR * (decoded.mode is Mode.RELATIVE)
+    sample = np.abs(sample_of(decoded.array.ravel(), 256).astype(float))
+    return decoded.step / math.sqrt(6) / float(np.median(sample[sample > 0])) if sample.any() else 0

@@ -57,7 +57,7 @@ class Engine:
         self.evaluator = Evaluator(self.books, self.rules)
         self.policy_state: dict[str, Any] = {}
         self.picks_deadline = options.auto_deadline
-        self._coder = Coder(options.seed) if options.compression else None
+        self._coder = Coder(self.books) if options.compression else None
         self._orders: dict[int, Order] = {}
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
@@ -106,8 +106,7 @@ class Engine:
         downloads = {client: offer.download for client, offer in offers.items()}
         for client, offer in offers.items():
             if self._coder:
-                order = now.order_of(client)
-                coded[client], downloads[client] = self._coder.encode(now.world.round, order, offer)
+                coded[client], downloads[client] = self._coder.encode(now.order_of(client), offer)
         plan = self._plan = make_plan(now, self._rules_for(downloads), Phase.TRAIN, downloads)
         next_sample, places = plan.beliefs.known.next_sample, plan.beliefs.places
         return {

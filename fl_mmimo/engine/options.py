@@ -12,6 +12,7 @@ from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.compression.costs import checked_compression
+from fl_mmimo.compression.exact import Exact, checked_exact
 from fl_mmimo.inputs.client_table import ClientTable, has_column, in_partition_order
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.model import checks
@@ -38,6 +39,7 @@ class Options:
     selection: str | None = None
     selection_digest: str | None = None
     compression: str | float | None = None
+    exact: Exact = ()
     on_infeasible: str = "drop"
     table: ClientTable | None = None
     samples: Sequence[float] | None = None
@@ -61,6 +63,9 @@ class Options:
         values["compression"] = checked_compression(self.compression)
         if self.compression is None and gives_out_bits(self.policy):
             values["compression"] = "auto"
+        values["exact"] = checked_exact(() if self.exact is None else self.exact)
+        if self.exact and self.compression is None:
+            raise InputError("exact exempts arrays from compression. Give compression= too.")
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:
@@ -115,6 +120,7 @@ class Options:
             "status": "unfinished",
             "schemes": [scheme._asdict() for scheme in self.schemes],
             **{name: getattr(self, name) for name in plain},
+            "exact": list(self.exact) or None,
             "source_digests": {"selection": self.selection_digest, "method": method_digest},
             "client_table": self.table.source if self.table else None,
             "scenario": self.scenario.to_dict(),

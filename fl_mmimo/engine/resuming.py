@@ -26,7 +26,7 @@ def save(engine: Engine, model: Model) -> None:
     assert out is not None
     with writing(out):
         sizes = {name: latest(out / name).stat().st_size for name in folder.LOGS}
-    saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes)
+    saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes, books.frozen)
     replace_file(out / folder.CHECKPOINT, saved.content())
 
 
@@ -46,6 +46,7 @@ def restore(engine: Engine) -> Model | None:
     if stored["format"] < folder.FORMAT:
         upgrade.upgrade(out, saved)
     books.round, books.history, engine.policy_state = saved.round, saved.history, saved.policy_state
+    books.frozen = saved.frozen
     books.recorder.take_up(load_run(out))
     if engine.picks_deadline and any(row["outcome"] in REPLIED for row in books.ledger.clients):
         engine.picks_deadline = False

@@ -70,6 +70,7 @@ class Run:
         target_accuracy: Stop after the round that reaches this accuracy.
         hold: The number of evaluations whose mean must reach the target.
         compression: "auto", or the bits a value, to compress models and updates.
+        exact: Names, patterns such as "*.mean", or positions of arrays that travel unrounded.
         meter: Whether to count each turn's work. Counting slows torch somewhat, so switch it off
             if you give `flops` or declare `cycles_per_sample`.
         resume: Whether to go on from what `save` left in `out`, if anything. Then call `restore`.
@@ -99,6 +100,7 @@ class Run:
         target_accuracy: float | None = None,
         hold: int = 1,
         compression: str | float | None = None,
+        exact: Sequence[str | int] | None = None,
         meter: bool = True,
         resume: bool = False,
     ) -> None:

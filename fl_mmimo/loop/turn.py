@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from fl_mmimo.compression import client as client_coder
-from fl_mmimo.compression.client import Arrays
+from fl_mmimo.compression.client import Received
 from fl_mmimo.engine.coding import Payload, Upload
 from fl_mmimo.engine.engine import Dispatch
 from fl_mmimo.loop.weights import Weights
-from fl_mmimo.meter.metering import Meter, Reading, unmetered
+from fl_mmimo.meter.cpu_time import unmetered
+from fl_mmimo.meter.metering import Meter, Reading
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.rounds import model_size
@@ -64,7 +65,7 @@ class Turn:
     @cached_property
     def model(self) -> Any:
         """The model as the client received it. This copy is its own, to train in place or not."""
-        return self._weights.copied(self._received)
+        return self._weights.copied(self._received.arrays)
 
     def upload(
         self,
@@ -119,7 +120,7 @@ class Turn:
         answer = Answer(
             size_bits, model_size.values_in(weights.tensors), count, figures, self._reading
         )
-        self._sent = Sent(Upload(answer, payloads), weights)
+        self._sent = Sent(Upload(answer, payloads, uncoded={}), weights)
 
     def _stop_meter(self) -> Reading | None:
         meter, self._meter = self._meter, None
@@ -130,9 +131,9 @@ class Turn:
         self._stop_meter()
 
     @cached_property
-    def _received(self) -> Arrays:
-        if self._coded is None:
-            return {}
+    def _received(self) -> Received:
+        if not (self._coded and self._coded.payloads):
+            return Received(self._weights.codable() if self._coded else {})
         with unmetered():
             return client_coder.decode_model(self._coded.payloads)
 
@@ -142,7 +143,7 @@ class Turn:
             return {}, model_size.bits_in(update.tensors)
         arrays = update.codable()
         coded = client_coder.encode_update(arrays, self._received, self._coded.terms)
-        saved_bytes = sum(arrays[place].nbytes - len(data) for place, data in coded.items())
+        saved_bytes = client_coder.saved_bytes(arrays, coded)
         payloads = {place: Payload(data) for place, data in coded.items()}
         return payloads, model_size.bits_in(update.tensors) - 8 * saved_bytes
 

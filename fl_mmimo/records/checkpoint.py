@@ -26,10 +26,12 @@ class Checkpoint(NamedTuple):
     policy_state: dict[str, Any]
     model: Model
     log_bytes: Mapping[str, int]  # the size of each log then
+    frozen: frozenset[str] = frozenset()  # the arrays that the latest training left unchanged
 
     def content(self) -> bytes:
         """The bytes of checkpoint.npz."""
         notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
+        notes["frozen"] = sorted(self.frozen)
         text = json.dumps(notes | {"model_keys": list(self.model), "recent": self.history.recent})
         arrays: dict[str, Any] = {
             f"model_{at}": each for at, each in enumerate(self.model.values())
@@ -52,7 +54,8 @@ def read(out: Path) -> Checkpoint:
             recent = [Precedent(*each) for each in notes.get("recent", ())]
             history = History.of(known["spent_j"].size, known, recent)
             sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
-            return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes)
+            frozen = frozenset(notes.get("frozen", ()))
+            return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes, frozen)
     except (zipfile.BadZipFile, EOFError):
         raise InputError(
             f"{path} is damaged. Restore it from a copy, or start a new run."

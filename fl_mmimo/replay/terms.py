@@ -34,6 +34,7 @@ _KEPT = (
     *("selection", "compression", "accuracy_key", "loss_key", "charge_evaluation", "hold"),
     *("target_accuracy", "usual_target", "data", "data_digest", "training", "strategy", "rounds"),
     *("model_bits", "work", "accuracy_source", "accuracy_in_per_cent", "cohorts_drawn_by"),
+    *("exact", "distortion"),
 )
 # Notes on a source's rounds that a replay works out anew.
 _OUTDATED = ("No deadline was chosen", "Rounds are extended", "This replay", "Nobody is dropped")

@@ -25,7 +25,7 @@ class OutgoingMessage:
         self.node, self.offer = message.metadata.dst_node_id, offer
         self._message, self._config_key = message, config_key
 
-    def completed(self, config: Mapping[str, float], payloads: Payloads | None) -> Message:
+    def completed(self, config: Mapping[str, float | str], payloads: Payloads | None) -> Message:
         """The message, with records of its own: a round's messages share theirs."""
         own = records.with_payloads(self._message.content, payloads or {})
         configs = own.config_records
@@ -61,12 +61,11 @@ class IncomingMessage:
         content = self.message.content
         return any((content.array_records if needs_arrays else content).values())
 
-    def payloads(self) -> dict[Place, Payload] | None:
-        """Its coded arrays, or None if it has some that should have been coded."""
-        if records.plain_arrays(self.message.content):
-            return None
+    def arrays(self) -> tuple[dict[Place, Payload], Arrays]:
+        """Its coded arrays, and those that the coder takes but that came as they are."""
         coded = records.coded_arrays(self.message.content).items()
-        return {at: Payload(each.data, (each.dtype, tuple(each.shape))) for at, each in coded}
+        payloads = {at: Payload(each.data, (each.dtype, tuple(each.shape))) for at, each in coded}
+        return payloads, records.plain_arrays(self.message.content)
 
     def restore(self, arrays: Arrays) -> None:
         """Put these decoded arrays in the place of its coded ones."""

@@ -15,7 +15,7 @@ class Outgoing(Protocol):
     node: Any
     offer: Offer
 
-    def completed(self, config: Mapping[str, float], payloads: Payloads | None) -> Any:
+    def completed(self, config: Mapping[str, float | str], payloads: Payloads | None) -> Any:
         """The message for Flower, with these entries in its config and these coded arrays."""
 
 
@@ -29,8 +29,8 @@ class Incoming(Protocol):
     def holds_update(self, needs_arrays: bool) -> bool:
         """Whether there is anything in it to aggregate."""
 
-    def payloads(self) -> Mapping[Place, Payload] | None:
-        """Its coded arrays, or None if it has some that should have been coded."""
+    def arrays(self) -> tuple[Mapping[Place, Payload], Arrays]:
+        """Its coded arrays, and those that the coder takes but that came as they are."""
 
     def restore(self, arrays: Arrays) -> None:
         """Put these decoded arrays in the place of its coded ones."""

@@ -8,7 +8,7 @@ from typing import Any
 from flwr.common import EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters
 from flwr.server.client_proxy import ClientProxy
 
-from fl_mmimo.compression import codec
+from fl_mmimo.compression import frame
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo.engine.coding import Offer, Payload
 from fl_mmimo.rounds.answers import Answer
@@ -29,7 +29,7 @@ class OutgoingInstruction:
         self._proxy, self._instruction = proxy, instruction
 
     def completed(
-        self, config: Mapping[str, float], payloads: Payloads | None
+        self, config: Mapping[str, float | str], payloads: Payloads | None
     ) -> tuple[ClientProxy, Instruction]:
         """The node with an instruction of its own: a round's nodes share theirs."""
         old = self._instruction
@@ -61,12 +61,10 @@ class IncomingResult:
         """Whether there is anything in it to aggregate."""
         return bool(self._parameters.tensors or (self.pair[1].metrics and not needs_arrays))
 
-    def payloads(self) -> dict[Place, Payload] | None:
-        """Its coded arrays, or None if it has some that should have been coded."""
-        coded = payloads_in(self._parameters)
-        if not coded and plain_arrays(self._parameters):
-            return None
-        return {place: Payload(data) for place, data in coded.items()}
+    def arrays(self) -> tuple[dict[Place, Payload], Arrays]:
+        """Its coded arrays, and those that the coder takes but that came as they are."""
+        coded = {place: Payload(data) for place, data in payloads_in(self._parameters).items()}
+        return coded, {} if coded else plain_arrays(self._parameters)
 
     def restore(self, arrays: Arrays) -> None:
         """Put these decoded arrays in the place of its coded ones."""
@@ -103,7 +101,7 @@ def plain_arrays(parameters: Parameters) -> Arrays:
 def payloads_in(parameters: Parameters) -> Payloads:
     """The coder's payloads, if these parameters are coded. A NumPyClient loses their type."""
     found = [payload.unpacked(blob) for blob in parameters.tensors]
-    marked = all(each.startswith(codec.MAGIC) for each in found)
+    marked = all(each.startswith(frame.MAGIC) for each in found)
     return _by_place(found) if marked or parameters.tensor_type == CODED else {}
 
 

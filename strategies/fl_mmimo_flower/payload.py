@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fl_mmimo.compression import codec
+from fl_mmimo.compression import codec, frame
 from fl_mmimo.rounds import model_size
 from fl_mmimo.rounds.messages import EPOCH_KEYS, Download, find_number
 from fl_mmimo.rounds.model_size import Tensor, Tensors
@@ -41,18 +41,18 @@ def bits(tensors: Iterable[Tensor], records: Records) -> float:
     return model_size.bits_in(tensors) + 8.0 * sum(map(_entry_bytes, entries))
 
 
-def codable_array(blob: bytes) -> codec.Array | None:
+def codable_array(blob: bytes) -> frame.Array | None:
     """The array that numpy has serialised, if the coder takes it."""
     if not blob.startswith(npy.MAGIC_PREFIX):
         return None
     try:
-        values: codec.Array = np.load(io.BytesIO(blob), allow_pickle=False)
+        values: frame.Array = np.load(io.BytesIO(blob), allow_pickle=False)
     except ValueError:  # objects, which only the app may unpickle
         return None
     return values if codec.takes(values) else None
 
 
-def as_blob(array: codec.Array) -> bytes:
+def as_blob(array: frame.Array) -> bytes:
     """An array, serialised as Flower does it."""
     np.save(file := io.BytesIO(), array, allow_pickle=False)
     return file.getvalue()

@@ -19,7 +19,8 @@ from flwr.common import (
 )
 
 from fl_mmimo.compression import client as coder
-from fl_mmimo.meter.metering import Meter, unmetered
+from fl_mmimo.meter.cpu_time import unmetered
+from fl_mmimo.meter.metering import Meter
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError
 from fl_mmimo_flower import instructions, releases
@@ -106,15 +107,19 @@ class WrappedClient(_Delegating, Client):
         if (own_terms := terms.in_config(ins.config)) is None:
             return self._metered(self._client.fit, ins)
         with unmetered():
-            received = coder.decode_model(instructions.payloads_in(ins.parameters))
-        model = instructions.plain_parameters(received) if received else ins.parameters
+            if coded := instructions.payloads_in(ins.parameters):
+                received = coder.decode_model(coded)
+                model = instructions.plain_parameters(received.arrays)
+            else:
+                model = ins.parameters
+                received = coder.Received(instructions.plain_arrays(model))
         result: FitRes = self._metered(self._client.fit, FitIns(model, terms.removed(ins.config)))
         with unmetered():
             update = instructions.plain_arrays(result.parameters)
             payloads = coder.encode_update(update, received, own_terms)
         return (
             replace(result, parameters=instructions.coded_parameters(payloads, as_arrays=True))
-            if update
+            if payloads
             else result
         )
 

@@ -77,6 +77,7 @@ class Wrapper:
         target_accuracy: float | None = None,
         hold: int = 1,
         compression: str | float | None = None,
+        exact: Sequence[str | int] | None = None,
     ) -> None:
         arguments = locals()
         if not isinstance(strategy, self._api):
@@ -291,7 +292,7 @@ class Wrapper:
         needs_arrays = all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
         coded = self._engine.options.compression
         return {
-            client: Upload(answer, replies[client].payloads() if coded else None)
+            client: Upload(answer, *(replies[client].arrays() if coded else ({}, {})))
             for client, answer in self._answers(replies).items()
             if replies[client].holds_update(needs_arrays)
         }
@@ -311,9 +312,9 @@ class Wrapper:
             self._coder_seen = bool(answers)
 
 
-def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float]:
+def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float | str]:
     """The entries that a training client's config gains."""
-    config: dict[str, float] = {WRAPPED: client}
+    config: dict[str, float | str] = {WRAPPED: client}
     if dispatch.samples is not None:
         config |= {"mmimo-samples": dispatch.samples, "mmimo-first-sample": dispatch.first_sample}
     for key in (*_TOLD, "energy_j"):

@@ -7,18 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from fl_mmimo.compression import codec, entropy
+from fl_mmimo.compression import codec, entropy, frame
+from fl_mmimo.compression.decoding import decode
 from fl_mmimo.compression.wire import PayloadError, Reader, varint
 
 
 def payloads(model, bits, seed=0, received=None):
-    sources = range(len(model))
-    coded = codec.encode(model, bits, np.random.default_rng(seed), received, sources)
+    sources = received and [codec.Source(at, each, True) for at, each in enumerate(received)]
+    coded = codec.encode(model, bits, np.random.default_rng(seed), sources)
     return [each.payload for each in coded]
 
 
 def through(model, bits, seed=0):
-    return [array for array, _ in codec.decode(payloads(model, bits, seed))]
+    return [array for array, *_ in decode(payloads(model, bits, seed))]
 
 
 def entropy_bits(array):
@@ -81,8 +82,8 @@ def test_any_model_keeps_its_types_and_shapes_and_an_echo_restores_it(model, bit
         else:
             assert np.isfinite(got).all()
             assert not got[sent == 0].any()
-    back = codec.decode(payloads(received, bits, received=received), model)
-    for sent, (got, _) in zip(model, back, strict=True):
+    back = decode(payloads(received, bits, received=received), model)
+    for sent, (got, *_) in zip(model, back, strict=True):
         np.testing.assert_array_equal(got, sent)
 
 
@@ -115,7 +116,7 @@ def test_an_update_is_added_to_the_model_as_it_was_before_rounding():
     rng = np.random.default_rng(5)
     model, step = [rng.normal(size=5000)], 1e-3 * rng.normal(size=5000)
     received = through(model, 1)
-    [(got, _)] = codec.decode(payloads([received[0] + step], 4, received=received), model)
+    [(got, *_)] = decode(payloads([received[0] + step], 4, received=received), model)
     assert (received[0] - model[0]).std() > 1
     assert (got - model[0] - step).std() < 1.2e-4
 
@@ -123,7 +124,7 @@ def test_an_update_is_added_to_the_model_as_it_was_before_rounding():
 def test_a_gradient_is_not_coded_against_the_weights():
     rng = np.random.default_rng(6)
     model, gradient = [rng.normal(size=5000)], 1e-3 * rng.normal(size=5000)
-    [(got, _)] = codec.decode(payloads([gradient], 4, received=through(model, 1)), model)
+    [(got, *_)] = decode(payloads([gradient], 4, received=through(model, 1)), model)
     assert (got - gradient).std() < 1.2e-4
 
 
@@ -138,10 +139,10 @@ def test_a_damaged_payload_is_refused(bits, data):
     longer = resealed(first[:-4] + b"\0")
     for damaged in (first[:at], resealed(first[:at]), flipped, longer):
         with pytest.raises(PayloadError):
-            codec.decode([damaged, second], MODEL)
+            decode([damaged, second], MODEL)
     for incomplete in ([first], [second, first], payloads(MODEL, bits)):
         with pytest.raises(PayloadError):
-            codec.decode(incomplete, MODEL)
+            decode(incomplete, MODEL)
 
 
 def test_any_change_behind_a_good_checksum_is_refused_or_fits_the_model():
@@ -152,7 +153,7 @@ def test_any_change_behind_a_good_checksum_is_refused_or_fits_the_model():
             changed = bytearray(first[:-4])
             changed[at] = rng.integers(256)
             try:
-                (got, _), _ = codec.decode([resealed(changed), second], MODEL)
+                (got, *_), _ = decode([resealed(changed), second], MODEL)
             except PayloadError:
                 refused += 1
             else:
@@ -163,13 +164,13 @@ def test_any_change_behind_a_good_checksum_is_refused_or_fits_the_model():
 @pytest.mark.parametrize("claim", ["rounded", "exact", "inflating"])
 def test_nothing_is_allocated_on_a_payloads_word(claim):
     size = 1000 if claim == "inflating" else 2 * 10**9
-    content = codec.MAGIC + b"".join(map(varint, [claim != "exact", 1, 0, 1, 0, 1, size, 0]))
+    content = frame.MAGIC + b"".join(map(varint, [claim != "exact", 1, 0, 1, 0, 1, size, 0]))
     bomb = zlib.compress(bytes(50_000_000), wbits=-15)
     content += np.float64(1).tobytes() + bytes(4) + varint(256) + bytes(2) + varint(len(bomb))
     payload, sent = resealed(content + bomb), [np.zeros(1000, "f4")]
     tracemalloc.start()
     with pytest.raises(PayloadError, match=r"far more|too soon|another number"):
-        codec.decode([payload], sent)
+        decode([payload], sent)
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 1e6

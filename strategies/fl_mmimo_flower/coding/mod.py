@@ -5,7 +5,7 @@ from collections.abc import Callable
 from flwr.app import ConfigRecord, Context, Message
 
 from fl_mmimo.compression import client
-from fl_mmimo.meter.metering import unmetered
+from fl_mmimo.meter.cpu_time import unmetered
 from fl_mmimo_flower.coding import records, terms
 from fl_mmimo_flower.meter.mod import answer_with
 
@@ -26,7 +26,8 @@ def compression_mod(
     with unmetered():
         coded = records.coded_arrays(message.content).items()
         received = client.decode_model({at: each.data for at, each in coded})
-        content = message.content = records.with_arrays(message.content, received)
+        content = message.content = records.with_arrays(message.content, received.arrays)
+        received = received if coded else client.Received(records.plain_arrays(content))
         for name, config in list(content.config_records.items()):
             content[name] = ConfigRecord(terms.removed(config))
     reply = call_next(message, context)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from flwr.app import Array, ArrayRecord, RecordDict
 
-from fl_mmimo.compression import codec
+from fl_mmimo.compression import frame
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo_flower import payload
 from fl_mmimo_flower.coding.terms import CODED, LEGACY_DOWN, LEGACY_UP
@@ -40,7 +40,7 @@ def _arrays(content: RecordDict) -> Iterator[tuple[Place, Array]]:
             yield (name, key), array
 
 
-def _loaded(array: Array) -> codec.Array | None:
+def _loaded(array: Array) -> frame.Array | None:
     values = payload.codable_array(array.data) if array.stype == payload.NUMPY else None
     if values is None or not array.dtype:  # the legacy API gives no type, and no shape
         return values
