@@ -6,6 +6,7 @@ from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.loop.run import Run
+from fl_mmimo.meter.ahead import flops_of
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audit
 from fl_mmimo.model.errors import (
@@ -44,6 +45,7 @@ __all__ = [
     "SolverError",
     "allocate",
     "audit",
+    "flops_of",
     "line_of_sight_probability",
     "link_times_s",
     "load_run",

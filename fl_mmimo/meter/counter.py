@@ -1,15 +1,18 @@
-"""Count the FLOPs of whatever torch runs in this thread. Importing this imports torch."""
+"""Count the FLOPs of whatever torch runs in a turn. Importing this imports torch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import Enum
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 from torch.utils._pytree import tree_leaves
 
-from fl_mmimo.meter.formulas import FORMULAS, Formula, is_heavy
+from fl_mmimo.meter import threads
+from fl_mmimo.meter.formulas import FORMULAS, HIGHER_ORDER, Formula, is_heavy
 
+_PLAIN = torch.Tensor.__torch_dispatch__
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
@@ -29,8 +32,14 @@ class FlopCounter(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.flops = 0
+        self.flops = self.operators = 0
+        self.saw_backward = False
         self.uncounted: set[str] = set()
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        """Let torch.compile work as it does without us. Its code still calls torch's products."""
+        return True
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -45,6 +54,9 @@ class FlopCounter(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
+        if types and any(each.__torch_dispatch__ is not _PLAIN for each in types):
+            return NotImplemented  # a jagged tensor, say, first turns this into plain operators
+        self.operators += 1
         treatment = _TREATMENTS.get(func) or _TREATMENTS.setdefault(func, _treatment(func))
         if treatment is _Kind.LIGHT:
             return func(*args, **kwargs) if kwargs else func(*args)
@@ -52,7 +64,10 @@ class FlopCounter(TorchDispatchMode):
             with self:  # by the C++ kernel, as the Python ones may round differently
                 return func._op_dk(_COMPOSITE, *args, **kwargs or {})
         result = func(*args, **kwargs or {})
+        if any(getattr(each, "is_meta", False) for each in args):  # shapes without values
+            return result
         if treatment is not _Kind.UNKNOWN:
+            self.saw_backward |= torch._C._current_graph_task_id() != -1
             try:
                 self.flops += treatment(args, result)
             except (RuntimeError, IndexError, AttributeError):  # a layout that it doesn't know
@@ -64,9 +79,27 @@ class FlopCounter(TorchDispatchMode):
         return result
 
 
+@contextmanager
+def counting() -> Iterator[list[FlopCounter]]:
+    """Count this thread's work, and that of the threads it starts. Yields a counter for each."""
+    counters = [FlopCounter()]
+
+    @contextmanager
+    def in_another_thread() -> Iterator[None]:
+        counters.append(own := FlopCounter())
+        _push_mode(own)  # `with` would also set flags that all threads share
+        try:
+            yield
+        finally:
+            _pop_mode()
+
+    with counters[0], threads.running_inside(in_another_thread):
+        yield counters
+
+
 def _treatment(func: Any) -> _Kind | Formula:
     if not isinstance(func, torch._ops.OpOverload):  # it runs a function that we can't see into
-        return _Kind.UNKNOWN
+        return HIGHER_ORDER.get(func.name(), _Kind.UNKNOWN)
     name = func.overloadpacket.__name__
     if func.namespace == "aten" and (formula := FORMULAS.get(name.removesuffix("_"))):
         return formula

@@ -47,9 +47,16 @@ def _is_sparse(tensor: Any) -> bool:
 def _outer(args: Sequence[Any], result: Any) -> int:
     """A product written by broadcasting, as einsum does for per-sample gradients."""
     size = result.numel()
-    if size <= args[0].numel() or not hasattr(args[1], "numel") or size <= args[1].numel():
+    if not hasattr(args[1], "numel") or not all(1 < _stored(each) < size for each in args[:2]):
         return 0
     return 2 * int(size)
+
+
+def _stored(tensor: Any) -> int:
+    """Its values without repeats. The backward pass of a sum expands its gradient, uncopied."""
+    if _is_sparse(tensor) or tensor.is_contiguous():
+        return int(tensor.numel())
+    return prod(length for length, step in zip(tensor.shape, tensor.stride(), strict=True) if step)
 
 
 def _one_convolution(weight: Any, input_: Any, output: Any, transposed: bool) -> int:
@@ -117,6 +124,11 @@ _ATTENTIONS = [
         "cudnn_attention",
     )
 ]
+# Operators that take functions. Those of flex_attention only adjust its scores.
+HIGHER_ORDER: dict[str, Formula] = {
+    "flex_attention": _attention,
+    "flex_attention_backward": lambda args, _: 2 * _attention(args, None),
+}
 FORMULAS: dict[str, Formula] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot", "_int_mm"), _product(0)),
     **dict.fromkeys(("addmm", "addbmm", "baddbmm", "addmv"), _product(1)),

@@ -1,13 +1,10 @@
 """The meter around one client's turn. It changes nothing that the client computes."""
 
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextlib import ExitStack
 from typing import NamedTuple
 
-_unmetered_s = ContextVar("unmetered_s", default=0.0)
+from fl_mmimo.meter.cpu_time import metered_s
 
 
 class Reading(NamedTuple):
@@ -17,35 +14,33 @@ class Reading(NamedTuple):
     uncounted: tuple[str, ...] = ()  # torch's heavy operators for which there is no formula
     cpu_s: float | None = None
     torch_came_late: bool = False
+    operators: int = 0  # that torch ran, heavy or not
+    saw_backward: bool = False  # whether a counted one was part of a backward pass
+    loaded_modules: bool = False  # which takes CPU time that is no client's work
 
 
 class Meter:
     """Runs from its creation until `stop`, which must be called in the same thread."""
 
     def __init__(self) -> None:
-        self._counting, self._counter = ExitStack(), None
+        self._counting, self._tally = ExitStack(), None
         if "torch" in sys.modules:
-            from fl_mmimo.meter.counter import FlopCounter
+            from fl_mmimo.meter.counter import counting
 
-            self._counter = self._counting.enter_context(FlopCounter())
-        self._start_s = _metered_s()
+            self._tally = self._counting.enter_context(counting())
+        self._modules, self._start_s = len(sys.modules), metered_s()
 
     def stop(self) -> Reading:
         """Switch the meter off, and return what it has seen."""
-        cpu_s, counter = _metered_s() - self._start_s, self._counter
+        cpu_s, tally = max(metered_s() - self._start_s, 0), self._tally
         self._counting.close()
-        if counter is None:
+        if tally is None:
             return Reading(cpu_s=cpu_s, torch_came_late="torch" in sys.modules)
-        return Reading(counter.flops, tuple(sorted(counter.uncounted)), cpu_s)
-
-
-@contextmanager
-def unmetered() -> Iterator[None]:
-    """Keep a block out of the CPU time, as coding is charged by a rule of its own."""
-    start_s = time.process_time()
-    yield
-    _unmetered_s.set(_unmetered_s.get() + time.process_time() - start_s)
-
-
-def _metered_s() -> float:
-    return time.process_time() - _unmetered_s.get()
+        return Reading(
+            flops=sum(each.flops for each in tally),
+            uncounted=tuple(sorted({name for each in tally for name in each.uncounted})),
+            cpu_s=cpu_s,
+            operators=sum(each.operators for each in tally),
+            saw_backward=any(each.saw_backward for each in tally),
+            loaded_modules=len(sys.modules) > self._modules,
+        )

@@ -14,6 +14,11 @@ from fl_mmimo.rounds.messages import LOSS_KEYS, Reply, Source, find_number
 CYCLES, FLOPS = "mmimo-cycles", "mmimo-flops"
 TRAINED_SAMPLES, HELD_SAMPLES = "mmimo-trained-samples", "mmimo-held-samples"
 
+# A count explains CPU time at the pace of a very slow machine: so many FLOPs a second, and so long
+# for each operator. Beyond that, a turn may take some seconds to load its data.
+_SLOWEST_FLOPS_PER_S, _SLOWEST_OPERATOR_S, _LOADING_S = 2e8, 1e-3, 1.0
+_CLOCK_NOISE_S = 0.03
+
 
 class Answer(NamedTuple):
     """What came back from a client, in no framework's format."""
@@ -29,7 +34,7 @@ def read_answer(answer: Answer, loss_key: str | None, training: bool, advice: Ad
     """The figures in an answer. `loss_key` names the training loss; an evaluation's may differ."""
     loss_keys = (loss_key, *(() if training else LOSS_KEYS)) if loss_key else LOSS_KEYS
     metrics = {key.replace("_", "-"): value for key, value in answer.metrics.items()}
-    cycles, source = _cycles(answer, metrics, advice)
+    cycles, source = _cycles(answer, metrics, training, advice)
     return Reply(
         bits=answer.bits,
         samples=None if answer.samples is None or answer.samples < 0 else answer.samples,
@@ -51,8 +56,33 @@ def _stated(metrics: Mapping[str, Any], key: str) -> float | None:
     return count
 
 
+def _trust_in_count(answer: Answer, reading: Reading, training: bool, advice: Advice) -> Source:
+    """Whether a count of FLOPs is a turn's whole work, a part of it, or next to none.
+
+    The clock replaces a count only if torch hasn't trained at all, so that torch's runs repeat.
+    """
+    if reading.uncounted:
+        return Source.PARTLY_MEASURED
+    flops, cpu_s = reading.flops or 0, reading.cpu_s or 0
+    beyond_s = cpu_s - flops / _SLOWEST_FLOPS_PER_S - reading.operators * _SLOWEST_OPERATOR_S
+    under_one_pass = flops < 2 * answer.parameters * (answer.samples or 1)
+    if answer.samples == 0 or beyond_s < (_CLOCK_NOISE_S if under_one_pass else _LOADING_S):
+        return Source.MEASURED
+    elsewhere = training and under_one_pass and not reading.saw_backward
+    if reading.loaded_modules and not elsewhere:
+        return Source.MEASURED
+    charged = "The CPU time is charged" if elsewhere else "Only the count is charged"
+    warn(
+        f"A turn took far more CPU time than the count of {advice.meter} explains, as when numpy, "
+        f"another library or a child process does the work. {charged}. For the whole work, "
+        f"{advice.report_flops}.",
+        f"It took {cpu_s:.2g} s for {flops:.2g} FLOPs.",
+    )
+    return Source.CPU_TIME if elsewhere else Source.PARTLY_MEASURED
+
+
 def _cycles(
-    answer: Answer, metrics: Mapping[str, Any], advice: Advice
+    answer: Answer, metrics: Mapping[str, Any], training: bool, advice: Advice
 ) -> tuple[float | None, Source]:
     if (cycles := _stated(metrics, CYCLES)) is not None:
         return cycles, Source.REPORTED
@@ -67,8 +97,9 @@ def _cycles(
             f"{advice.report_flops}."
         )
     if reading.flops or answer.samples == 0:
-        source = Source.PARTLY_MEASURED if reading.uncounted else Source.MEASURED
-        return (reading.flops or 0) / FLOPS_PER_CYCLE, source
+        source = _trust_in_count(answer, reading, training, advice)
+        if source is not Source.CPU_TIME:
+            return (reading.flops or 0) / FLOPS_PER_CYCLE, source
     if reading.torch_came_late:
         warn(
             f"The app imports torch too late for {advice.meter}. Import it at the top of the file."

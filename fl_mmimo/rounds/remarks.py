@@ -71,9 +71,11 @@ def _on_cycles(now: Situation, turn: Turn, who: str, advice: Advice) -> None:
         _on_guessed(turn, advice)
     elif turn.done.cycles_source is Source.CPU_TIME:
         warn(
-            f"As {advice.meter} saw no arithmetic by torch, it charges CPU time, at "
-            f"{TIMED_CPU_HZ / 1e9:g} GHz. That includes loading data, and differs between runs and "
-            f"machines. For a count that repeats, {advice.report_flops}."
+            f"As {advice.meter} saw no training by torch, it charges CPU time, at "
+            f"{TIMED_CPU_HZ / 1e9:g} GHz. That includes loading data and compiling, which can take "
+            "JAX and Keras many times as long as training, and it differs between runs and "
+            f"machines. For a count that repeats, {advice.report_flops}; fl_mmimo.flops_of counts "
+            "JAX and Keras."
         )
 
 

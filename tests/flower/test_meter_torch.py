@@ -128,7 +128,7 @@ NETWORKS = {
         2 * B * (DENSE + 4 * D),
         B * (6 * D + DENSE + 8 * D),
     ),
-    "broadcasting": (lambda: ByBroadcasting(D, D), (B, D), B * DENSE, None),
+    "broadcasting": (lambda: ByBroadcasting(D, D), (B, D), B * DENSE, B * DENSE),
 }
 
 
@@ -168,8 +168,8 @@ def test_the_count_is_the_one_by_hand_and_changes_no_bit(name, mode):
     result, strategy = torch_run(build, shape, [meter_mod], mode=mode)
     trained, tested = strategy.ledger.clients
     assert tested["cycles"] == 2 * forward / 4
-    if backward:  # fused kernels work out a few gradients at the first step that nobody needs
-        assert trained["cycles"] == pytest.approx(2 * 2 * (forward + backward) / 4, rel=0.01)
+    # Fused kernels work out a few gradients at the first step that nobody needs.
+    assert trained["cycles"] == pytest.approx(2 * 2 * (forward + backward) / 4, rel=0.01)
     assert (trained["cycles_source"], tested["cycles_source"]) == ("measured", "measured")
     assert not noted(strategy.ledger, "guess") + noted(strategy.ledger, "formula")
     bare, _ = torch_run(build, shape, [], mode=mode)
