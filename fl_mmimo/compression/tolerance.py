@@ -16,6 +16,7 @@ SHORT = 16_384  # values; up to here, an array that needs care simply goes exact
 # An array has a wide range if this quantile of its magnitudes lies so far below their root mean
 # square. For normal values, the first lies 4 times below, and the second 1.5 times.
 _WIDE_IF_SHORT, _WIDE = (0.2, 50.0), (0.5, 30.0)
+_LONE = 1000.0  # in a tiny array, one value this far below the least of normal ones is enough
 _SCALES_WITH = 0.4  # the correlation of two arrays' log magnitudes
 _SAMPLE = 1024
 
@@ -48,6 +49,8 @@ def has_wide_range(array: Array) -> bool:
     sample /= peak
     # The sample may have missed a few huge values.
     rms = max(float(np.sqrt(np.mean(sample**2))), flat.size**-0.5)
+    if flat.size <= _SAMPLE and sample.min() * _LONE * flat.size < rms:
+        return True
     quantile, factor = _WIDE_IF_SHORT if flat.size <= SHORT else _WIDE
     rank = int(quantile * sample.size)
     return bool(np.partition(sample, rank)[rank] * factor < rms)

@@ -60,6 +60,11 @@ def test_means_masks_and_variances_keep_their_meaning_both_ways(door):
     assert column(ledger, "downlink_bits")[0] < 7 * WEIGHTS.size + 32 * 5438
 
 
+def test_one_small_mean_among_large_ones_is_kept():
+    means = np.append(RNG.uniform(5e4, 9e4, 19), -0.4).astype("f4")
+    assert np.array_equal(journey("run", [WEIGHTS, means])[0][1], means)
+
+
 def test_pruned_weights_are_zeros_on_the_server(door):
     def prune(model):
         weights = moved(model[0])
