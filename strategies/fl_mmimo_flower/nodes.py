@@ -25,7 +25,7 @@ class Nodes:
         self.names: dict[int, str] = {}
         self.remedies, self.round = WITH_MODS, 0
         self.silent: dict[Any, tuple[int, int]] = {}  # rounds of the first and of the next question
-        self._table, self._is_simulated = table, False
+        self._table, self._is_simulated, self._any_answered = table, False, False
         self._by_identity: dict[str | int, int] = {}
         self._nameless: set[Any] = set()
         self._starts: dict[Any, str] = {}  # of the nodes last listed, as far as Flower tells
@@ -102,7 +102,8 @@ class Nodes:
         answers = roll_call.ask(nodes)
         reports = {node: report for node in nodes if (report := answers.get(node)) is not None}
         self._admit(reports)
-        if not (roll_call.tells_why or self._by_identity):  # then no answer was to be expected
+        self._any_answered |= bool(reports)
+        if not (roll_call.tells_why or self._any_answered):  # the app can't answer at all
             self._admit(reports := dict.fromkeys(nodes, Report()))
         unheard = [node for node in nodes if node not in self.client]
         for node in unheard:  # each question costs a timeout, so the pauses double

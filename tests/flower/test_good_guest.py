@@ -34,8 +34,10 @@ class Silent(Deployment):
         return super().send_and_receive([each for each in messages if each not in lost])
 
 
-def with_a_silent_node(api, rounds, wakes_s=float("inf"), names="abc", **options):
-    toy = Toy(mods=[meter_mod, with_data])
+def with_a_silent_node(
+    api, rounds, wakes_s=float("inf"), names="abc", mods=(meter_mod,), **options
+):
+    toy = Toy(mods=[*mods, with_data])
     grid = Silent(toy.client_app() if api == "message" else toy.legacy_app(), *named(*"abc"))
     grid.nodes = {node: config for node, config in grid.nodes.items() if config["name"] in names}
     grid.wakes_s, options = wakes_s, {"scenario": CELL} | options
@@ -58,6 +60,10 @@ def test_a_silent_node_costs_less_time_than_it_costs_the_bare_strategy(api, sele
     assert grid.waited_s == 4 * TIMEOUT_S  # in rounds 1, 2, 4 and 8
     assert [row["trained"] for row in ledger.rounds] == [2] * 10
     assert noted(ledger, "Node 12 was listed, but didn't answer")
+
+
+def test_so_it_is_named_where_the_others_have_no_identity(api):
+    assert noted(with_a_silent_node(api, 2, mods=())[0], "Node 12 was listed")
 
 
 def test_a_slow_starter_takes_part_once_it_answers(api):
