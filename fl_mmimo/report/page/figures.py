@@ -188,6 +188,7 @@ def cell_map(ledger: Ledger, most: int) -> Json:
         marker: Json = {"symbol": "x-thin", "line": {"width": 1, "color": "#999"}}
         if name == "trained":
             marker = {"color": turns[own].tolist(), "colorscale": "Viridis", "size": 10, "cmin": 0}
+            marker["cmax"] = max(int(turns.max()), 1)
             marker["colorbar"] = {"title": {"text": "Rounds"}, "thickness": 12, **whole}
         text = [
             f"{label(names.get(client, client), 40)}: {turns[client]} rounds"
