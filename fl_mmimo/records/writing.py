@@ -48,7 +48,7 @@ def catch_up(path: Path) -> Path:
 
 def replace_file(path: Path, content: bytes) -> None:
     """Write a whole file, so that a reader finds the old one or the new one."""
-    draft = path.with_name(f".{path.name}.draft")
+    draft = _draft_of(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -68,10 +68,14 @@ def changing(path: Path, mode: str) -> Iterator[IO[Any]]:
         try:
             file = catch_up(path).open(mode)
         except PermissionError:
-            shutil.copyfile(latest(path), draft := path.with_name(f".{path.name}.draft"))
+            shutil.copyfile(latest(path), draft := _draft_of(path))
             file = _divert(draft, path).open(mode)
         with file:
             yield file
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.draft")
 
 
 def _divert(draft: Path, path: Path) -> Path:

@@ -3,9 +3,10 @@
 import re
 import statistics
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import takewhile
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.notes import some
@@ -22,6 +23,11 @@ _NAMES_A_CONTENDER = (
 _MORE_WORK = 1.08  # times the cycles a sample, which batches of uneven size don't explain
 
 
+class _Recipe(NamedTuple):
+    settings: list[Any]
+    cycles_per_sample: float
+
+
 def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     """Runs by a label. Those alike in all but their seed, and named so, are one contender."""
     paths = {run: Path(run).absolute() for run in runs}
@@ -33,11 +39,12 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
         run: re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){seeds[run]}$", "", name)
         for run, name in names.items()
     }
+    recipe = cache(lambda run: _recipe(runs[run]))
     groups: list[tuple[str, list[str]]] = []
     for run in sorted(runs, key=lambda run: stems[run] == names[run]):  # named seeds come first
         for stem, members in groups:
             is_new_seed = all(seeds[each] != seeds[run] for each in members)
-            if stem == stems[run] and is_new_seed and _alike(runs[members[0]], runs[run]):
+            if stem == stems[run] and is_new_seed and _alike(recipe(members[0]), recipe(run)):
                 members.append(run)
                 break
         else:
@@ -52,15 +59,13 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     return labelled
 
 
-def _alike(first: Ledger, second: Ledger) -> bool:
+def _alike(first: _Recipe, second: _Recipe) -> bool:
     """Whether two runs can be seeds of one contender."""
-    (settings, work), (other_settings, other_work) = map(_recipe, (first, second))
-    return settings == other_settings and max(work, other_work) <= _MORE_WORK * min(
-        work, other_work
-    )
+    least, most = sorted((first.cycles_per_sample, second.cycles_per_sample))
+    return first.settings == second.settings and most <= _MORE_WORK * least
 
 
-def _recipe(ledger: Ledger) -> tuple[list[Any], float]:
+def _recipe(ledger: Ledger) -> _Recipe:
     """A run's settings, and its cycles a sample. The ledger tells what run.json doesn't."""
     settings, cell = ledger.settings, Scenario().to_dict() | ledger.settings["scenario"]
     if settings.get("auto_deadline"):  # each seed has picked its own
@@ -74,7 +79,7 @@ def _recipe(ledger: Ledger) -> tuple[list[Any], float]:
         if row["outcome"] in USED and row["phase"] == Phase.TRAIN and row["samples"]
         if row["cycles_source"] != Source.CPU_TIME
     ]
-    return known, statistics.median(each or [0])
+    return _Recipe(known, statistics.median(each or [0]))
 
 
 def _common_parts(folders: Sequence[PurePath]) -> list[str]:

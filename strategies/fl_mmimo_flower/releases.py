@@ -15,8 +15,7 @@ NEEDS = {
     "compression_mod": ((1, 22), "wrap_client"),
     "simulate": ((1, 38), "Flower's own start_simulation or run_simulation"),
 }
-# Releases from 1.6 on hand a client its lasting state through some of these.
-STATE_METHODS = ("get_state", "set_state", "get_context", "set_context")
+_STATE_METHODS = ("get_state", "set_state", "get_context", "set_context")
 _SIMULATED_GRIDS = ("InMemoryGrid", "InMemoryDriver", "LocalGrid")
 
 
@@ -27,7 +26,10 @@ class ReleaseError(FlMmimoError, ImportError):
 @cache
 def installed() -> str:
     """The version of the Flower that Python finds."""
-    return metadata.version(metadata.packages_distributions().get("flwr", ["flwr"])[0])
+    try:
+        return metadata.version("flwr")
+    except metadata.PackageNotFoundError:  # as with flwr-nightly; the search reads every package
+        return metadata.version(metadata.packages_distributions().get("flwr", ["flwr"])[0])
 
 
 def offers(name: str) -> bool:
@@ -53,6 +55,11 @@ def as_client(client: Any) -> Any:
     import flwr.client
 
     return vars(flwr.client)["to_client"](client)
+
+
+def state_methods(client: Any) -> dict[str, Any]:
+    """The methods, by name, through which Flower 1.6 or newer hands a client its lasting state."""
+    return {name: getattr(client, name) for name in _STATE_METHODS if hasattr(client, name)}
 
 
 def call(method: Any, instruction: Any, timeout_s: float | None, round_: int) -> Any:

@@ -1,4 +1,4 @@
-"""What both mods do, for a legacy client under a launcher that takes none."""
+"""Metering and compression for a legacy client, under a launcher that takes no mods."""
 
 import functools
 from collections.abc import Callable
@@ -88,9 +88,7 @@ class WrappedClient(_Delegating, Client):
 
     def __init__(self, own: Any, identity: Report) -> None:
         client = releases.as_client(own)
-        state = {
-            name: getattr(client, name) for name in releases.STATE_METHODS if hasattr(client, name)
-        }
+        state = releases.state_methods(client)
         vars(self).update(state, _own=own, _client=client, _identity=identity)
 
     def get_parameters(self, ins: Any) -> Any:
@@ -146,12 +144,12 @@ class WrappedClient(_Delegating, Client):
 
 
 class WrappedNumPyClient(_Delegating, NumPyClient):
-    """The same as a `NumPyClient`, which is what old launchers ask for."""
+    """A `WrappedClient` in the form of a `NumPyClient`, which old launchers ask for."""
 
     _client: WrappedClient
 
     def __init__(self, own: NumPyClient, identity: Report) -> None:
-        state = {name: getattr(own, name) for name in releases.STATE_METHODS if hasattr(own, name)}
+        state = releases.state_methods(own)
         vars(self).update(state, _own=own, _client=WrappedClient(own, identity))
 
     def to_client(self) -> Client:
