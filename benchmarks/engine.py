@@ -1,4 +1,4 @@
-"""What the engine adds to a round of a plain loop, in small pools and large ones.
+"""The time that fl-mmimo adds to a round of a plain training loop, in small and large pools.
 
 benchmarks/wrapper.py prints these figures too.
 """

@@ -60,7 +60,10 @@ def saved_bytes(arrays: Arrays, payloads: Payloads) -> int:
 
 
 def _likeliest_sources(update: Arrays, received: Arrays) -> list[int | None]:
-    """For each array of an update, the received one of its shape that has its name or its place."""
+    """The position in the received model of the array that each updated one was trained from.
+
+    A match has the same shape, and preferably the same name, or else the same position.
+    """
     shapes = [array.shape for array in received.values()]
     by_place = {place: at for at, place in enumerate(received)}
     by_key = {key: at for (_, key), at in reversed(by_place.items())}

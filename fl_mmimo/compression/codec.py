@@ -139,7 +139,10 @@ def _with_care(
 
 
 def _on_grid(array: Array, source: Source | None) -> _OnGrid:
-    """Its values, or their difference from its source. Gradients are smaller by themselves."""
+    """The values to round: an array's change since it was received, or the array itself.
+
+    The smaller of the two is taken. For a gradient, that is the array.
+    """
     values = array.ravel().astype(np.promote_types(array.dtype, np.float32), copy=False)
     mode, prefix = Mode.ROUNDED, varint(source.place if source else 0)
     is_constant = values[0] == values[-1] and values.min() == values.max()

@@ -27,7 +27,7 @@ def checked_exact(entries: Any) -> Exact:
 
 
 def name_of(place: Place) -> str:
-    """What users call an array: its key, after its record's name unless that is Flower's usual."""
+    """An array's name: "record/key", or its key alone in Flower's usual record, "arrays"."""
     return place[1] if place[0] in ("", "arrays") else "/".join(place)
 
 
@@ -35,11 +35,8 @@ def positions_of(exact: Exact, places: Sequence[Place]) -> set[int]:
     """The positions of the arrays that these entries name. One that names none is refused."""
     positions = set()
     for entry in exact:
-        if not (
-            found := {
-                at for at, place in enumerate(places) if _names(entry, place, at, len(places))
-            }
-        ):
+        found = {at for at, place in enumerate(places) if _names(entry, place, at, len(places))}
+        if not found:
             raise InputError(
                 f"exact has {entry!r}, but the model has no such array. Its {len(places)} arrays "
                 f"are {some([repr(name_of(each)) for each in places])}. Positions count from 0."

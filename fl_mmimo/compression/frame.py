@@ -1,4 +1,4 @@
-"""What surrounds each array's code: a header that describes it, and a checksum."""
+"""The frame around each compressed array: a header that describes the array, and a checksum."""
 
 import zlib
 from enum import IntEnum

@@ -1,15 +1,11 @@
 """The server's half of compression. It holds the open round's models, and nothing per client."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from fl_mmimo.compression import client as client_coder
-from fl_mmimo.compression import codec, decoding, relative
+from fl_mmimo.compression import codec, decoding
 from fl_mmimo.compression.client import Arrays, Payloads, Place, Received, Terms, saved_bytes
-from fl_mmimo.compression.entropy import sample_of
 from fl_mmimo.compression.exact import name_of, positions_of
 from fl_mmimo.compression.frame import Mode
 from fl_mmimo.compression.wire import PayloadError
@@ -110,7 +106,7 @@ class Coder:
                     each.mode is Mode.COPY and name in unchanged
                 )
                 (unchanged if is_same else changed).add(name)
-            errors = {name_of(place): _distortion(each) for place, each in decoded.items()}
+            errors = {name_of(place): distortion.of_upload(each) for place, each in decoded.items()}
             distortion.record(self._books.recorder, "uplink", errors)
         if changed:  # a round that has trained nothing shows nothing
             self._books.frozen = frozenset(unchanged - changed)
@@ -128,11 +124,3 @@ def _decoded(upload: Upload, sent: Arrays, terms: Terms) -> dict[Place, decoding
         if upload.payloads[place].label not in (None, (str(array.dtype), array.shape)):
             raise PayloadError("its label names another shape or type")
     return decoded
-
-
-def _distortion(decoded: decoding.Decoded) -> float:
-    """The server knows only an upload's step, from which the error of a fine rounding follows."""
-    if not decoded.step:
-        return relative.ERROR * (decoded.mode is Mode.RELATIVE)
-    sample = np.abs(sample_of(decoded.array.ravel(), 256).astype(float))
-    return decoded.step / math.sqrt(6) / float(np.median(sample[sample > 0])) if sample.any() else 0

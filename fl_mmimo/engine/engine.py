@@ -34,7 +34,7 @@ from fl_mmimo.rounds.view import Policy, SelectionView
 
 
 class Dispatch(NamedTuple):
-    """What goes to a client that is to train, beside its model."""
+    """A client's instructions for one turn of training, and its model if that is compressed."""
 
     samples: int | None  # that a policy has ordered
     first_sample: int  # at which such a turn begins

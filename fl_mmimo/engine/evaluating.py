@@ -59,7 +59,10 @@ class Evaluator:
         return np.array([losses.get(client) for client in clients], dtype=float)
 
     def _given_more_time(self, clients: Sequence[int]) -> set[int]:
-        """Those that could train in time, if training is coded or shortened and a probe isn't."""
+        """The clients whose loss probe may outlast the deadline, since their training fits it.
+
+        Training can be compressed or shortened, while a probe sends the whole model.
+        """
         now = self._books.now
         fewest = min(
             filter(None, (each.fewest_samples for each in now.history.recent)), default=None

@@ -48,7 +48,7 @@ class Rows(NamedTuple):
         return cls(path, table.delimiter, columns, *table_rows.collect(path, table, columns))
 
     def only(self, names: Collection[str]) -> "Rows":
-        """The same rows with fewer columns."""
+        """A client table's rows with only the columns of these names."""
         return self._replace(cells={name: self.cells[name] for name in names})
 
     def blame(self, name: str, index: int, problem: str) -> InputError:

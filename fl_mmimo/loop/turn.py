@@ -33,7 +33,7 @@ class Update(NamedTuple):
 
 
 class Sent(NamedTuple):
-    """What a turn has uploaded."""
+    """A client's update, both as it travelled and as the training loop handed it over."""
 
     upload: Upload
     weights: Weights

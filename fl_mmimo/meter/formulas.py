@@ -53,7 +53,10 @@ def _outer(args: Sequence[Any], result: Any) -> int:
 
 
 def _stored(tensor: Any) -> int:
-    """Its values without repeats. The backward pass of a sum expands its gradient, uncopied."""
+    """The number of values that a tensor stores, which for an expanded one is below its size.
+
+    The backward pass of a sum expands its gradient without copying it.
+    """
     if _is_sparse(tensor) or tensor.is_contiguous():
         return int(tensor.numel())
     return prod(length for length, step in zip(tensor.shape, tensor.stride(), strict=True) if step)

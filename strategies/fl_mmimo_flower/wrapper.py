@@ -51,8 +51,8 @@ class Wrapper:
 
     _api: ClassVar[type]
     _other_wrapper: ClassVar[str]
-    _aggregation: ClassVar[str]  # the name of the strategy's method for it
-    _least_cohort: ClassVar[str]  # the name of its setting for that
+    _aggregation: ClassVar[str]  # the name of the strategy's method that aggregates updates
+    _least_cohort: ClassVar[str]  # the name of the strategy's setting for its smallest cohort
     _stopped = _coder_seen = False
     _usual_size: int | None = None  # of the strategy's last cohort, unless that was the pool
 
