@@ -15,6 +15,7 @@ import numpy as np
 OF_LINKS = ("estimate", "leakage", "nats", "weight")
 OF_CLIENTS = ("work", "static_w", "served_w", "uplink_seat")
 OF_CELL = ("antennas", "spent", "bs_limit_w", "ue_limit_w", "latency_w", "scale")
+OF_CELL += ("gap", "per_top_rate", "access")
 
 
 def _symbols(names: Sequence[str], rows: int) -> SimpleNamespace:
@@ -25,9 +26,14 @@ class Ipopt:
     """A solver for one shape of round, with exact Hessians. The round's values are parameters."""
 
     def __init__(
-        self, design: str, clients: int, tolerance: float = 1e-8, sparse: bool = False
+        self,
+        design: str,
+        clients: int,
+        tolerance: float = 1e-8,
+        sparse: bool = False,
+        capped: bool = False,
     ) -> None:
-        self.design, self.clients, self.sparse = design, clients, sparse
+        self.design, self.clients, self.sparse, self.capped = design, clients, sparse, capped
         self.links = [_symbols(OF_LINKS, clients), _symbols(OF_LINKS, clients)]
         self.each, self.cell = _symbols(OF_CLIENTS, clients), _symbols(OF_CELL, 1)
         self.limits: list[Any] = []  # each at most zero
@@ -36,6 +42,7 @@ class Ipopt:
         latency, compute = ca.SX.sym("latency"), ca.SX.sym("compute", clients)
         times, energy = (self._sessions if design == "sb" else self._fixed_rates)(latency, compute)
         energy += ca.sum1(self.each.work / compute**2 + self.each.static_w * compute)
+        energy += self.cell.access * (ca.sum1(self.each.served_w) + self.cell.latency_w)
         own = ca.vertcat(latency, compute, times)
         groups = (*self.links, self.each, self.cell)
         given = ca.vertcat(*(symbol for group in groups for symbol in vars(group).values()))
@@ -66,7 +73,10 @@ class Ipopt:
         """The powers without interference, for the rows from `first` on."""
         own, cell = self.links[link], self.cell
         array_gain = cell.antennas - cell.spent * (self.clients - first)
-        return ca.expm1(share * own.nats[first:] / time) / (array_gain * own.estimate[first:])
+        if self.capped:
+            self.limits.append(share * own.nats[first:] * cell.per_top_rate - time)
+        sinr = cell.gap * ca.expm1(share * own.nats[first:] / time)
+        return sinr / (array_gain * own.estimate[first:])
 
     def _weighted(self, weights: Any, values: Any) -> Any:
         return self._lifted(ca.dot(weights, values) / self.cell.scale) * self.cell.scale
@@ -128,7 +138,7 @@ class Ipopt:
         cycles = np.array(problem["cycles"]) / deadline_s
         fastest = (cycles / problem["max_cpu_hz"])[rows[0]]
         slowest = (cycles / np.maximum(problem.get("min_cpu_hz", 0), cycles))[rows[0]]
-        times = link_s / deadline_s
+        times, longest = link_s / deadline_s, 1 - 2 * problem.get("access_s", 0) / deadline_s
         if self.design == "sb":
             ends = np.sort(times, axis=1) * np.linspace(0.9, 1, count + 1)[1:]
             lengths = np.diff(ends, prepend=0)
@@ -137,7 +147,7 @@ class Ipopt:
         else:
             rest = np.concatenate([times.ravel(), times.max(axis=1)])
         radio = times.max(axis=1).sum() if self.design == "sync" else times.sum(axis=0)[rows[0]]
-        start = np.concatenate([[1], np.clip(1 - radio, fastest, slowest), rest])
+        start = np.concatenate([[longest], np.clip(longest - radio, fastest, slowest), rest])
         sums = np.array(self.starting_sums(start, given)).ravel()
         balances = sum(each.numel() for each in self.balances)
         limits, free = self.solver.size1_in("lbg") - balances, np.full(sums.size, np.inf)
@@ -145,7 +155,7 @@ class Ipopt:
             "x0": ca.DM(np.concatenate([start, sums])),
             "p": ca.DM(given),
             "lbx": ca.DM(np.concatenate([[0], fastest, np.zeros(rest.size), -free])),
-            "ubx": ca.DM(np.concatenate([[1], slowest, np.ones(rest.size), free])),
+            "ubx": ca.DM(np.concatenate([[longest], slowest, np.ones(rest.size), free])),
             "lbg": ca.DM(np.concatenate([np.full(limits, -np.inf), np.zeros(balances)])),
             "ubg": 0,
         }
@@ -168,12 +178,20 @@ def _parameters(problem: dict[str, Any], rows: Any, energy_scale_j: float) -> np
     per_bit = np.log(2) / (problem["bandwidth_hz"] * (1 - share) * deadline_s)
     zero_forcing = problem.get("precoder", "zf") == "zf"
     channel = [gain * pilot / (pilot + 1), gain / (pilot + 1) if zero_forcing else gain]
-    down = [*channel, each("downlink_bits") * per_bit, 1 / each("bs_efficiency", 1)]
-    up = [*channel, each("uplink_bits") * per_bit, 1 / each("ue_efficiency", 1)]
+
+    def link(name: str, efficiency: str) -> list[np.ndarray]:
+        duty = each(f"{name}_duty", 1)
+        nats = each(f"{name}_bits") * per_bit / (each(f"{name}_share", 1) * duty)
+        return [*channel, nats, duty / each(efficiency, 1)]
+
+    down, up = link("downlink", "bs_efficiency"), link("uplink", "ue_efficiency")
     pilots_w = each("charge_pilots") * problem["pilot_power_w"] * share / each("ue_efficiency", 1)
     own = [each("alpha") / 2 * (each("cycles") / deadline_s) ** 3, each("cpu_static_w")]
     own += [each("ue_circuit_w") + pilots_w, np.argsort(rows[1])]
     cell = [problem["antennas"], zero_forcing, problem["bs_power_w"], problem["ue_power_w"]]
     cell += [problem.get("bs_circuit_w", 0), energy_scale_j / deadline_s]
+    cell += [10 ** (problem.get("sinr_gap_db", 0) / 10)]
+    cell += [1 / (np.log(2) * (problem.get("max_bps_hz") or np.inf))]
+    cell += [2 * problem.get("access_s", 0) / deadline_s]
     tables = (np.array(down)[:, rows[0]], np.array(up)[:, rows[1]], np.array(own)[:, rows[0]])
     return np.concatenate([*(table.ravel() for table in tables), cell])

@@ -9,15 +9,28 @@ from multiprocessing import Pool
 
 import numpy as np
 
-from fl_mmimo import InfeasibleError, Problem, allocate
+from fl_mmimo import Allocation, InfeasibleError, Problem, allocate
 from rounds import random_round, shortest_s
 
 DESIGNS = ("sync", "async", "sb")
 ROUNDING = 1e-7  # equal optima, as at K = 1, differ by their duality gaps
 
 
+def is_at_the_cap(allocation: Allocation) -> bool:
+    """Whether some client of a fixed-rate design uploads or downloads at the highest rate."""
+    cell = allocation.problem
+    top_bps = cell.bandwidth_hz * (1 - cell.num_clients / cell.coherence_samples)
+    top_bps *= cell.max_bps_hz or np.inf
+    down = cell.downlink_bits / (allocation.downlink.duration_s * cell.downlink_share)
+    up = cell.uplink_bits / (allocation.uplink.duration_s * cell.uplink_share)
+    return max(down.max() / cell.downlink_duty, up.max() / cell.uplink_duty) > 0.999 * top_bps
+
+
 def check_round(problem: Problem) -> list[float]:
-    """Hold every promise on one feasible round. Returns both gaps and the seconds for sb."""
+    """Hold every promise on one feasible round.
+
+    Returns both duality gaps, the seconds for sb, and whether the highest rate binds.
+    """
     sync, asynchronous = allocate(problem, "sync"), allocate(problem, "async")
     start = time.perf_counter()
     sb = allocate(problem, "sb")
@@ -26,7 +39,7 @@ def check_round(problem: Problem) -> list[float]:
     assert all(np.diff(chain) >= -ROUNDING * sb.energy_j), f"out of order: {chain}"
     gaps = [found.energy_j / found.lower_bound_j - 1 for found in (sync, asynchronous)]
     assert all(-1e-9 <= gap <= 1e-5 for gap in gaps), f"duality gaps: {gaps}"
-    return [*gaps, seconds]
+    return [*gaps, seconds, is_at_the_cap(asynchronous)]
 
 
 def check_shortest_deadline(problem: Problem, design: str) -> None:
@@ -41,9 +54,9 @@ def check_shortest_deadline(problem: Problem, design: str) -> None:
     raise AssertionError(f"{design} met a deadline below its shortest")
 
 
-def _attempt(all_keys: bool, seed: int) -> list[float] | str:
+def _attempt(all_keys: bool, real_link: bool, seed: int) -> list[float] | str:
     try:
-        problem = random_round(seed, all_keys=all_keys)
+        problem = random_round(seed, all_keys=all_keys, real_link=real_link)
         if seed % 100 < 2:
             for design in DESIGNS:
                 check_shortest_deadline(problem, design)
@@ -61,20 +74,21 @@ def main() -> None:
     parser.add_argument(
         "--all-keys", action="store_true", help="processors, precoders and the rest"
     )
+    parser.add_argument("--real-link", action="store_true", help="gap, cap, duties and access")
     options = parser.parse_args()
     allocate(random_round(0, most_clients=2))
     seeds = range(options.first_seed, options.first_seed + options.rounds)
     failures, figures = 0, []
     with Pool(options.workers) as pool:
-        attempt = partial(_attempt, options.all_keys)
+        attempt = partial(_attempt, options.all_keys, options.real_link)
         for result in pool.imap_unordered(attempt, seeds, chunksize=4):
             if isinstance(result, str):
                 failures += 1
                 print(result, flush=True)
             else:
                 figures.append(result)
-    sync_gap, async_gap, seconds = np.transpose(figures)
-    print(f"{failures} of {options.rounds} rounds failed")
+    sync_gap, async_gap, seconds, capped = np.transpose(figures)
+    print(f"{failures} of {options.rounds} rounds failed; {capped.mean():.0%} are at the cap")
     print(f"largest duality gap: sync {sync_gap.max():.1e}, async {async_gap.max():.1e}")
     median, high, worst = np.percentile(seconds, [50, 95, 100])
     print(f"sb: median {median:.3f} s, 95th percentile {high:.2f} s, longest {worst:.1f} s")

@@ -20,6 +20,9 @@ PAPER = {
     "max_cpu_hz": 5e9,
     "alpha": 5e-21,
 }
+NR_LINK = {"sinr_gap_db": 1.31, "max_bps_hz": 8.35, "access_s": 0.005}
+NR_LINK |= {"downlink_share": 0.654, "uplink_share": 0.699}
+NR_LINK |= {"downlink_duty": 0.743, "uplink_duty": 0.229}
 
 
 def drop_gains_db(rng: np.random.Generator, clients: int, side_m: float = 250.0) -> list[float]:
@@ -49,11 +52,16 @@ def shortest_s(problem: Problem, design: str) -> float:
 
 
 def random_round(
-    seed: int, most_clients: int = 30, overheads: bool | None = None, all_keys: bool = False
+    seed: int,
+    most_clients: int = 30,
+    overheads: bool | None = None,
+    all_keys: bool = False,
+    real_link: bool = False,
 ) -> Problem:
     """A round from the whole supported range; by default, every other one has overheads.
 
     With `all_keys`, each key beyond those is drawn too, for the round or for each client.
+    With `real_link`, so are the link's keys, and the highest rate is often low enough to bind.
     """
     rng = np.random.default_rng(seed)
 
@@ -87,6 +95,12 @@ def random_round(
         }
     if all_keys:
         data |= _further_keys(rng, data)
+    if real_link:
+        data |= {f"{link}_share": rng.uniform(0.3, 1) for link in ("downlink", "uplink")}
+        data |= {"downlink_duty": (duty := rng.uniform(0.1, 0.9)), "uplink_duty": 1 - duty}
+        data["sinr_gap_db"] = rng.uniform(0, 6)
+        data["max_bps_hz"] = spread(0.05, 10) if rng.random() < 0.9 else None
+        data["access_s"] = spread(1e-4, 0.1) * (rng.random() < 0.7)
     problem = Problem.from_dict(data)
     return replace(problem, deadline_s=stretch * shortest_s(problem, "sync"))
 

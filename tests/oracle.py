@@ -23,7 +23,8 @@ def recompute(problem, allocation):
         return per_client(problem.get(key, default), count)
 
     for link, efficiency in (("downlink", "bs_efficiency"), ("uplink", "ue_efficiency")):
-        bits, times[link] = [0.0] * count, [0.0] * count
+        bits, times[link] = [0.0] * count, [problem.get("access_s", 0)] * count
+        share, duty = problem.get(f"{link}_share", 1), problem.get(f"{link}_duty", 1)
         sessions = (allocation[link][key] for key in ("power_w", "duration_s", "active"))
         for power, duration, active in zip(*sessions, strict=True):
             uses.append(
@@ -38,9 +39,11 @@ def recompute(problem, allocation):
                     leak = sum(leaks[j] * power[j] for j in range(count))
                 gain = problem["antennas"] - sum(active) * zero_forcing
                 sinr = gain * sigma[k] * power[k] / (leak + noise_w)
-                bits[k] += band * math.log1p(sinr) / math.log(2) * duration[k]
+                per_hz = math.log1p(sinr / 10 ** (problem.get("sinr_gap_db", 0) / 10)) / math.log(2)
+                per_hz = min(per_hz, problem.get("max_bps_hz") or per_hz)
+                bits[k] += band * share * duty * per_hz * duration[k]
                 times[link][k] += duration[k]
-                energy += power[k] * duration[k] / own(efficiency, 1)[k]
+                energy += duty * power[k] * duration[k] / own(efficiency, 1)[k]
         wanted = per_client(problem[f"{link}_bits"], count)
         uses += [want / got for want, got in zip(wanted, bits, strict=True)]
     hz = allocation["cpu_hz"]

@@ -151,7 +151,7 @@ def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:
         f.name for f in optional if np.any(np.array(getattr(problem, f.name)) != f.default)
     ]:
         raise InputError(
-            f"sca minimises the paper's energy, which has no {', '.join(overheads)}. Use the "
+            f"sca solves the paper's model, which has no {', '.join(overheads)}. Use the "
             "method newton, or leave these at their defaults."
         )
     # A local method can't prove a round infeasible. newton settles that, and supplies nothing else.

@@ -9,6 +9,7 @@ from fl_mmimo.model import radio
 from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import AuditError, unknown_name
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
 
 KEYS = ("downlink_power_w", "uplink_power_w", "cpu_hz", "downlink_order", "uplink_order")
@@ -18,10 +19,23 @@ Answer = Mapping[str, Any]
 def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats, Floats]:
     """Each client's time on the downlink and on the uplink, at these powers and in these orders.
 
-    `answer` is what an allocator returns, though it needn't have `cpu_hz` yet.
+    Each time includes the problem's `access_s`, so what the two leave of the deadline is the time
+    to compute.
+
+    Args:
+        problem: The round.
+        design: "sync", "async" or "sb".
+        answer: What an allocator returns, though it needn't have `cpu_hz` yet.
+
+    Returns:
+        The seconds on the downlink and those on the uplink, each with an entry per client.
+
+    Raises:
+        AuditError: If the answer is malformed, or leaves a client without power.
     """
     down, up = links_of(problem, design_name(design), answer)
-    return down.duration_s.sum(axis=0), up.duration_s.sum(axis=0)
+    access_s = problem.access_s
+    return access_s + down.duration_s.sum(axis=0), access_s + up.duration_s.sum(axis=0)
 
 
 def links_of(problem: Problem, design: str, answer: Answer) -> tuple[Link, Link]:
@@ -58,7 +72,9 @@ def _link(problem: Problem, design: str, answer: Answer, name: str) -> Link:
     order = _order(answer, f"{name}_order", count)[in_time] if design == "sb" else np.arange(count)
     active = order.argsort() >= np.arange(sessions)[:, None]
     power_w = numbers(answer, f"{name}_power_w", (count,), (sessions, count))[in_time] * active
-    rate_bps = radio.rate_bps(problem, sinr(problem, power_w, active.sum(axis=1)))
+    rate_bps = rate_laws(problem)[name == "uplink"].rate_bps(
+        sinr(problem, power_w, active.sum(axis=1))
+    )
     bits, duration_s = getattr(client_arrays(problem), f"{name}_bits"), np.zeros(active.shape)
     for place, client in enumerate(order):
         last = min(place, sessions - 1)

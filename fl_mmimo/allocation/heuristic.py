@@ -13,9 +13,10 @@ from fl_mmimo.model import radio
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import missed_deadline
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
-Sinr = Callable[[Problem, Floats, Floats], Floats]
+Rates = Callable[[Floats, Floats], Floats]  # from the powers, and the clients in each session
 
 
 def solve(problem: Problem, design: str) -> Allocation:
@@ -36,20 +37,28 @@ def shortest_deadline_s(problem: Problem, design: str) -> float:
 def _links(problem: Problem, design: str) -> tuple[Link, Link]:
     build = _in_sessions if design == "sb" else _at_once
     clients = client_arrays(problem)
-    downlink = build(problem, radio.downlink_sinr, problem.bs_power_w, clients.downlink_bits)
-    uplink = build(problem, radio.uplink_sinr, problem.ue_power_w, clients.uplink_bits)
+    down, up = rate_laws(problem)
+
+    def downlink_bps(power_w: Floats, served: Floats) -> Floats:
+        return down.rate_bps(radio.downlink_sinr(problem, power_w, served))
+
+    def uplink_bps(power_w: Floats, served: Floats) -> Floats:
+        return up.rate_bps(radio.uplink_sinr(problem, power_w, served))
+
+    downlink = build(problem, downlink_bps, problem.bs_power_w, clients.downlink_bits)
+    uplink = build(problem, uplink_bps, problem.ue_power_w, clients.uplink_bits)
     return downlink, Link(uplink.power_w[::-1], uplink.duration_s[::-1], uplink.active[::-1])
 
 
-def _at_once(problem: Problem, sinr: Sinr, total_w: float, bits: Floats) -> Link:
+def _at_once(problem: Problem, rates_bps: Rates, total_w: float, bits: Floats) -> Link:
     weakness = 1 / client_arrays(problem).gain_per_w[None, :]
     power_w = total_w * weakness / weakness.sum()
     served = np.array([problem.num_clients])
-    duration_s = bits / radio.rate_bps(problem, sinr(problem, power_w, served))
+    duration_s = bits / rates_bps(power_w, served)
     return Link(power_w, duration_s, np.ones_like(power_w, dtype=bool))
 
 
-def _in_sessions(problem: Problem, sinr: Sinr, total_w: float, bits: Floats) -> Link:
+def _in_sessions(problem: Problem, rates_bps: Rates, total_w: float, bits: Floats) -> Link:
     """Sessions from the fullest down; each lasts until one more client is done.
 
     With equal payloads that client is the one with the highest rate, as in the paper. With
@@ -63,8 +72,7 @@ def _in_sessions(problem: Problem, sinr: Sinr, total_w: float, bits: Floats) -> 
     for session in range(count):
         active[session, waiting] = True
         power_w[session, waiting] = total_w * weakness[waiting] / weakness[waiting].sum()
-        session_sinr = sinr(problem, power_w[session : session + 1], np.array([waiting.size]))
-        rate_bps = radio.rate_bps(problem, session_sinr)[0, waiting]
+        rate_bps = rates_bps(power_w[session : session + 1], np.array([waiting.size]))[0, waiting]
         needed_s = np.maximum(bits_left[waiting], 0) / rate_bps
         duration_s[session, waiting] = needed_s.min()
         bits_left[waiting] -= rate_bps * needed_s.min()

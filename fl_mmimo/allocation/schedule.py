@@ -8,6 +8,7 @@ import numpy as np
 from fl_mmimo.model import radio
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link, make_bill, round_latency_s
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 
@@ -15,6 +16,7 @@ def fastest_round_s(problem: Problem, design: str, downlink: Link, uplink: Link)
     """The latency of these links with every CPU at its top frequency."""
     clients = client_arrays(problem)
     return round_latency_s(
+        problem,
         design,
         downlink.duration_s.sum(axis=0),
         clients.cycles / clients.max_cpu_hz,
@@ -32,7 +34,7 @@ def cheapest_cpu_hz(problem: Problem, design: str, downlink: Link, uplink: Link)
     """Computing fills what the links leave of the deadline, as far as slowing down saves."""
     link_s = np.array([downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)])
     clients = client_arrays(problem)
-    spare_s = time_to_compute_s(design, link_s, problem.deadline_s)
+    spare_s = time_to_compute_s(design, link_s, problem.deadline_s - 2 * problem.access_s)
     return clients.cpus.best_hz(clients.cycles, spare_s)
 
 
@@ -41,10 +43,10 @@ def closed_form_bound_j(problem: Problem) -> float:
     clients = client_arrays(problem)
     estimate, _ = radio.channel_parts(problem)
     deadline_s, cpus = problem.deadline_s, clients.cpus
-    nats_per_bit = np.log(2) / (radio.data_bandwidth_hz(problem) * deadline_s)
+    down, up = rate_laws(problem)
     sinr = (
-        np.expm1(clients.downlink_bits * nats_per_bit) / problem.bs_efficiency
-        + np.expm1(clients.uplink_bits * nats_per_bit) / clients.ue_efficiency
+        down.sinr_for(clients.downlink_bits / deadline_s) * down.duty / problem.bs_efficiency
+        + up.sinr_for(clients.uplink_bits / deadline_s) * up.duty / clients.ue_efficiency
     )
     radio_j = deadline_s * sinr / (radio.array_gain(problem, 1) * estimate)
     compute_j = cpus.energy_j(clients.cycles, cpus.best_hz(clients.cycles, deadline_s))

@@ -70,6 +70,14 @@ def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
     for key in ("ue_power_w", "pilot_power_w"):
         if values[key] > 5:
             warn(f"{key} is in watts, and far above a handset's. If it is in dBm: 23 dBm is 0.2 W.")
+    if values["access_s"] >= 1:
+        warn("access_s is in seconds, and far above a cell's. If it is in ms, divide by 1,000.")
+    duties = values["downlink_duty"], values["uplink_duty"]
+    if 1 + 1e-9 < sum(duties) < 2:
+        warn(
+            f"downlink_duty and uplink_duty add up to {sum(duties):g}, but under TDD the links "
+            "share the time. Set both, to at most 1 together."
+        )
     if (values["cpu_static_w"] or 0) > 20:
         warn("cpu_static_w is in watts, and far above a phone's. If it is in mW, divide by 1,000.")
     if values["min_distance_m"] < 1:

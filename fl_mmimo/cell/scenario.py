@@ -103,6 +103,14 @@ class Scenario:
     downlink_bits: float | None = None
     uplink_bits: float | None = None
 
+    sinr_gap_db: float = 0.0
+    max_bps_hz: float | None = None
+    downlink_share: float = 1.0
+    uplink_share: float = 1.0
+    downlink_duty: float = 1.0
+    uplink_duty: float = 1.0
+    access_s: float = 0.0
+
     devices: str | Sequence[str] | None = None
     alpha: float | None = None
     cpu_static_w: float | None = _OfDevices(0)

@@ -10,7 +10,7 @@ from fl_mmimo.model.errors import InputError, unknown_name
 
 FORMAT = 1
 MAX_BYTES = 1_000_000
-TABLES = ("cell", "radio", "devices", "circuits")
+TABLES = ("cell", "radio", "link", "devices", "modem", "circuits")
 SHIPPED = Path(__file__).parent.parent / "scenarios"
 
 

@@ -3,6 +3,7 @@
 Each comparison is written so that a NaN fails it.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,17 +33,20 @@ def audited_bill(allocation: Allocation) -> Bill:
     """Each client's times and joules, once they have been worked out a second way."""
     problem, bill = allocation.problem, bill_of(allocation)
     down, up, count = allocation.downlink, allocation.uplink, problem.num_clients
-    served_s = (down.duration_s + up.duration_s).sum(axis=0)
+    served_s = (down.duration_s + up.duration_s).sum(axis=0) + 2 * problem.access_s
     pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
-    sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s) + pilots_w * served_s
+    sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s * problem.uplink_duty)
+    sent_j += pilots_w * served_s
     cpu_w = problem.cpu_static_w + allocation.cpu_hz**3 * problem.alpha / 2
     device_j = (
         sent_j / problem.ue_efficiency
         + problem.ue_circuit_w * served_s
         + cpu_w * problem.cycles / allocation.cpu_hz
     )
-    beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s) / problem.bs_efficiency
-    station_j = beams_j + problem.bs_circuit_w * allocation.latency_s / count
+    beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s * problem.downlink_duty)
+    station_j = (
+        beams_j / problem.bs_efficiency + problem.bs_circuit_w * allocation.latency_s / count
+    )
     for name, billed_j, recomputed_j in (
         ("device_j", bill.device_j, device_j),
         ("energy_j", bill.joules.sum(axis=0), device_j + station_j),
@@ -69,6 +73,8 @@ def audit_schedule(allocation: Allocation) -> None:
         *(_ZERO_FORCING[problem.precoder], problem.antennas, count * problem.pilot_power_w),
         *(problem.bandwidth_hz * (1 - pilot_share), problem.bs_power_w, problem.ue_power_w),
         *(problem.bs_efficiency, problem.charge_pilots * problem.pilot_power_w * pilot_share),
+        *(problem.sinr_gap_db, problem.max_bps_hz or math.inf, problem.access_s),
+        *(problem.downlink_share, problem.uplink_share, problem.downlink_duty, problem.uplink_duty),
     )
     uses = blank(at.Use, (2, count))
     sound, latency_s, energy_j = at.inspect_schedule(
@@ -138,16 +144,18 @@ def _lateness(allocation: Allocation, link_s: Floats, latency_s: float) -> str:
     compute_s = problem.cycles / allocation.cpu_hz
     steps_s = {"download": link_s[0], "compute": compute_s, "upload": link_s[1]}
     whole_s = link_s.sum(axis=0) + compute_s
-    if allocation.design != "sync" and whole_s.max() < latency_s * (1 - TOLERANCE):
+    access_s = 2 * problem.access_s
+    if allocation.design != "sync" and whole_s.max() + access_s < latency_s * (1 - TOLERANCE):
         del steps_s["compute"]  # the base station can't receive before it has finished sending
     in_turn = allocation.design == "sync" or "compute" not in steps_s
     steps = []
     for step, time_s in steps_s.items():
         k = (time_s if in_turn else whole_s).argmax()
         steps.append(f"client {k} takes {time_s[k]:.6g} s to {step}")
+    access = f", and the two accesses take {access_s:.6g} s" if access_s else ""
     return (
         f"The latency is {latency_s:.8g} s, above deadline_s, which is {problem.deadline_s:g}: "
-        f"{', then '.join(steps)}."
+        f"{', then '.join(steps)}{access}."
     )
 
 

@@ -22,6 +22,13 @@ class Cell(Struct):
     ue_power_w: float
     bs_efficiency: float
     pilots_w: float
+    sinr_gap_db: float
+    max_bps_hz: float
+    access_s: float
+    downlink_share: float
+    uplink_share: float
+    downlink_duty: float
+    uplink_duty: float
 
 
 class Use(Struct):
@@ -58,6 +65,9 @@ def carry(
     Clients must leave the downlink, or join the uplink, one by one, and share each session.
     """
     (sessions, count), energy_j = active.shape, 0.0
+    duty = cell.uplink_duty if link else cell.downlink_duty
+    symbols_hz = cell.data_hz * (cell.uplink_share if link else cell.downlink_share)
+    per_gap = math.exp(-math.log(10.0) * cell.sinr_gap_db / 10)
     for i in range(sessions):
         fuller = i + 1 if link else i - 1
         served, length_s, total_w, leaked = 0, 0.0, 0.0, 0.0
@@ -76,12 +86,15 @@ def carry(
                 sound &= not 0 <= fuller < sessions or active[fuller, k]
                 signal, leakage = beam(cell, client.gain_per_w, served)
                 sinr = signal * own_w / ((leaked if link else leakage * total_w) + 1)
-                bits = cell.data_hz * math.log1p(sinr) / math.log(2.0) * own_s
+                bps_hz, on_air_s = math.log1p(sinr * per_gap) / math.log(2.0), duty * own_s
+                bits = symbols_hz * min(bps_hz, cell.max_bps_hz) * on_air_s
                 share = own_w / cell.ue_power_w if link else total_w / cell.bs_power_w
                 use.power_share = max(use.power_share, share)
                 use.bits_share += bits / (client.uplink_bits if link else client.downlink_bits)
                 use.time_s += own_s
-                energy_j += own_w * own_s / (client.ue_efficiency if link else cell.bs_efficiency)
+                energy_j += (
+                    own_w * on_air_s / (client.ue_efficiency if link else cell.bs_efficiency)
+                )
             use.malformed += not sound
     return energy_j
 
@@ -109,9 +122,10 @@ def inspect_schedule(
     for k in range(cpu_hz.size):
         client, hz, down, up = clients[k], cpu_hz[k], uses[0, k], uses[1, k]
         sound &= hz > 0 and client.min_cpu_hz / most <= hz <= client.max_cpu_hz * most
-        own_s, served_s = client.cycles / hz, down.time_s + up.time_s
+        own_s, served_s = client.cycles / hz, down.time_s + up.time_s + 2 * cell.access_s
         energy_j += (client.cpu_static_w + client.alpha / 2 * hz * hz * hz) * own_s
         energy_j += (client.ue_circuit_w + cell.pilots_w / client.ue_efficiency) * served_s
         down_s, up_s = max(down_s, down.time_s), max(up_s, up.time_s)
         compute_s, whole_s = max(compute_s, own_s), max(whole_s, served_s + own_s)
-    return sound, down_s + up_s + compute_s if in_phases else max(down_s + up_s, whole_s), energy_j
+    links_s = down_s + up_s + 2 * cell.access_s
+    return sound, links_s + compute_s if in_phases else max(links_s, whole_s), energy_j

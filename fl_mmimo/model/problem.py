@@ -18,6 +18,18 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+# The keys that turn Shannon's link into a real one.
+LINK_CHECKS: dict[str, Callable[[str, object], object]] = {
+    "sinr_gap_db": partial(checks.within, lowest=0, highest=30),
+    "max_bps_hz": lambda name, value: (
+        None if value is None else checks.within(name, value, 0.01, 50)
+    ),
+    "downlink_share": checks.efficiency,
+    "uplink_share": checks.efficiency,
+    "downlink_duty": checks.efficiency,
+    "uplink_duty": checks.efficiency,
+    "access_s": checks.not_negative,
+}
 CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "antennas": checks.whole,
     "deadline_s": checks.positive,
@@ -32,6 +44,7 @@ CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "bs_efficiency": checks.efficiency,
     "charge_pilots": checks.flag,
     "precoder": partial(checks.one_of, PRECODERS),
+    **LINK_CHECKS,
 }
 # These take one number, or one per client.
 CLIENT_CHECKS: dict[str, Callable[[str, object], float]] = {
@@ -116,6 +129,13 @@ class Problem:
     min_cpu_hz: float | tuple[float, ...] = 0.0
     precoder: str = "zf"
     time_price_w: float = 0.0
+    sinr_gap_db: float = 0.0
+    max_bps_hz: float | None = None
+    downlink_share: float = 1.0
+    uplink_share: float = 1.0
+    downlink_duty: float = 1.0
+    uplink_duty: float = 1.0
+    access_s: float = 0.0
 
     def __post_init__(self) -> None:
         values = vars(self)

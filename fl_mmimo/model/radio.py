@@ -1,14 +1,13 @@
-"""MMSE channel estimates, and the rates that a precoder gets from them.
+"""MMSE channel estimates, and the SINRs that a precoder gets from them.
 
 Powers are in watts with shape [session, client]; `served` counts each session's clients.
 """
 
 import numpy as np
 
+from fl_mmimo.model.link import RateLaw
 from fl_mmimo.model.precoders import PRECODERS, Numbers
 from fl_mmimo.model.problem import Floats, Problem, client_arrays, gain_per_w
-
-LN2 = 0.6931471805599453
 
 
 def channel_parts(problem: Problem, gain: Floats | None = None) -> tuple[Floats, Floats]:
@@ -29,11 +28,6 @@ def array_gain(problem: Problem, served: Numbers) -> Numbers:
     return PRECODERS[problem.precoder].array_gain(problem.antennas, served)
 
 
-def data_bandwidth_hz(problem: Problem) -> float:
-    """The bandwidth that the pilots leave for data."""
-    return problem.bandwidth_hz * (1 - problem.num_clients / problem.coherence_samples)
-
-
 def downlink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
     """All beams leak to a client through its own channel."""
     estimate, leakage = channel_parts(problem)
@@ -48,35 +42,30 @@ def uplink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
     return (array_gain(problem, served) / (power_w @ leakage + 1))[:, None] * estimate * power_w
 
 
-def rate_bps(problem: Problem, sinr: Floats) -> Floats:
-    """The achievable rate at an effective SINR."""
-    return np.log1p(sinr) * (data_bandwidth_hz(problem) / LN2)
-
-
 class LoneLinks:
-    """Other clients' links in the place of one of `cohort`, on which nobody else interferes."""
+    """One direction for clients of these gains, each in a round like `cohort` and undisturbed."""
 
-    def __init__(self, cohort: Problem, gain_db: Floats) -> None:
-        self._cohort = cohort
+    def __init__(self, cohort: Problem, gain_db: Floats, law: RateLaw) -> None:
+        self.law = law
         estimate, self._leakage = channel_parts(cohort, gain_per_w(gain_db, cohort.noise_dbm))
         self._sinr_per_w = array_gain(cohort, cohort.num_clients) * estimate
 
     def rate_bps(self, power_w: Floats | float) -> Floats:
-        """Each client's rate at this power, on either link."""
-        return rate_bps(self._cohort, self._sinr_per_w * power_w / (self._leakage * power_w + 1))
+        """Each client's rate at this power."""
+        return self.law.rate_bps(self._sinr_per_w * power_w / (self._leakage * power_w + 1))
 
     def power_w(self, rate_bps: Floats) -> Floats:
         """A little less than each rate needs, as it leaves out the client's own leakage too."""
-        sinr = np.expm1(LN2 * rate_bps / data_bandwidth_hz(self._cohort))
-        power_w: Floats = sinr / self._sinr_per_w
-        return power_w
+        return self.law.sinr_for(rate_bps) / self._sinr_per_w
 
     def cheapest_bps(self, overhead_w: Floats) -> Floats:
-        """The rate below which a bit costs more again, as so much is spent beside the signal."""
+        """The rate at which a bit costs least, if this power is spent beside the radiated one."""
         if not overhead_w.any():
             return overhead_w
-        nats = _cheapest_nats(np.maximum(overhead_w * self._sinr_per_w, 1e-9))
-        rate_bps: Floats = (overhead_w > 0) * nats * data_bandwidth_hz(self._cohort) / LN2
+        law = self.law
+        overhead_sinr = np.maximum(overhead_w * self._sinr_per_w / (law.gap * law.duty), 1e-9)
+        nats = np.minimum(_cheapest_nats(overhead_sinr), law.top_nats)
+        rate_bps: Floats = (overhead_w > 0) * nats / law.nats_per_bit
         return rate_bps
 
 

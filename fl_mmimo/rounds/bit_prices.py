@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fl_mmimo.model.link import RateLaw, rate_laws
 from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
 
@@ -34,17 +35,19 @@ def bit_prices(cell: Problem, gain_db: Floats, busy_w: Floats, efficiency: Float
 
 
 def _exact(cell: Problem, gain_db: Floats, busy_w: Floats, efficiency: Floats) -> Floats:
-    links = LoneLinks(cell, gain_db)
-
-    def link(limit_w: float, efficiency: Floats | float) -> list[Floats]:
+    def link(law: RateLaw, limit_w: float, efficiency: Floats | float) -> list[Floats]:
+        links = LoneLinks(cell, gain_db, law)
         unleaked_w = links.power_w(links.cheapest_bps(busy_w * efficiency))
         power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
         bit_s = 1 / links.rate_bps(power_w)
-        bit_j = (power_w / efficiency + busy_w) * bit_s
+        bit_j = (law.duty * power_w / efficiency + busy_w) * bit_s
         best = bit_j.argmin(axis=0), np.arange(gain_db.size)
         return [bit_j[best], bit_s[best], 1 / links.rate_bps(limit_w)]
 
-    return np.array([link(cell.bs_power_w, cell.bs_efficiency), link(cell.ue_power_w, efficiency)])
+    down, up = rate_laws(cell)
+    return np.array(
+        [link(down, cell.bs_power_w, cell.bs_efficiency), link(up, cell.ue_power_w, efficiency)]
+    )
 
 
 def _interpolated(cell: Problem, gain_db: Floats, busy_w: float, efficiency: float) -> Floats:

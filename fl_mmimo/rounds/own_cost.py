@@ -8,6 +8,7 @@ import numpy as np
 
 from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.model.energy import pilot_radiated_w
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem
 from fl_mmimo.model.radio import LoneLinks
 from fl_mmimo.rounds.bit_prices import bit_prices
@@ -21,6 +22,7 @@ _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8
 class Units(NamedTuple):
     """Joules or seconds for one of each, with an entry per client."""
 
+    turn: Floats  # whatever its work and its bits
     cycle: Floats
     downlink_bit: Floats
     uplink_bit: Floats
@@ -39,20 +41,24 @@ class OwnCost:
     extends: bool
 
     @cached_property
-    def _links(self) -> LoneLinks:
-        return LoneLinks(self.cell, self.gain_db)
+    def _downlinks(self) -> LoneLinks:
+        return LoneLinks(self.cell, self.gain_db, rate_laws(self.cell)[0])
+
+    @cached_property
+    def _uplinks(self) -> LoneLinks:
+        return LoneLinks(self.cell, self.gain_db, rate_laws(self.cell)[1])
 
     @cached_property
     def uplink_bps(self) -> Floats:
-        """At full power."""
-        return self._links.rate_bps(self.cell.ue_power_w)
+        """Each client's uplink rate at full power."""
+        return self._uplinks.rate_bps(self.cell.ue_power_w)
 
     @cached_property
     def fastest_s(self) -> Floats:
         """The whole round at full power and speed."""
-        down_s = self.downlink_bits / self._links.rate_bps(self.cell.bs_power_w)
+        down_s = self.downlink_bits / self._downlinks.rate_bps(self.cell.bs_power_w)
         compute_s = self.cycles / self.hardware.max_cpu_hz
-        return down_s + self.uplink_bits / self.uplink_bps + compute_s
+        return down_s + self.uplink_bits / self.uplink_bps + compute_s + 2 * self.cell.access_s
 
     @cached_property
     def allowed_s(self) -> Floats:
@@ -81,7 +87,9 @@ class OwnCost:
         cpu_hz = cpus.cheapest_hz
         cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
         down, up = bit_prices(self.cell, self.gain_db, self._served_w + second_j, own.ue_efficiency)
-        cost, time, fastest = (Units(*parts) for parts in zip(cpu, down, up, strict=True))
+        access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
+        turn = (self._served_w + second_j) * access_s, access_s, access_s
+        cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
         return cost, time, fastest
 
     @cached_property
@@ -93,21 +101,24 @@ class OwnCost:
     def _cheapest_j(self) -> tuple[Floats, Floats]:
         cell, spare_s = self.cell, np.maximum(self.allowed_s - self.fastest_s, 0)
 
-        own, cpus, links = self.hardware, self.hardware.cpus, self._links
-        served_w = self._served_w
+        own, cpus, served_w = self.hardware, self.hardware.cpus, self._served_w
 
-        def link(bits: Floats, limit_w: float, efficiency: Floats | float) -> tuple[Floats, Floats]:
+        def link(
+            links: LoneLinks, bits: Floats, limit_w: float, efficiency: Floats | float
+        ) -> tuple[Floats, Floats]:
             top_bps = links.rate_bps(limit_w)
             least_bps = np.minimum(links.cheapest_bps(served_w * efficiency), top_bps)
             time_s = bits / top_bps + _RADIO_SHARES * spare_s / 2
             time_s = np.minimum(time_s, bits / np.maximum(least_bps, 1e-100))
-            return time_s, time_s * links.power_w(bits / time_s)
+            return time_s, links.law.duty * time_s * links.power_w(bits / time_s)
 
-        down_s, down_j = link(self.downlink_bits, cell.bs_power_w, cell.bs_efficiency)
-        up_s, up_j = link(self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
+        down_s, down_j = link(
+            self._downlinks, self.downlink_bits, cell.bs_power_w, cell.bs_efficiency
+        )
+        up_s, up_j = link(self._uplinks, self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
         compute_s = self.cycles / own.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
         device_j = cpus.energy_j(self.cycles, cpus.best_hz(self.cycles, compute_s))
-        device_j += up_j / own.ue_efficiency + served_w * (down_s + up_s)
+        device_j += up_j / own.ue_efficiency + served_w * (down_s + up_s + 2 * cell.access_s)
         energy_j = device_j + down_j / cell.bs_efficiency
         best = energy_j.argmin(axis=0), np.arange(spare_s.size)
         return (

@@ -43,7 +43,8 @@ class Tariff(NamedTuple):
 
 def linear(units: Units, sizes: Sizes) -> Linear:
     """From the cost of a cycle and of a bit. Without compression, the messages are as they are."""
-    sample, fixed = units.cycle * sizes.cycles_per_sample, units.cycle * sizes.fixed_cycles
+    sample = units.cycle * sizes.cycles_per_sample
+    fixed = units.turn + units.cycle * sizes.fixed_cycles
     down, up = units.downlink_bit * sizes.downlink_bits, units.uplink_bit * sizes.uplink_bits
     if sizes.rates is None:
         return Linear(fixed + down + up, sample, 0 * down, 0 * up)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fl_mmimo.model import radio
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 
@@ -31,9 +32,12 @@ def shared_pilot_sinr(problem: Problem) -> Floats:
 
 def rates_bps(problem: Problem) -> dict[str, Floats]:
     """Each client's rate under each scheme, net of the samples that its pilots take."""
-    shared_hz = problem.bandwidth_hz * (1 - 1 / problem.coherence_samples)
+    law = rate_laws(problem)[0]
+    pilots_saved = (problem.coherence_samples - 1) / (
+        problem.coherence_samples - problem.num_clients
+    )
     return {
-        "unicast, zero-forcing": radio.rate_bps(problem, unicast_sinr(problem)),
-        "multicast, dedicated pilots": radio.rate_bps(problem, dedicated_pilot_sinr(problem)),
-        "multicast, shared pilot": shared_hz * np.log1p(shared_pilot_sinr(problem)) / np.log(2),
+        "unicast, zero-forcing": law.rate_bps(unicast_sinr(problem)),
+        "multicast, dedicated pilots": law.rate_bps(dedicated_pilot_sinr(problem)),
+        "multicast, shared pilot": pilots_saved * law.rate_bps(shared_pilot_sinr(problem)),
     }

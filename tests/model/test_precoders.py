@@ -3,6 +3,7 @@ import pytest
 
 from fl_mmimo import Allocation, AuditError, InputError, Problem, allocate, audit
 from fl_mmimo.model import radio
+from fl_mmimo.model.link import rate_laws
 from oracle import recompute
 from rounds import paper_round
 
@@ -18,7 +19,7 @@ BOOK_CELL = {"gain_db": np.array([-5, 3, 11, 20]) - 122, "antennas": 32, "precod
 def test_maximum_ratio_gives_the_books_rates(link):
     problem, (power_w, wanted) = paper_round(0, 4, **BOOK_CELL), BOOK[link]
     sinr = getattr(radio, f"{link}_sinr")(problem, np.full((1, 4), power_w), np.array([4]))
-    assert radio.rate_bps(problem, sinr)[0] / 20e6 == pytest.approx(wanted, rel=1e-7)
+    assert rate_laws(problem)[0].rate_bps(sinr)[0] / 20e6 == pytest.approx(wanted, rel=1e-7)
 
 
 def test_newton_needs_the_books_powers_for_the_books_rates():

@@ -76,7 +76,13 @@ def _moves(
 ) -> Iterator[moves.Move]:
     """Prices foresee a move well until a limit binds, or the bound leaves much open."""
     open_share, count = 1 - bound / best.objective, tables.count
-    strained, (likely, hopeful) = best.strain > 3e-3, best.outlook / best.objective
+    likely, hopeful = best.outlook / best.objective
+    # A real link loosens the bound and strains the limits, though little depends on the orders.
+    calm = count > 4 and open_share < 0.15 and best.crowding < 0.4 and hopeful.max() < 1e-3
+    calm = calm and without_sessions < 1.15 * best.objective
+    if calm and tables.differ_only_in_gain:
+        calm = (best.orders[0] != best.orders[1]).sum() <= 4
+    strained, open_share = best.strain > 3e-3 and not calm, 0.0 if calm else open_share
     blind = count <= 4 or open_share > 0.3 or (strained and best.crowding > 0.3)
     if strained and not blind:
         blind = open_share > 0.1 or without_sessions > 1.2 * best.objective

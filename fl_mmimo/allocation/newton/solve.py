@@ -6,7 +6,7 @@ import numpy as np
 
 from fl_mmimo.allocation.newton import fixed, orders
 from fl_mmimo.allocation.newton.kernels.readout import read_out
-from fl_mmimo.allocation.newton.tables import Tables, make_tables
+from fl_mmimo.allocation.newton.tables import NO_TIME_S, Tables, make_tables
 from fl_mmimo.allocation.schedule import closed_form_bound_j
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
@@ -16,8 +16,24 @@ from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
 MARGIN = 1 + 1e-6  # puts a reported shortest deadline safely on the feasible side
 
 
+class _TooSlowError(Exception):
+    """The deadline can't be met. The argument is the shortest latency, without the access."""
+
+
 def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Allocation:
     """The allocation, or `InfeasibleError`. `given_orders` is [link, position], for `sb`."""
+    try:
+        return _solved(problem, design, given_orders)
+    except _TooSlowError as error:
+        shortest_s = _as_deadline_s(problem, error.args[0])
+        raise missed_deadline(design, problem.deadline_s, shortest_s) from None
+
+
+def _as_deadline_s(problem: Problem, shortest_s: float) -> float:
+    return shortest_s * MARGIN + 2 * problem.access_s
+
+
+def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocation:
     tables = make_tables(problem)
     if design == "sb":
         bound_j = fixed.bound_for_any_order_j(tables)
@@ -29,7 +45,7 @@ def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Al
     else:
         found = fixed.optimum(tables, design)
         if not found.feasible:
-            raise missed_deadline(design, problem.deadline_s, found.objective * MARGIN)
+            raise _TooSlowError(found.objective)
         rate = tables.nats / found.link_s
         in_turn = np.arange(tables.count)
         schedule = np.array((in_turn, in_turn)), rate.reshape(2, 1, -1), found.time_s
@@ -40,6 +56,10 @@ def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Al
         *(tables.clients, tables.cell, tables.source, *schedule, design == "sync"),
         *(power_w, duration_s, active, compute_s),
     )
+    if access_s := 2 * problem.access_s:
+        drawn_w = tables.cell["latency_w"].item() + tables.clients["served_w"].sum().item()
+        latency_s, energy_j = latency_s + access_s, energy_j + drawn_w * access_s
+        bound_j += drawn_w * access_s
     if price_w := problem.time_price_w:  # it has been weighed, and isn't charged
         energy_j -= price_w * latency_s
         bound_j = max(bound_j - price_w * problem.deadline_s, closed_form_bound_j(problem))
@@ -59,12 +79,12 @@ def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Al
 
 def shortest_deadline_s(problem: Problem, design: str) -> float:
     """The shortest deadline that `solve` meets, whatever the problem's own."""
-    tables = make_tables(problem).with_deadline(1e-300)
+    tables = make_tables(problem).with_deadline(NO_TIME_S)
     found = fixed.optimum(tables, "sync" if design == "sync" else "async")
     shortest_s = found.objective
     if design == "sb":
         shortest_s = min(shortest_s, _quickest(tables, found).objective)
-    return shortest_s * MARGIN
+    return _as_deadline_s(problem, shortest_s)
 
 
 def meets_deadline(problem: Problem, design: str) -> bool:
@@ -115,9 +135,8 @@ def _quickest(tables: Tables, shortest: fixed.FixedRates) -> orders.Sessions:
 
 def _slowed_down(tables: Tables, quickest: orders.Sessions, async_s: float) -> orders.Sessions:
     """The cheapest round at the orders of the quickest, if that one meets the deadline."""
-    deadline_s = tables.deadline_s
-    if quickest.objective * (1 + 2e-7) > deadline_s:
-        raise missed_deadline("sb", deadline_s, min(quickest.objective, async_s) * MARGIN)
+    if quickest.objective * (1 + 2e-7) > tables.deadline_s:
+        raise _TooSlowError(min(quickest.objective, async_s))
     slowed = orders.at_orders(tables, quickest.orders, quickest.time_s)
     if slowed.objective == math.inf:
         raise SolverError(

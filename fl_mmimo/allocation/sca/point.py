@@ -8,6 +8,7 @@ import numpy as np
 from fl_mmimo.allocation.schedule import time_to_compute_s
 from fl_mmimo.model import radio
 from fl_mmimo.model.energy import round_latency_s
+from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 
@@ -37,7 +38,8 @@ class Point:
         """The rates, as shares of each client's payload."""
         clients = client_arrays(self.problem)
         both = np.array([clients.downlink_bits, clients.uplink_bits])
-        return radio.rate_bps(self.problem, self.sinr) / both[:, None, :]
+        law, _ = rate_laws(self.problem)  # the paper's model has one law for both links
+        return law.rate_bps(self.sinr) / both[:, None, :]
 
     @cached_property
     def duration_s(self) -> Floats:
@@ -50,7 +52,9 @@ class Point:
     def shortest_s(self) -> float:
         """The latency with every CPU at its top frequency."""
         clients, (down_s, up_s) = client_arrays(self.problem), self.duration_s.sum(axis=1)
-        return round_latency_s(self.design, down_s, clients.cycles / clients.max_cpu_hz, up_s)
+        return round_latency_s(
+            self.problem, self.design, down_s, clients.cycles / clients.max_cpu_hz, up_s
+        )
 
     @property
     def in_time(self) -> bool:

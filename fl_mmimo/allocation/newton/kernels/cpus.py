@@ -43,7 +43,7 @@ class Cpu(Struct):
 @kernel
 def arrange(r: Frame, clients: Structs[Client], cpus: Structs[Cpu]) -> None:
     """Put the processors' limits after the solver's own."""
-    r.limits, r.constant_j = r.deadline + 1, 0.0
+    r.limits, r.constant_j = r.processors, 0.0
     for k in range(r.count):
         client, cpu = clients[k], cpus[k]
         cpu.work_js2 = r.energy_weight * client.work_js2

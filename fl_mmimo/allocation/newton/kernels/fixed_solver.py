@@ -41,7 +41,7 @@ class Work(NamedTuple):
 def new_work(count: int) -> Work:
     """For a round of so many clients."""
     times = 2 * count + BORDER
-    limits = (4 + LIMITS_EACH) * count + 2  # windows and powers; the turn and the deadline
+    limits = (6 + LIMITS_EACH) * count + 2  # windows, powers and rates; the turn and the deadline
     return Work(
         *(blank(Frame, 1), blank(Leg, 2 * count), blank(Side, 2), blank(Cpu, count)),
         *(blank(Limit, limits), blank(Block, count)),
@@ -86,6 +86,8 @@ def evaluate(
         trial_s[i] = time_s[i] + length * step_s[i]
     fixed_terms.linear_slacks(r, trial_s, cpus, limits)
     limits[r.deadline].slack = r.cap_s - trial_s[r.latency]
+    for i in range(r.processors - r.top_rates):
+        limits[r.top_rates + i].slack = trial_s[i] - legs[i].least_s
     links_j = fixed_terms.evaluate_links(r, trial_s, legs, sides, limits)
     compute_j = processors.evaluate(r, cpus, limits, length)
     return float(links_j + compute_j + r.latency_w * trial_s[r.latency])

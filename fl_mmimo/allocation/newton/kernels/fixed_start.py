@@ -33,6 +33,8 @@ def common_time(r: Frame, link: int, side: Side, legs: Structs[Leg]) -> float:
         if time_s < math.inf:
             factor, refined = math.sqrt(factor), refined + 1
         trial_s = time_s / factor if refined else trial_s * factor
+    for i in range(first, first + r.count):
+        time_s = max(time_s, legs[i].least_s)
     return time_s
 
 

@@ -2,7 +2,8 @@
 
 The times are each client's on the downlink and on the uplink, the window of each link, and the
 latency. Each of the first has a limit for its window and one for its power. The downlink's one
-power limit stands K times, which gives both links one shape.
+power limit stands K times, which gives both links one shape. Under a highest rate, each has a
+least time too.
 """
 
 import math
@@ -27,6 +28,7 @@ class Leg(Struct):
     """
 
     nats: float
+    least_s: float  # at the highest rate
     a: float  # power per unit of SINR without interference
     b: float  # interference on everyone per unit of SINR
     own_b: float  # interference on the client itself only, in the relaxation
@@ -64,7 +66,8 @@ def arrange(
     count, alone = r.count, r.mode == ALONE
     r.window = r.power = 2 * count
     r.latency, r.turn = r.window + 2, r.power + 2 * count
-    r.deadline = r.turn + 1
+    r.deadline, r.top_rates = r.turn + 1, r.turn + 2
+    r.processors = r.top_rates + (r.window if cell.top_rate < math.inf else 0)
     array_gain = cell.antennas - cell.antennas_per_client * (1 if alone else count)
     for link in range(2):
         sides[link].shared = link == 0 and not alone
@@ -72,6 +75,7 @@ def arrange(
             client, leg = clients[k], legs[link * count + k]
             weight = r.energy_weight * (client.uplink_weight if link else cell.downlink_weight)
             leg.nats = client.up_nats if link else client.down_nats
+            leg.least_s = leg.nats / cell.top_rate
             a = leg.a = client.unit_w / array_gain
             leg.own_b = a * client.leakage if alone else 0.0
             b = leg.b = a * client.leakage - leg.own_b
@@ -150,6 +154,8 @@ def differentiate_link(
         leg.gradient = direct * timed_slope + side.big_q * f_per_sinr * slope + leg.served_w
         priced = dual_sum * leg.b + (dual_sum if side.shared else limit.dual) * leg.load
         leg.bend = direct * timed_bend + (side.big_q * f_per_sinr + priced) * bend
+        if leg.least_s:
+            leg.bend += limits[r.top_rates + i].stiffness
         of_limits = (leg.load + leg.b) * slope
         if not side.shared:
             of_limits = limit.stiffness * leg.load * slope
@@ -194,6 +200,8 @@ def descend(
             out[i] = -leg.gradient - window_w - per_sinr * leg.sinr_slope
             windows_w += window_w
         out[r.window + link] = windows_w - turn_w
+    for i in range(r.processors - r.top_rates):
+        out[i] += price_of(limits[r.top_rates + i], weight)
     for k in range(r.count):
         cpu = cpus[k]
         saving_w = cpu.pull_w if weight else cpu.price_w
@@ -224,4 +232,6 @@ def follow_step(
             leg = legs[i]
             drawn = load if sides[link].shared else leg.load * leg.sinr_slope * step_s[i]
             limits[i].change, limits[r.power + i].change = limits[i].slack, -v - drawn
+    for i in range(r.processors - r.top_rates):
+        limits[r.top_rates + i].change = step_s[i]
     processors.follow_step(r, cpus, limits)

@@ -8,7 +8,7 @@ from fl_mmimo.model.structs import Struct
 class Client(Struct):
     """Nats are seconds at one nat per second and hertz."""
 
-    unit_w: float  # one over the variance of its estimate
+    unit_w: float  # the SINR gap over the variance of its estimate
     leakage: float
     down_nats: float
     up_nats: float
@@ -18,7 +18,7 @@ class Client(Struct):
     slowest_s: float
     static_w: float
     served_w: float  # circuits and pilots, while it receives or sends
-    uplink_weight: float  # watts drawn per watt sent
+    uplink_weight: float  # mean watts drawn per watt sent
 
 
 class Cell(Struct):
@@ -31,6 +31,7 @@ class Cell(Struct):
     downlink_weight: float
     latency_w: float
     deadline_s: float
+    top_rate: float  # in nats; infinite if the link has no highest rate
 
 
 class Frame(Struct):
@@ -42,6 +43,7 @@ class Frame(Struct):
     latency_w: float
     cap_s: float
     constant_j: float
+    top_rate: float
     # Places among the times, after one for each client or session on each link.
     window: int  # the downlink's, and next the uplink's
     latency: int
@@ -49,6 +51,8 @@ class Frame(Struct):
     power: int
     turn: int  # from the downlink to the uplink
     deadline: int
+    top_rates: int  # the first of the fixed-rate designs' limits on rates, if there are any
+    processors: int
     limits: int  # how many there are, with the processors' at the end
 
 

@@ -13,7 +13,10 @@ def take_in(
     estimate: Floats,
     leakage: Floats,
     cheapest_hz: Floats,
-    nats_per_bit: float,
+    gap: float,
+    down_nats_per_bit: float,
+    up_nats_per_bit: float,
+    uplink_duty: float,
     pilots_w: float,
     clients: Structs[Client],
     nats: Floats,
@@ -21,12 +24,12 @@ def take_in(
     """Fill in the last two, in the order of `source`. A frequency of zero gives an endless time."""
     for k in range(source.size):
         client, own, at = clients[k], given[source[k]], source[k]
-        client.unit_w, client.leakage = 1 / estimate[at], leakage[at]
-        client.down_nats = nats[0, k] = own.downlink_bits * nats_per_bit
-        client.up_nats = nats[1, k] = own.uplink_bits * nats_per_bit
+        client.unit_w, client.leakage = gap / estimate[at], leakage[at]
+        client.down_nats = nats[0, k] = own.downlink_bits * down_nats_per_bit
+        client.up_nats = nats[1, k] = own.uplink_bits * up_nats_per_bit
         client.work_js2 = own.alpha / 2 * own.cycles * own.cycles * own.cycles
         client.fastest_s = own.cycles / own.max_cpu_hz
         client.cheapest_s = own.cycles / cheapest_hz[at]
         client.slowest_s = own.cycles / own.min_cpu_hz
-        client.static_w, client.uplink_weight = own.cpu_static_w, 1 / own.ue_efficiency
+        client.static_w, client.uplink_weight = own.cpu_static_w, uplink_duty / own.ue_efficiency
         client.served_w = own.ue_circuit_w + pilots_w / own.ue_efficiency

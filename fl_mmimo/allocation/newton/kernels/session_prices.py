@@ -31,7 +31,7 @@ def session_worth(
 
     Returns the limits on power and frequency at their prices, and the largest v.
     """
-    limits_j = crowding = 0.0
+    limits_j, crowding, top_sinr = 0.0, 0.0, math.expm1(r.top_rate)
     for k in range(r.count):
         cpu = cpus[k]
         seats[cpu.down].time_price_w = seats[cpu.up].time_price_w = cpu.price_w + cpu.served_w
@@ -45,7 +45,7 @@ def session_worth(
             share, seat = shares[s, j], seats[session.seats + j]
             per_sinr = (share.cost + session.drawn_w * share.b) / session.free
             per_sinr += dual_sum * (share.b + (0.0 if session.link else share.load))
-            sinr = min(max(seat.price / per_sinr - 1, 0.0), session.free / share.load)
+            sinr = min(max(seat.price / per_sinr - 1, 0.0), session.free / share.load, top_sinr)
             worth[s, j] = seat.price * math.log1p(sinr) - per_sinr * sinr - seat.time_price_w
     return limits_j, crowding
 

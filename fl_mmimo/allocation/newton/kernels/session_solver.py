@@ -82,7 +82,7 @@ def line_search(
     """Leave a better trial point. Returns the length of the step, zero if none, and its value."""
     sessions, shares, seats, limits, trial_s = w.sessions, w.shares, w.seats, w.limits, w.trial_s
     time_s, step_s, move_s = w.time_s, w.step_s, w.move_s
-    length = barrier.longest_step(r, limits)
+    length = min(barrier.longest_step(r, limits), session_trial.longest_step(r, sessions, seats))
     for _ in range(MAX_HALVINGS):
         for attempt in range(CORRECTIONS + 1):
             for i in range(trial_s.size):
@@ -154,7 +154,8 @@ def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, int]:
         sessions[s].length_s = time_s[s]
         session_terms.evaluate_session(r, s, sessions[s], shares, seats)
     objective += session_trial.links_cost(r, sessions)[0]
-    barriers = r.limits + 2 * r.latency  # a link's rates count as K, and so do its powers
+    # A link's rates count as K, and so do its powers and its highest rates.
+    barriers = r.limits + (3 if r.top_rate < math.inf else 2) * r.latency
     weight = 0.05 * (objective - r.constant_j) / barriers
     session_trial.spread_weight(r, weight, sessions, seats)
     steps, length, gain = 0, 0.0, 0.0

@@ -24,7 +24,7 @@ def arrange(
     """Seat the clients, and fill in the coefficients for the frame's objective."""
     count = r.count
     r.latency = r.turn = 2 * count
-    r.deadline = r.turn + 1
+    r.deadline, r.processors, r.top_rate = r.turn + 1, r.turn + 2, cell.top_rate
     for s in range(r.latency):
         session = sessions[s]
         link = session.link = s // count
@@ -77,7 +77,7 @@ def steady_start(
                 shares[s, j].rate = 1 / seats[first + j].pace
             evaluate_session(r, s, sessions[s], shares, seats)
             for j in range(s - first, r.count):
-                inside &= shares[s, j].headroom > 0.02
+                inside &= min(shares[s, j].headroom, shares[s, j].below_top) > 0.02
             if not inside:
                 break
         if inside:

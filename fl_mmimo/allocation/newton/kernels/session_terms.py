@@ -22,6 +22,7 @@ class Seat(Struct):
     pace: float  # one over a typical rate, which keeps the barrier's logarithms small
     end_s: float  # of its last session
     missing: float  # nats
+    pliable: float  # its nats, each weighted by its rate's distance from the highest
     price: float  # of a nat
     price_move: float
     price_step: float
@@ -62,9 +63,12 @@ class Share(Struct):
     rate: float
     sinr: float
     headroom: float  # slack of the power limit; the downlink's stands once per client
+    below_top: float  # the share of the highest rate that is left; 1 if there is none
     kept_rate: float
     kept_headroom: float
+    kept_below_top: float
     rate_dual: float
+    top_dual: float
     headroom_dual: float
 
     residual: float  # the gradient less the price of data
@@ -101,12 +105,13 @@ def evaluate_session(
         share = shares[s, j]
         sinr = share.sinr = math.expm1(share.rate)
         load, v, cost = load + share.load * sinr, v + share.b * sinr, cost + share.cost * sinr
-    logs, product = 0.0, 1.0
+    logs, product, per_top = 0.0, 1.0, 1 / r.top_rate
     for j in range(session.first, r.count):
         share = shares[s, j]
         share.headroom = 1 - v - (share.load * share.sinr if session.link else load)
+        share.below_top = 1 - share.rate * per_top
         # One logarithm serves many factors.
-        product *= share.headroom * share.rate * seats[session.seats + j].pace
+        product *= share.headroom * share.below_top * share.rate * seats[session.seats + j].pace
         if not 1e-200 < product < 1e200:
             logs, product = logs + math.log(product), 1.0
     session.free, session.drawn_w = 1 - v, cost / (1 - v)
@@ -124,6 +129,7 @@ def model_session(
     """
     weight, per_free, uplink = session.weight, 1 / session.free, session.link
     dual_sum = central_sum = stiffness_sum = 0.0
+    per_top = 1 / r.top_rate
     for j in range(session.first, r.count):
         share = shares[s, j]
         per_headroom = 1 / share.headroom
@@ -140,8 +146,14 @@ def model_session(
         central = weight * per_headroom if uplink else central_sum
         dual = share.headroom_dual if uplink else dual_sum
         slope = power_slope + central * own_slope + central_sum * v_slope - weight * per_rate
-        share.residual = slope - seats[session.seats + j].price
         diagonal = power_slope + dual * own_slope + dual_sum * v_slope + share.rate_dual * per_rate
+        if per_top:
+            per_gap = per_top / share.below_top
+            slope, diagonal = (
+                slope + weight * per_gap,
+                diagonal + share.top_dual * per_top * per_gap,
+            )
+        share.residual = slope - seats[session.seats + j].price
         limit_slope = dual * per_headroom * own_slope if uplink else own_slope + v_slope
         compliance = 1 / (diagonal + limit_slope * own_slope if uplink else diagonal)
         cross = power_slope * per_free

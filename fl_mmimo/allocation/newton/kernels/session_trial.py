@@ -4,6 +4,8 @@ Rates and lengths move together, so the delivered data drifts at second order, a
 headroom. Each trial point is bent back onto the constraints before it is judged.
 """
 
+import math
+
 from fl_mmimo.allocation.newton.kernels.barrier import KEPT_SLACK, next_dual
 from fl_mmimo.allocation.newton.kernels.given import Frame
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, evaluate_session
@@ -35,6 +37,21 @@ def keep_step(
 
 
 @kernel
+def longest_step(r: Frame, sessions: Structs[Session], seats: Structs[Seat]) -> float:
+    """The longest step after which every client could still be done at the highest rate."""
+    step = 1.0
+    end_s = change_s = 0.0
+    for s in range(r.latency):
+        if s == r.count:
+            end_s = change_s = 0.0
+        end_s, change_s = end_s + sessions[s].kept_s, change_s + sessions[s].step_s
+        if change_s < 0 and r.top_rate < math.inf:
+            spare_s = end_s - seats[s].nats / r.top_rate
+            step = min(step, -(1 - 2 * KEPT_SLACK) * spare_s / change_s)
+    return step
+
+
+@kernel
 def advance(
     r: Frame,
     length: float,
@@ -45,7 +62,7 @@ def advance(
 ) -> None:
     """Set the rates this far along the step, or add a correction's moves to them.
 
-    A rate that would turn negative stops short, and holds up no other.
+    A rate that would turn negative, or pass the highest, stops short, and holds up no other.
     """
     for s in range(r.latency):
         sessions[s].length_s = time_s[s]
@@ -53,7 +70,8 @@ def advance(
             share = shares[s, j]
             rate = share.rate if correcting else share.kept_rate
             moved = rate + (share.move if correcting else length * share.step)
-            share.rate = min(max(moved, KEPT_SLACK * rate), rate + 2.0)
+            highest = r.top_rate * (1 - KEPT_SLACK * share.kept_below_top)
+            share.rate = min(max(moved, KEPT_SLACK * rate), rate + 2.0, highest)
 
 
 @kernel
@@ -61,24 +79,34 @@ def find_missing(
     r: Frame, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
 ) -> None:
     """The nats that each client still lacks."""
+    per_top = 1 / r.top_rate
     for seat in range(r.latency):
-        moved, j = 0.0, sessions[seat].first
+        moved, pliable, j = 0.0, 0.0, sessions[seat].first
         for s in range(seat - j, seat + 1):
-            moved += sessions[s].length_s * shares[s, j].rate
-        seats[seat].missing = seats[seat].nats - moved
+            nats = sessions[s].length_s * shares[s, j].rate
+            moved, pliable = moved + nats, pliable + nats * (1 - shares[s, j].rate * per_top)
+        seats[seat].missing, seats[seat].pliable = seats[seat].nats - moved, pliable
 
 
 @kernel
 def deliver_exactly(
     r: Frame, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
 ) -> bool:
-    """Scale each client's rates to its payload. Returns whether enough headroom is left."""
-    inside = True
+    """Scale each client's rates to its payload. Returns whether they keep within their limits.
+
+    A rate moves the less, the nearer it is to the highest.
+    """
+    inside, per_top = True, 1 / r.top_rate
     for s in range(r.latency):
         session = sessions[s]
         for j in range(session.first, r.count):
-            seat = seats[session.seats + j]
-            shares[s, j].rate *= seat.nats / (seat.nats - seat.missing)
+            share, seat = shares[s, j], seats[session.seats + j]
+            rate = share.rate * (1 + (1 - share.rate * per_top) * seat.missing / seat.pliable)
+            highest = r.top_rate * (1 - 0.1 * KEPT_SLACK * share.kept_below_top)
+            if 0 < rate <= highest:
+                share.rate = rate
+            else:
+                inside = False
         evaluate_session(r, s, session, shares, seats)
         for j in range(session.first, r.count):
             inside &= shares[s, j].headroom >= KEPT_SLACK * shares[s, j].kept_headroom
@@ -160,9 +188,14 @@ def accept(
             at = shares[s, j]
             if first:
                 at.rate_dual, at.headroom_dual = weight / at.rate, weight / at.headroom
+                at.top_dual = weight / at.below_top
             else:
                 at.rate_dual = next_dual(at.rate_dual, at.kept_rate, at.step, at.rate, weight)
                 at.headroom_dual = next_dual(
                     at.headroom_dual, at.kept_headroom, at.headroom_change, at.headroom, weight
                 )
-            at.kept_rate, at.kept_headroom = at.rate, at.headroom
+                if r.top_rate < math.inf:
+                    at.top_dual = next_dual(
+                        at.top_dual, at.kept_below_top, -at.step / r.top_rate, at.below_top, weight
+                    )
+            at.kept_rate, at.kept_headroom, at.kept_below_top = at.rate, at.headroom, at.below_top
