@@ -15,6 +15,8 @@ PAPER_CPU = (
     "These cycle counts look like real training or coding, for which the paper's CPU constant "
     "gives absurd energies. Choose real devices: devices='phone', or --devices phone."
 )
+_LONGEST_S = {"access_s": 0.9, "modem_listen_s": 9, "modem_tail_s": 900}
+_LONGEST_S |= {"modem_tail_delay_s": 9, "modem_wake_delay_s": 30}
 
 
 def note_paper_cpu() -> None:
@@ -66,20 +68,27 @@ def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
         without_effect(("round_interval_s", "decorrelation_m"), "speed_m_s is 0")
     if not (values["bs_preset"] or values["bs_circuit_w"]):
         without_effect(("bs_share",), "there is neither a bs_preset nor a bs_circuit_w")
+    if not values["modem_listen_s"]:
+        without_effect(("modem_listen_w",), "modem_listen_s is 0")
+    if values["modem_tail_s"] <= values["modem_listen_s"]:
+        why = "modem_tail_s includes the listening, and isn't above modem_listen_s"
+        without_effect(("modem_tail_w", "modem_tail_delay_s"), why)
     _on_noise(values, defaults, noise_follows)
     for key in ("ue_power_w", "pilot_power_w"):
         if values[key] > 5:
             warn(f"{key} is in watts, and far above a handset's. If it is in dBm: 23 dBm is 0.2 W.")
-    if values["access_s"] >= 1:
-        warn("access_s is in seconds, and far above a cell's. If it is in ms, divide by 1,000.")
+    for key, most_s in _LONGEST_S.items():
+        if values[key] > most_s:
+            warn(f"{key} is in seconds, and far above a cell's. If it is in ms, divide by 1,000.")
     duties = values["downlink_duty"], values["uplink_duty"]
     if 1 + 1e-9 < sum(duties) < 2:
         warn(
             f"downlink_duty and uplink_duty add up to {sum(duties):g}, but under TDD the links "
             "share the time. Set both, to at most 1 together."
         )
-    if (values["cpu_static_w"] or 0) > 20:
-        warn("cpu_static_w is in watts, and far above a phone's. If it is in mW, divide by 1,000.")
+    for key in ("cpu_static_w", "modem_listen_w", "modem_tail_w"):
+        if (values[key] or 0) > 20:
+            warn(f"{key} is in watts, and far above a phone's. If it is in mW, divide by 1,000.")
     if values["min_distance_m"] < 1:
         warn("min_distance_m is in metres, and under one. If it is in km, multiply it by 1,000.")
     if (values["reference_power_dbm"] or 0) > 35:

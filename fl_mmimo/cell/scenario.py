@@ -133,6 +133,14 @@ class Scenario:
     ue_efficiency: float | None = _OfDevices(1)
     charge_pilots: bool = False
 
+    modem_listen_w: float = 0.0
+    modem_listen_s: float = 0.0
+    modem_tail_w: float = 0.0
+    modem_tail_s: float = 0.0
+    modem_wake_j: float = 0.0
+    modem_tail_delay_s: float = 0.0
+    modem_wake_delay_s: float = 0.0
+
     def __post_init__(self) -> None:
         values = vars(self)
         left = [key for key in Devices._field_defaults if not _is_given(values[key])]
@@ -140,7 +148,8 @@ class Scenario:
             if field.name not in left and (
                 values[field.name] is not None or field.default is not None
             ):
-                check = _CHECKS.get(field.name, checks.positive)
+                usual = checks.not_negative if field.default == 0 else checks.positive
+                check = _CHECKS.get(field.name, usual)
                 values[field.name] = check(field.name, values[field.name])
         for key in left:
             kinds = {getattr(DEVICES[name], key) for name in device_names(self)}

@@ -6,6 +6,7 @@ from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.hardware import hardware_of
+from fl_mmimo.cell.lasting import note_single_rounds
 from fl_mmimo.cell.misleading import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.presets import PAPER_BITS
 from fl_mmimo.cell.scenario import Scenario, device_constants, has_paper_cpu
@@ -23,6 +24,7 @@ def problem_from_table(
 ) -> tuple[Problem, list[str], Floats]:
     """The problem, with the names and batteries of its clients."""
     table = in_cell(table, scenario)
+    note_single_rounds(scenario)
     if scenario.devices is None and client_table.has_column(table, "device"):
         scenario = scenario.replace(devices="phone")  # for its work
     traced = client_table.traced_rounds(table)

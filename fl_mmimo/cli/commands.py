@@ -10,6 +10,7 @@ import typer
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import parse_schemes
+from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cli import flags, judging, replaying
 from fl_mmimo.inputs.reading import read_clients
@@ -149,9 +150,11 @@ def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
         row["name"] for row in rows if (row["design"], row["method"]) == lead and row["energy_j"]
     ]
     found.sort(key=lambda allocation: DESIGNS.index(allocation.design))
-    style.save(
-        draw_timeline(found, names, " ".join([f"Round {round_}.", *labels.caveats(ledger)])), out
-    )
+    title, total = [f"Round {round_}."], next(r for r in ledger.rows_of() if r["round"] == round_)
+    lasting = [f"{total[key]:.3g} J of {kind.label}" for key, kind in COSTS.items() if total[key]]
+    if lasting := lasting + [f"a wait of {total['wait_s']:.3g} s"] * bool(total["wait_s"]):
+        title.append(f"Not drawn: {' and '.join(lasting)}, under {lead.design}.")
+    style.save(draw_timeline(found, names, " ".join([*title, *labels.caveats(ledger)])), out)
 
 
 @app.command()

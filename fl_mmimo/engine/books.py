@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from fl_mmimo.cell.population import Population
 from fl_mmimo.compression.costs import rates_of
@@ -79,7 +80,8 @@ class Books:
         history = self.history
         self.world = self.population.world(self.round, connected, history.count, names)
         if self.world.count > history.count:
-            self.history = History.of(self.world.count, history.arrays(), history.recent)
+            arrays = history.arrays()
+            self.history = History.of(self.world.count, arrays, history.recent, history.lasting)
 
     def keep_deadline(self, deadline_s: float) -> None:
         """Set the deadline of a run whose user has chosen none, from the next world on."""
@@ -87,7 +89,16 @@ class Books:
         self.recorder.note(scenario=self.options.scenario.to_dict() | {"deadline_s": deadline_s})
 
     def book(self, exchange: Exchange) -> None:
-        """Add a settled exchange to the open round."""
+        """Add a settled exchange to the open round, and run each scheme's clock through it."""
+        if exchange.allocations and (now := self.now).clock():
+            schemes, cohort = self.options.schemes, exchange.cohort
+            steps = [
+                now.clock(place).advanced(cohort, exchange.allocations[scheme])
+                for place, scheme in enumerate(schemes)
+            ]
+            surcharges, clocks = zip(*steps, strict=True)
+            exchange = exchange.surcharged(dict(zip(schemes, surcharges, strict=True)))
+            self.history = replace(self.history, lasting=tuple(each.memories for each in clocks))
         self.history = self.history.after(exchange, self.round, self.model)
         self.exchanges.append(exchange)
 

@@ -217,7 +217,7 @@ class Engine:
         """The leading scheme's figures for the open round so far."""
         exchanges = self.books.exchanges if self.books.is_open else []
         charged = [each.allocations[self.rules.lead] for each in exchanges if each.allocations]
-        energy_j = sum(allocation.energy_j for allocation in charged) + 0.0
+        energy_j = sum(each.energy_j(self.rules.lead) for each in exchanges) + 0.0
         return {
             "energy_j": energy_j,
             "cumulative_energy_j": self.books.ledger.energy_j + energy_j,

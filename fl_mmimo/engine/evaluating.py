@@ -82,6 +82,8 @@ class Evaluator:
             for client in plan.cohort
             if client in answers
         }
+        if clock := self._books.now.clock():  # earlier batches have moved it on since the plan
+            plan = replace(plan, workload=replace(plan.workload, clock=clock))
         self._books.book(exchange := settle(plan, replies))
         return exchange
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fl_mmimo.cell.lasting import Memories
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import latest
@@ -32,6 +33,7 @@ class Checkpoint(NamedTuple):
         """The bytes of checkpoint.npz."""
         notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
         notes["frozen"] = sorted(self.frozen)
+        notes["lasting"] = self.history.lasting
         text = json.dumps(notes | {"model_keys": list(self.model), "recent": self.history.recent})
         arrays: dict[str, Any] = {
             f"model_{at}": each for at, each in enumerate(self.model.values())
@@ -52,7 +54,8 @@ def read(out: Path) -> Checkpoint:
             names = [name for name in arrays if name.startswith("clients_")]
             known = {name.removeprefix("clients_"): arrays[name] for name in names}
             recent = [Precedent(*each) for each in notes.get("recent", ())]
-            history = History.of(known["spent_j"].size, known, recent)
+            lasting = map(_with_numbers_as_keys, notes.get("lasting", ()))
+            history = History.of(known["spent_j"].size, known, recent, lasting)
             sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
             frozen = frozenset(notes.get("frozen", ()))
             return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes, frozen)
@@ -60,6 +63,11 @@ def read(out: Path) -> Checkpoint:
         raise InputError(
             f"{path} is damaged. Restore it from a copy, or start a new run."
         ) from None
+
+
+def _with_numbers_as_keys(stored: Mapping[str, Mapping[str, float]]) -> Memories:
+    """JSON has turned the clients' numbers into text."""
+    return {name: {int(c): each for c, each in own.items()} for name, own in stored.items()}
 
 
 def rewind_logs(out: Path, checkpoint: Checkpoint) -> None:

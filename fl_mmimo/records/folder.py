@@ -14,10 +14,10 @@ from typing import Any
 
 from fl_mmimo.inputs import text_file
 from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, SINCE_FORMAT_2, Row
+from fl_mmimo.records.rows import ADDED_COLUMNS, CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import changing, latest, replace_file, stand_in, writing
 
-FORMAT = 2
+FORMAT = 3
 SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
     "run.json",
     "rounds.csv",
@@ -169,14 +169,14 @@ def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
         text = text_file.decode(data, path)
         reader = csv.DictReader(io.StringIO(text))
         absent = [name for name in columns if name not in (reader.fieldnames or ())]
-        if missing := [name for name in absent if name not in SINCE_FORMAT_2]:
+        if missing := [name for name in absent if name not in ADDED_COLUMNS]:
             raise InputError(f"{path} lacks the column {missing[0]}. Restore the original file.")
         rows = list(reader)
         # Without its line end, the last number of a row may have lost digits.
         if rows and (not text.endswith("\n") or None in rows[-1].values()):
             rows.pop()
         return [
-            {key: SINCE_FORMAT_2[key] if key in absent else _cell(key, row[key]) for key in columns}
+            {key: ADDED_COLUMNS[key] if key in absent else _cell(key, row[key]) for key in columns}
             for row in rows
             if any(row.values())
         ]

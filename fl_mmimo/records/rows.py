@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import IN_VAIN, LEFT_OUT, USED, Charge, Exchange, Phase
@@ -15,19 +16,26 @@ ROUND_COLUMNS = (
     *("round", "design", "method", "energy_j", "cumulative_energy_j", "latency_s"),
     *("cumulative_time_s", "accuracy", *ENERGY_PARTS, "device_j", "base_station_j", "extra_j"),
     *("deadline_s", "trained", "dropped", "failed", "alive", "late_s", "federated_accuracy"),
+    *("wait_s", *COSTS),
 )
 CLIENT_COLUMNS = (
     *("round", "design", "method", "phase", "client", "name", "outcome", "gain_db", "x_m", "y_m"),
     *("samples", "cycles", "downlink_bits", "uplink_bits", *Charge._fields, "battery_j"),
-    *("samples_source", "cycles_source", "coding_cycles"),
+    *("samples_source", "cycles_source", "coding_cycles", *COSTS),
 )
-# The columns that format 1 lacks, and what its rows hold in them. None of its rounds ran late.
-SINCE_FORMAT_2 = {
+PARTS = (*ENERGY_PARTS, *COSTS)  # the columns that add up to energy_j
+PARTS_OF_DEVICES = (*DEVICE_PARTS, *COSTS)
+# The columns that older formats lack, and what their rows hold in them.
+ADDED_COLUMNS = {
+    # In format 2. No round of format 1 ran late.
     "late_s": 0.0,
     "federated_accuracy": None,
     "samples_source": "unrecorded",
     "cycles_source": "unrecorded",
     "coding_cycles": 0.0,
+    # In format 3.
+    "wait_s": 0.0,
+    **dict.fromkeys(COSTS, 0.0),
 }
 
 
@@ -35,6 +43,10 @@ def client_rows(scheme: Scheme, exchanges: Sequence[Exchange], after: Situation)
     """A row for each client that was asked to take part, whether or not it did."""
     rows, world = [], after.world
     for exchange in exchanges:
+        lasting_j = {
+            column: dict(zip(exchange.cohort, part_j.tolist(), strict=True))
+            for column, part_j in exchange.surcharge(scheme).parts_j.items()
+        }
         for turn in exchange.turns:
             x_m, y_m = world.positions_m[turn.client].tolist()
             row = {
@@ -50,6 +62,7 @@ def client_rows(scheme: Scheme, exchanges: Sequence[Exchange], after: Situation)
                 **turn.done._asdict(),
                 "samples": turn.done.samples and _finite(turn.done.samples),  # a log may lack them
                 **turn.charges[scheme]._asdict(),
+                **{column: lasting_j.get(column, {}).get(turn.client, 0.0) for column in COSTS},
                 "battery_j": _finite(after.battery_j.item(turn.client)),
                 "samples_source": turn.done.samples_source.value,
                 "cycles_source": turn.done.cycles_source.value,
@@ -66,10 +79,11 @@ def round_row(
     scheme: Scheme, exchanges: Sequence[Exchange], clients: Sequence[Row], before: Row | None
 ) -> Row:
     """The sums of a scheme's round; `before` is its previous row."""
-    charged = [(each.phase, each.allocations[scheme]) for each in exchanges if each.cohort]
-    energy_j = sum(allocation.energy_j for _, allocation in charged) + 0.0
-    latency_s = sum(allocation.latency_s for _, allocation in charged) + 0.0
-    parts = {part: sum(row[part] for row in clients) + 0.0 for part in ENERGY_PARTS}
+    charged = [each for each in exchanges if each.cohort]
+    energy_j = sum(each.energy_j(scheme) for each in charged) + 0.0
+    latency_s = sum(each.allocations[scheme].latency_s for each in charged) + 0.0
+    wait_s = sum(each.surcharge(scheme).wait_s for each in charged) + 0.0
+    parts = {part: sum(row[part] for row in clients) + 0.0 for part in PARTS}
     training = [each for each in exchanges if each.phase is Phase.TRAIN]
     outcomes = [turn.outcome for each in training for turn in each.turns]
     return {
@@ -77,11 +91,13 @@ def round_row(
         "energy_j": energy_j,
         "cumulative_energy_j": energy_j + (before["cumulative_energy_j"] if before else 0.0),
         "latency_s": latency_s,
-        "cumulative_time_s": latency_s + (before["cumulative_time_s"] if before else 0.0),
+        "wait_s": wait_s,
+        "cumulative_time_s": wait_s + latency_s + (before["cumulative_time_s"] if before else 0.0),
         **parts,
-        "device_j": sum(parts[part] for part in DEVICE_PARTS),
+        "device_j": sum(parts[part] for part in PARTS_OF_DEVICES),
         "base_station_j": parts["downlink_j"] + parts["bs_circuit_j"],
-        "extra_j": sum(each.energy_j for phase, each in charged if phase is not Phase.TRAIN) + 0.0,
+        "extra_j": sum(each.energy_j(scheme) for each in charged if each.phase is not Phase.TRAIN)
+        + 0.0,
         "deadline_s": next((each.deadline_s for each in training if each.cohort), None),
         "late_s": sum(each.late_s(scheme) for each in exchanges) + 0.0,
         "trained": sum(outcome in USED for outcome in outcomes),

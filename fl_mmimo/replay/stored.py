@@ -32,13 +32,11 @@ def read_run(path: Path) -> Script:
     with folder.reading(path / folder.CLIENTS):
         rounds = list(_rounds(ledger, rows, records))
         stored = StoredClients(_channels(rows), hardware, _capacities_j(rows))
-    with folder.reading(path / folder.SETTINGS):
-        scenario = _scenario(settings["scenario"])
     return Script(
         source=path.absolute().name,
         rounds=rounds,
         num_clients=len(ledger.participation()),
-        scenario=scenario,
+        scenario=stored_scenario(ledger),
         settings=settings,
         notes=settings.get("notes", ()),
         names={row["client"]: row["name"] for row in rows},
@@ -51,8 +49,13 @@ def has_channel_function(settings: Mapping[str, Any]) -> bool:
     return str(settings.get("scenario", {}).get("channel")).startswith("function ")
 
 
+def stored_scenario(ledger: Ledger) -> Scenario:
+    """A stored run's scenario. What it took from its devices is left open, to follow a change."""
+    with folder.reading((ledger.folder or Path()) / folder.SETTINGS):
+        return _scenario(ledger.settings["scenario"])
+
+
 def _scenario(values: Mapping[str, Any]) -> Scenario:
-    """The stored scenario. What it took from its devices is left open, to follow a change."""
     names = [values["devices"]] if isinstance(values["devices"], str) else values["devices"]
     of_devices = {
         key

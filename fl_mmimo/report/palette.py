@@ -1,5 +1,7 @@
 """The colours of plots and pages."""
 
+from fl_mmimo.cell.lasting import COSTS
+
 DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
 PART_STYLES = {
     "downlink_j": ("downlink", "#332288"),
@@ -7,6 +9,7 @@ PART_STYLES = {
     "uplink_j": ("uplink", "#88CCEE"),
     "ue_circuit_j": ("device circuits", "#CC6677"),
     "pilot_j": ("pilots", "#AA4499"),
+    **{column: (kind.label, kind.colour) for column, kind in COSTS.items()},
     "bs_circuit_j": ("base station circuits", "#888888"),
 }
 SERIES_COLOURS = (

@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.records.ledger import Ledger, held_accuracies
-from fl_mmimo.records.rows import Row
+from fl_mmimo.records.rows import PARTS_OF_DEVICES, Row
 from fl_mmimo.report import labels, palette, style
 
 
@@ -109,7 +108,7 @@ def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
         if part_j.any():
             axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)
         start_j = start_j + part_j
-        device_j += part_j * (part in DEVICE_PARTS)
+        device_j += part_j * (part in PARTS_OF_DEVICES)
     for place, total_j, share in zip(places.tolist(), start_j, device_j / start_j, strict=True):
         text = f" {total_j:.4g} J\n devices {share:.0%}"
         axes.text(total_j, place, text, va="center", fontsize=8)

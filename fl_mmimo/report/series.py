@@ -9,6 +9,7 @@ from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.timeline import timeline_of
 from fl_mmimo.records.ledger import Ledger, held_accuracies
 from fl_mmimo.report import labels, palette
 from fl_mmimo.report.scores import Comparison, Contender, Score
@@ -93,21 +94,20 @@ class Bar(NamedTuple):
 
 
 def starts_s(allocation: Allocation) -> Floats:
-    """As [step, client]. Uploads end together, except that sync's start together."""
-    bill, in_phases = bill_of(allocation), allocation.design == "sync"
-    found = np.zeros((3, allocation.problem.num_clients))
-    found[1] = bill.downlink_s.max() if in_phases else bill.downlink_s
-    found[2] = bill.latency_s - (bill.uplink_s.max() if in_phases else bill.uplink_s)
-    return found
+    """When the download's data, the computing and the upload's data begin, as [step, client]."""
+    times, access_s = timeline_of(allocation), allocation.problem.access_s
+    return np.array(
+        [times.download_from_s + access_s, times.compute_from_s, times.upload_from_s + access_s]
+    )
 
 
 def bars(allocation: Allocation) -> Iterator[Bar]:
     """With one for each session."""
     bill = bill_of(allocation)
-    for k, (_, compute_from_s, upload_from_s) in enumerate(starts_s(allocation).T):
+    for k, (down_from_s, compute_from_s, up_from_s) in enumerate(starts_s(allocation).T):
         compute_w = bill.joules[1, k] / bill.compute_s[k]
         yield Bar(k, compute_from_s, bill.compute_s[k], compute_w, COMPUTE_HEIGHT)
-        for link, start_s in ((allocation.downlink, 0.0), (allocation.uplink, upload_from_s)):
+        for link, start_s in ((allocation.downlink, down_from_s), (allocation.uplink, up_from_s)):
             for length_s, power_w in zip(link.duration_s[:, k], link.power_w[:, k], strict=True):
                 if length_s > 1e-5 * bill.latency_s:
                     yield Bar(k, start_s, length_s, power_w, LINK_HEIGHT)

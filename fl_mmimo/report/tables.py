@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.rows import PARTS
 from fl_mmimo.report import labels
 from fl_mmimo.report.terminal import print_table
 from fl_mmimo.rounds.turns import charges_of
@@ -18,7 +20,7 @@ _PART_TITLES = dict(
         ("Down\nJ", "CPU\nJ", "Up\nJ", "Device\ncircuit J", "Pilots\nJ", "Station\ncircuit J"),
         strict=True,
     )
-)
+) | {column: f"{kind.label.capitalize()} J".replace(" ", "\n", 1) for column, kind in COSTS.items()}
 
 
 def usual_target(best_accuracy: float) -> float:
@@ -42,7 +44,7 @@ def print_run(ledger: Ledger) -> None:
     unit = 100 if max(scores, default=0) <= 1 else 1
     hold = ledger.settings.get("hold", 1)
     target = target_of(ledger)
-    overheads = [part for part in ENERGY_PARTS[3:] if any(row[part] for row in ledger.rounds)]
+    overheads = [part for part in PARTS[3:] if any(row[part] for row in ledger.rounds)]
     parts = {part: _PART_TITLES[part] for part in (*ENERGY_PARTS[:3], *overheads)}
     if overheads:
         parts |= {"device_j": "Devices\nJ", "base_station_j": "Station\nJ"}

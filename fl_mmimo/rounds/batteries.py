@@ -8,12 +8,12 @@ import numpy as np
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.compression.costs import Rates
-from fl_mmimo.model.allocation import bill_of
+from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
-from fl_mmimo.model.problem import Floats, Mask, Problem
+from fl_mmimo.model.problem import Floats, Mask
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.history import RECENT_ROUNDS, Precedent
+from fl_mmimo.rounds.history import RECENT_ROUNDS
 from fl_mmimo.rounds.own_cost import OwnCost
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import Outcome, Turn
@@ -43,8 +43,7 @@ def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
     for client, scheme in judges.items():
         alone = replace(rules, schemes=(scheme,))
         with naming_clients([client]):
-            problem, left_j = workload.problem([client]), battery_j[client]
-            flat[client] |= _too_dear(problem, alone, now.history.recent, left_j)
+            flat[client] |= _too_dear(workload, client, alone, now)
     return flat
 
 
@@ -67,12 +66,17 @@ def _lightest(now: Situation, rules: Rules) -> Workload:
     return replace(workloads[0], gain_db=np.fmax(now.world.gain_db, mean_db), load=least)
 
 
-def _too_dear(problem: Problem, rules: Rules, recent: Sequence[Precedent], left_j: float) -> bool:
+def _too_dear(workload: Workload, client: int, rules: Rules, now: Situation) -> bool:
     """Whether a lone turn costs more than a battery has left, however the run might time it.
 
     A price of time hurries a lone client more than a cohort, which shares that price and waits
     for its slowest member.
     """
+    problem, recent = workload.problem([client]), now.history.recent
+
+    def overdraws(found: Allocation) -> bool:
+        return bool(workload.device_j([client], found)[0] > now.battery_j[client])
+
     sharers = max([1, *(each.cohort_size for each in recent)])
     station_w, price_w = problem.bs_circuit_w / sharers, problem.time_price_w / sharers
     shared = replace(problem, bs_circuit_w=station_w, time_price_w=price_w)
@@ -80,12 +84,12 @@ def _too_dear(problem: Problem, rules: Rules, recent: Sequence[Precedent], left_
     try:
         found = rules.lead_allocation(shared) if rules.extends else allocate(shared, *rules.lead)
         hurried = station_w + price_w > 0 and found.latency_s < longest_s
-        if hurried and bill_of(found).device_j[0] > left_j:
+        if hurried and overdraws(found):
             unhurried = replace(problem, bs_circuit_w=0.0, time_price_w=0.0, deadline_s=longest_s)
             found = allocate(unhurried, *rules.lead)
     except InfeasibleError:
         return False
-    return bool(bill_of(found).device_j[0] > left_j)
+    return overdraws(found)
 
 
 def _ceiling_j(own: OwnCost) -> Floats:
@@ -97,4 +101,6 @@ def _ceiling_j(own: OwnCost) -> Floats:
     cell = own.cell
     full_power_j = cell.ue_power_w / own.hardware.ue_efficiency * own.uplink_bits / own.uplink_bps
     latency_w = cell.bs_circuit_w + cell.time_price_w
-    return 2 * own.energy_j + latency_w * own.allowed_s + full_power_j
+    return (
+        2 * own.energy_j + latency_w * own.allowed_s + full_power_j + own.lasting_j(own.allowed_s)
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.cell.lasting import Memories
 from fl_mmimo.cell.population import World
 from fl_mmimo.model.energy import freeze_arrays
 from fl_mmimo.model.problem import Floats, Ints, Mask
@@ -64,6 +65,7 @@ class History:
     asked: Ints  # in ascending order
     table: Floats  # [field of Known, asked client]
     recent: tuple[Precedent, ...] = ()
+    lasting: tuple[Memories, ...] = ()  # of each scheme's clock, once a lasting cost is charged
     # These have an entry for every client of the pool.
     flat: Mask  # whose battery has given out
     joined: Mask  # who has connected; partitions may leave gaps in the numbers
@@ -80,7 +82,11 @@ class History:
 
     @classmethod
     def of(
-        cls, count: int, arrays: Mapping[str, Floats], recent: Iterable[Precedent] = ()
+        cls,
+        count: int,
+        arrays: Mapping[str, Floats],
+        recent: Iterable[Precedent] = (),
+        lasting: Iterable[Memories] = (),
     ) -> "History":
         """A pool of this size, from some or all of what `arrays()` gave for its first clients."""
         if "samples_trained" in arrays:  # format 2 began without the next sample
@@ -91,7 +97,9 @@ class History:
             if name in arrays:
                 values[: arrays[name].size] = arrays[name]
         asked = np.flatnonzero((table[_ROW["last_round"]] > 0) | (table[_ROW["spent_j"]] > 0))
-        return cls(asked=asked, table=table[:, asked], recent=tuple(recent), **pool)
+        return cls(
+            asked=asked, table=table[:, asked], recent=tuple(recent), lasting=tuple(lasting), **pool
+        )
 
     def arrays(self) -> dict[str, Floats]:
         """All that is kept per client, for the whole pool. Checkpoints use these names."""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_mmimo.cell.hardware import Hardware
+from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.problem import Floats, Problem
+from fl_mmimo.model.problem import Floats, Ints, Problem
 from fl_mmimo.model.radio import LoneLinks
 from fl_mmimo.rounds.bit_prices import bit_prices
 
@@ -39,6 +40,8 @@ class OwnCost:
     downlink_bits: Floats
     uplink_bits: Floats
     extends: bool
+    clients: Ints  # their numbers
+    clock: Clock
 
     @cached_property
     def _downlinks(self) -> LoneLinks:
@@ -80,6 +83,10 @@ class OwnCost:
         """The battery's part of that."""
         return self._cheapest_j[1]
 
+    def lasting_j(self, compute_s: Floats | float) -> Floats | float:
+        """What lasting costs add to each client's turn, if it computes for so long."""
+        return self.clock.lone_turn_j(self.clients, compute_s) if self.clock else 0.0
+
     def units(self, second_j: float) -> tuple[Units, Units, Units]:
         """The least cost if a second has this price, the time it takes, and the shortest time."""
         own = self.hardware
@@ -90,7 +97,13 @@ class OwnCost:
         access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
         turn = (self._served_w + second_j) * access_s, access_s, access_s
         cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
-        return cost, time, fastest
+        if not self.clock:
+            return cost, time, fastest
+        # What computing adds to a lasting cost is spread evenly over the cycles of a usual turn.
+        delay_s, reach_j = self.clock.delay_s(self.clients), self.lasting_j(0.0)
+        cycle_j = cost.cycle + (self.lasting_j(self.cycles / cpu_hz) - reach_j) / self.cycles
+        cost = cost._replace(turn=cost.turn + reach_j + second_j * delay_s, cycle=cycle_j)
+        return cost, time._replace(turn=time.turn + delay_s), fastest
 
     @cached_property
     def _served_w(self) -> Floats:
@@ -117,11 +130,13 @@ class OwnCost:
         )
         up_s, up_j = link(self._uplinks, self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
         compute_s = self.cycles / own.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
-        device_j = cpus.energy_j(self.cycles, cpus.best_hz(self.cycles, compute_s))
+        cpu_hz = cpus.best_hz(self.cycles, compute_s)
+        device_j = cpus.energy_j(self.cycles, cpu_hz)
         device_j += up_j / own.ue_efficiency + served_w * (down_s + up_s + 2 * cell.access_s)
         energy_j = device_j + down_j / cell.bs_efficiency
         best = energy_j.argmin(axis=0), np.arange(spare_s.size)
+        lasting_j = np.nan_to_num(self.lasting_j(self.cycles / cpu_hz[best]))
         return (
-            np.where(spare_s > 0, energy_j[best], np.inf),
-            np.where(spare_s > 0, device_j[best], np.inf),
+            np.where(spare_s > 0, energy_j[best], np.inf) + lasting_j,
+            np.where(spare_s > 0, device_j[best], np.inf) + lasting_j,
         )

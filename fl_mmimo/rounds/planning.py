@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fl_mmimo.model.allocation import Allocation, bill_of
+from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import naming_clients
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.rounds.beliefs import Beliefs
@@ -92,7 +92,7 @@ def _overdrawn(plan: Plan) -> int | None:
     battery_j = plan.beliefs.now.battery_j[list(plan.cohort)]
     if np.isinf(battery_j).all():
         return None
-    lacking_j = bill_of(plan.allocation()).device_j - battery_j
+    lacking_j = plan.workload.device_j(plan.cohort, plan.allocation()) - battery_j
     return plan.cohort[int(lacking_j.argmax())] if lacking_j.max() > 0 else None
 
 

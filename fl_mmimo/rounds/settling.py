@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.model.allocation import bill_of
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.beliefs import Beliefs
@@ -110,7 +109,7 @@ def _within_batteries(
         battery_j[[client in replies for client in cohort]] = np.inf
 
     def device_j(trial: Workload) -> Floats:
-        return bill_of(plan.allocation(trial)).device_j
+        return trial.device_j(cohort, plan.allocation(trial))
 
     while np.isfinite(battery_j).any() and (lacking_j := device_j(workload) - battery_j).max() > 0:
         place = int(lacking_j.argmax())

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.cell.population import World
 from fl_mmimo.compression.costs import Rates
 from fl_mmimo.model.problem import Floats, Mask
@@ -28,6 +29,11 @@ class Situation:
     def order_of(self, client: int) -> Order:
         """A client's order, with the run's own bits where the policy has named none."""
         return (self.orders.get(client) or Order(client)).under(self.rates)
+
+    def clock(self, place: int = 0) -> Clock:
+        """The lasting costs of the scheme at this place in the run, by default the leading one."""
+        lasting = self.history.lasting
+        return Clock.of(self.world.scenario, lasting[place] if lasting else {})
 
     @cached_property
     def battery_j(self) -> Floats:

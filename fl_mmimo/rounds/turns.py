@@ -1,13 +1,14 @@
 """What happened to one client in one round. Batteries, beliefs and the ledger follow from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.lasting import NO_SURCHARGE, Surcharge
 from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.audit import audited_bill
 from fl_mmimo.rounds.efforts import Effort
@@ -132,11 +133,45 @@ class Exchange:
     turns: tuple[Turn, ...]  # by client, with those left out
     deadline_s: float  # after any extension
     allocations: Mapping[Scheme, Allocation]  # the leading scheme first; empty if the cohort is
+    surcharges: Mapping[Scheme, Surcharge] = field(default_factory=dict)  # of lasting costs
 
     @property
     def cohort(self) -> list[int]:
         """The clients that were charged, in the order of the allocations."""
         return [turn.client for turn in self.turns if turn.outcome not in LEFT_OUT]
+
+    def surcharge(self, scheme: Scheme) -> Surcharge:
+        """What lasting costs have added to this scheme's allocation."""
+        return self.surcharges.get(scheme, NO_SURCHARGE)
+
+    def energy_j(self, scheme: Scheme) -> float:
+        """All that this scheme was charged."""
+        if not self.allocations:
+            return 0.0
+        return self.allocations[scheme].energy_j + self.surcharge(scheme).energy_j
+
+    def surcharged(self, surcharges: Mapping[Scheme, Surcharge]) -> "Exchange":
+        """The same exchange, with lasting costs in each client's share."""
+        places = {client: place for place, client in enumerate(self.cohort)}
+
+        def raised(charge: Charge, extra: Surcharge, place: int) -> Charge:
+            device_j = sum(part_j.item(place) for part_j in extra.parts_j.values())
+            station_j = extra.station_j / len(places)
+            return charge._replace(
+                energy_j=charge.energy_j + device_j + station_j,
+                device_j=charge.device_j + device_j,
+                bs_circuit_j=charge.bs_circuit_j + station_j,
+            )
+
+        def of_turn(turn: Turn) -> Turn:
+            if (place := places.get(turn.client)) is None:
+                return turn
+            charges = {
+                key: raised(own, surcharges[key], place) for key, own in turn.charges.items()
+            }
+            return replace(turn, charges=charges)
+
+        return replace(self, turns=tuple(map(of_turn, self.turns)), surcharges=surcharges)
 
     def late_s(self, scheme: Scheme) -> float:
         """By how much this scheme missed the deadline."""

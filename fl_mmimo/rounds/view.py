@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell import modem
 from fl_mmimo.cell.scenario import deadline_of
 from fl_mmimo.model import checks
 from fl_mmimo.model.allocation import design_name
@@ -160,6 +162,22 @@ class SelectionView:
         """The part of `own_energy_j` that the client's battery pays."""
         return frozen(self._workload.own.device_j)
 
+    @cached_property
+    def modem_state(self) -> NDArray[np.str_]:
+        """Whether each client's modem is "listening", in its "tail" or "idle"."""
+        memory = self._now.clock().memories.get(modem.COLUMN, {})
+        return frozen(modem.Modem.of(self._now.world.scenario, memory).states(self._everyone), str)
+
+    @cached_property
+    def reach_j(self) -> Floats:
+        """What each client's battery would pay for being reached, before any transfer."""
+        return frozen(self._now.clock().lone_turn_j(self._everyone, 0.0))
+
+    @cached_property
+    def reach_s(self) -> Floats:
+        """How long each client takes to be reached. A round waits for its cohort's longest."""
+        return frozen(self._now.clock().delay_s(self._everyone))
+
     def best(self, score: Floats, count: int | None = None) -> list[int]:
         """The available clients of highest score, `cohort_size` unless told. Ties go by lot."""
         shuffled = self.rng.permutation(self.candidates)
@@ -168,16 +186,18 @@ class SelectionView:
         return chosen
 
     def price(self, cohort: Choice, design: str | None = None) -> float:
-        """The allocator's joules for this cohort; infinite if some would be dropped."""
+        """The joules that this cohort would be charged; infinite if some would be dropped."""
         if not (cohort := list(cohort)):
             return 0.0
         problem, scheme = self._problem(cohort), self._scheme(design)
         try:
             if self.extends:
-                return stretched(problem, scheme, EXTENSION, LONGEST_ROUND_S).energy_j
-            return allocate(problem, *scheme).energy_j
+                found = stretched(problem, scheme, EXTENSION, LONGEST_ROUND_S)
+            else:
+                found = allocate(problem, *scheme)
         except InfeasibleError:
             return math.inf
+        return found.energy_j + self._now.clock().surcharge(apart(cohort)[0], found).energy_j
 
     def shortest_s(self, cohort: Choice, design: str | None = None) -> float:
         """The shortest deadline that this cohort could meet."""
@@ -219,6 +239,10 @@ class SelectionView:
     @cached_property
     def _sizes(self) -> Sizes:
         return self._beliefs.sizes()
+
+    @property
+    def _everyone(self) -> Ints:
+        return np.arange(self.available.size)
 
     def _column(self, name: str) -> Floats:
         return frozen(self._now.history.column(name))

@@ -1,14 +1,16 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_mmimo.cell.hardware import Hardware
+from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.cell.scenario import Scenario, deadline_of
+from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.problem import Floats, Ints, Mask, Problem, largest_cohort, one_or_each
 from fl_mmimo.rounds.own_cost import OwnCost
 
@@ -44,6 +46,7 @@ class Workload:
     hardware: Hardware
     load: Load
     find_least: Callable[[], Load]  # called only where a deadline or a battery is in the way
+    clock: Clock = field(default_factory=Clock)  # the leading scheme's
 
     @property
     def deadline_s(self) -> float:
@@ -97,13 +100,25 @@ class Workload:
             **self.hardware.keys_for(at),
         )
 
+    def device_j(self, cohort: Sequence[int], allocation: Allocation) -> Floats:
+        """What each battery of a cohort pays for its allocation, with the lasting costs."""
+        return bill_of(allocation).device_j + self.clock.surcharge(cohort, allocation).device_j
+
     @cached_property
     def own(self) -> OwnCost:
         """Quick estimates for each client by itself."""
         cell = self.scenario
         count = min(self.cohort_size, largest_cohort(cell))
         any_cohort = cell.problem([-100.0] * count)
-        return OwnCost(any_cohort, self.gain_db, self.hardware, *self.load, self.extends)
+        return OwnCost(
+            any_cohort,
+            self.gain_db,
+            self.hardware,
+            *self.load,
+            self.extends,
+            self.clients,
+            self.clock,
+        )
 
     def _places(self, clients: Sequence[int] | Ints) -> Ints:
         return self.clients.searchsorted(np.asarray(clients, dtype=np.int64))

@@ -5,14 +5,17 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import some
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records.ledger import Ledger, held_accuracies, in_per_cent, load_run, stored_rounds
+from fl_mmimo.replay.stored import stored_scenario
 from fl_mmimo.report import labels, page
 from fl_mmimo.report.scores import Comparison, Contender, Score, Terms, jain_index
 from fl_mmimo.report.tables import usual_target
+from fl_mmimo.rounds.turns import Phase
 from fl_mmimo.studies import equal_time, likeness
 
 HOLD = 5
@@ -113,9 +116,9 @@ def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
     rows, held = ledger.rows_of(), _held(ledger, terms.hold, unbounded=terms.target > 1)
     reached, found = ledger.first_reaching(terms.target, hold=terms.hold), None
     if reached:
-        problems = problems_until(ledger, reached["round"])
+        rounds = _rounds_until(ledger, reached["round"])
         energy_j, design = reached["cumulative_energy_j"], ledger.schemes[0].design
-        found = equal_time.frontier(problems, design, terms.budget_s, energy_j)
+        found = equal_time.frontier(rounds, design, terms.budget_s, energy_j)
     within = found.within if found else None
     score = Score(
         run=run,
@@ -134,18 +137,20 @@ def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
     return score, _remarks(ledger, terms, found)
 
 
-def problems_until(ledger: Ledger, last_round: int) -> list[Problem]:
-    """Every exchange that the leading scheme was charged for: training, probes and evaluation."""
-    problems = []
+def _rounds_until(ledger: Ledger, last_round: int) -> equal_time.Rounds:
+    """Every exchange that the leading scheme was charged for: probes, training and evaluation."""
+    problems, cohorts = [], []
     with stored_rounds(ledger, ledger.schemes[0]) as records:
         for record in records:
             if record["round"] > last_round:
                 break
-            exchanges = (record, *record.get("extra", ()))
-            problems += [
-                Problem.from_dict(each["problem"]) for each in exchanges if each["problem"]
-            ]
-    return problems
+            extra = record.get("extra", ())
+            probes = [each for each in extra if each["phase"] == Phase.PROBE]
+            for each in (*probes, record, *extra[len(probes) :]):
+                if each["problem"]:
+                    problems.append(Problem.from_dict(each["problem"]))
+                    cohorts.append(each["clients"])
+    return equal_time.Rounds(problems, cohorts, Clock.of(stored_scenario(ledger), {}))
 
 
 def _remarks(ledger: Ledger, terms: Terms, found: equal_time.Frontier | None) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from fl_mmimo.allocation.allocate import allocate, check_size
 from fl_mmimo.allocation.own import OwnMethod
 from fl_mmimo.allocation.schemes import Scheme, compile_for
+from fl_mmimo.cell.lasting import note_single_rounds
 from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
@@ -61,6 +62,7 @@ class Sweep:
             for scheme in self.schemes:
                 check_size(cell.clients_per_round, *scheme)
             drop_problem(cell, self.seed, 0)
+            note_single_rounds(cell)
 
     def scenarios(self) -> list[Scenario]:
         """One for each value."""

@@ -1,4 +1,4 @@
-"""Random sequences of rounds, with orders, coding, failures, batteries, prices and resumes.
+"""Random sequences of rounds, with orders, coding, failures, batteries, modems and resumes.
 
 Each sequence runs twice over: with all schemes and a folder, from which it is resumed at random,
 and with the leading scheme alone and no break.
@@ -19,10 +19,13 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from fl_mmimo import Order, Run, Scenario, load_run
 from ledgers import column, table
 from oracle import recompute
+from rounds import NR_LINK
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 POOL, PER_SAMPLE = 6, 1e6  # a client has a second for 2,000 passes over a sample
 MODEL = np.random.default_rng(0).normal(size=(2, 500)).astype("f4")
+MODEM = {"modem_listen_w": 0.01, "modem_listen_s": 0.1, "modem_tail_w": 0.002, "modem_tail_s": 2}
+MODEM |= {"modem_wake_j": 0.004, "modem_tail_delay_s": 0.2, "modem_wake_delay_s": 0.8}
 USED, UNSENT = {"trained", "late"}, {"dropped", "battery", "unavailable"}
 
 
@@ -41,6 +44,7 @@ class Rounds(RuleBasedStateMachine):
         circuit_w=st.sampled_from([0, 0.1]),
         time_price_w=st.sampled_from([0, 1]),
         compression=st.sampled_from([None, "auto"]),
+        real=st.sampled_from([{}, MODEM | NR_LINK]),
         seed=st.integers(0, 99),
     )
     def start(self, samples, battery_j, gain_db, obeys, declared, circuit_w, time_price_w, **more):
@@ -48,7 +52,7 @@ class Rounds(RuleBasedStateMachine):
         samples[0] = 2500  # too many, even for one epoch
         self.samples, self.capacity_j, self.obeys, self.views = samples, battery_j, obeys, []
         cell = Scenario(cycles_per_sample=PER_SAMPLE, local_epochs=1, time_price_w=time_price_w)
-        cell = cell.replace(ue_circuit_w=circuit_w, bs_circuit_w=circuit_w)
+        cell = cell.replace(ue_circuit_w=circuit_w, bs_circuit_w=circuit_w, **more.pop("real"))
         self.options = more | {
             "scenario": cell.replace(availability=0.85, dropout=0.15),
             "clients": table(self.folder, battery_j=battery_j, gain_db=gain_db),
@@ -154,6 +158,7 @@ class Rounds(RuleBasedStateMachine):
         spent_j = Counter()
         for row in self.alone.ledger.clients:
             spent_j[row["client"]] += row["compute_j"] + row["uplink_j"] + row["ue_circuit_j"]
+            spent_j[row["client"]] += row["modem_idle_j"]
             left_j = self.capacity_j[row["client"]] - spent_j[row["client"]]
             # A download can't be cut short, and so may take a battery's last microjoules.
             assert left_j >= -1e-12 or (row["outcome"] == "exhausted" and row["cycles"] == 1)
@@ -173,11 +178,16 @@ class Rounds(RuleBasedStateMachine):
         for row, record in zip(ledger.rounds[-6:], map(json.loads, lines[-6:]), strict=True):
             earlier = ledger.rows_of((row["design"], row["method"]))
             assert (row["cumulative_energy_j"], row["cumulative_time_s"]) == pytest.approx(
-                (sum(each["energy_j"] for each in earlier), sum(e["latency_s"] for e in earlier))
+                np.sum(
+                    [(each["energy_j"], each["latency_s"] + each["wait_s"]) for each in earlier], 0
+                )
             )
             assert row["device_j"] + row["base_station_j"] == pytest.approx(row["energy_j"])
             if record["problem"]:
                 energy_j, latency_s, worst_use = recompute(record["problem"], record["allocation"])
+                energy_j += row["modem_idle_j"] + row["wait_s"] * record["problem"].get(
+                    "bs_circuit_w", 0
+                )
                 assert (row["energy_j"], row["latency_s"]) == pytest.approx((energy_j, latency_s))
                 assert worst_use <= 1 + 1e-6
                 late_s = max(latency_s - row["deadline_s"], 0)

@@ -30,13 +30,13 @@ def test_a_run_of_format_1_resumes(tmp_path):
     ledger = load_run(tmp_path / "run")
     assert (len(ledger.rounds), ledger.rounds[:12]) == (18, load_run(STORED).rounds)
     assert [row["cycles_source"] for row in ledger.clients[23:25]] == ["unrecorded", "declared"]
-    assert ledger.settings["format"] == 2
+    assert ledger.settings["format"] == 3
     assert "Rounds up to 2 were charged by the first release" in ledger.settings["notes"][-1]
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
         load_run(tmp_path)
 
 

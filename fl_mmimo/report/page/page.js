@@ -33,8 +33,9 @@ function drawRound(run) {
     return;
   }
   const thinned = run.every > 1 ? ` One round in ${run.every} is here, to keep the page small.` : "";
+  const waited = round.wait_s ? `, after ${round.wait_s} s of waiting to reach its clients` : "";
   byId("round").textContent =
-    `Round ${round.round}, ${run.scheme}: ${round.energy_j} J in ${round.latency_s} s.${thinned}`;
+    `Round ${round.round}, ${run.scheme}: ${round.energy_j} J in ${round.latency_s} s${waited}.${thinned}`;
   const lanes = round.clients.map((_, lane) => lane);
   const names = round.clients.map((client) => run.names[client]);
   const data = round.steps.map(([start, length, joules], step) => {
@@ -46,6 +47,11 @@ function drawRound(run) {
     const bars = { type: "bar", orientation: "h", base: start, x: length, y: lanes };
     return { ...bars, name, width, marker: { color }, hovertext, hoverinfo: "text" };
   });
+  for (const { name, colour, joules, until_s } of round.lasting) {
+    const hovertext = lanes.map((lane) => `${names[lane]}<br>${name}: ${joules[lane]} J since its last turn`);
+    const bars = { type: "bar", orientation: "h", base: -round.wait_s, x: until_s.map((end) => end + round.wait_s) };
+    data.unshift({ ...bars, y: lanes, name, width: 0.12, marker: { color: colour }, hovertext, hoverinfo: "text" });
+  }
   const labelled = lanes.filter((lane) => lane % Math.ceil(lanes.length / 25) === 0);
   const ticks = { tickvals: labelled, ticktext: labelled.map((lane) => names[lane]) };
   const range = [Math.max(lanes.length, 3) - 0.5, -0.5];

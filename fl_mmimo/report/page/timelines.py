@@ -5,13 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.problem import Problem
+from fl_mmimo.model.timeline import timeline_of
 from fl_mmimo.records.ledger import Ledger, stored_rounds
+from fl_mmimo.records.rows import Row
 from fl_mmimo.report import series
 from fl_mmimo.report.page import figures
 from fl_mmimo.report.page.figures import Json, brief, label
 from fl_mmimo.report.scores import Comparison
+from fl_mmimo.rounds.turns import Phase
 
 MOST_LANES = 24_000  # on the whole page, each a client's round
 
@@ -42,16 +46,27 @@ def _rounds(ledger: Ledger, most_lanes: int) -> Json:
 
 
 def _drawn(ledger: Ledger, every: int) -> Iterator[Json]:
-    with stored_rounds(ledger, ledger.schemes[0]) as records:
+    lead = ledger.schemes[0]
+    waits_s = {row["round"]: row["wait_s"] for row in ledger.rows_of()}
+    turns = {
+        (row["round"], row["client"]): row
+        for row in ledger.clients
+        if (row["design"], row["method"], row["phase"]) == (*lead, Phase.TRAIN)
+    }
+    with stored_rounds(ledger, lead) as records:
         for number, record in enumerate(each for each in records if each["problem"]):
             if number % every == 0:
-                problem = Problem.from_dict(record["problem"])
+                problem, round_ = Problem.from_dict(record["problem"]), record["round"]
                 allocation = Allocation.from_dict(record["allocation"], problem)
-                yield {"round": record["round"], **_lanes(allocation, record["clients"])}
+                rows = [turns[round_, client] for client in record["clients"]]
+                yield {"round": round_, **_lanes(allocation, rows, waits_s[round_])}
 
 
-def _lanes(allocation: Allocation, clients: list[int]) -> Json:
-    """For each step and client: its start, its length and its joules. The strongest comes first."""
+def _lanes(allocation: Allocation, rows: list[Row], wait_s: float) -> Json:
+    """For each step and client: its start, its length and its joules. The strongest comes first.
+
+    The wait before the round, and the lasting costs up to each upload, begin before time zero.
+    """
     bill, gain_db = bill_of(allocation), np.array(allocation.problem.gain_db)
     order = (-gain_db).argsort(kind="stable")
     steps = zip(
@@ -60,11 +75,19 @@ def _lanes(allocation: Allocation, clients: list[int]) -> Json:
         bill.joules,
         strict=False,
     )
+    lasting = [
+        {"name": kind.label, "colour": kind.colour, "joules": brief(joules[order], 3)}
+        for column, kind in COSTS.items()
+        if (joules := np.array([row[column] for row in rows])).any()
+    ]
+    upload_from_s = timeline_of(allocation).upload_from_s[order]
     return {
-        "clients": [clients[place] for place in order],
+        "clients": [rows[place]["client"] for place in order],
         "gain_db": brief(gain_db[order], 4),
         "cpu_mhz": brief(allocation.cpu_hz[order] / 1e6, 3),
         "steps": [[brief(values[order], 3) for values in step] for step in steps],
-        "energy_j": brief([allocation.energy_j], 3)[0],
+        "energy_j": brief([sum(row["energy_j"] for row in rows)], 3)[0],
         "latency_s": brief([allocation.latency_s], 3)[0],
+        "wait_s": brief([wait_s], 3)[0],
+        "lasting": [each | {"until_s": brief(upload_from_s, 3)} for each in lasting],
     }

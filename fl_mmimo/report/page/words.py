@@ -1,8 +1,11 @@
 """What the page says in words."""
 
+from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.cell.presets import MEASURED
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.notes import some
 from fl_mmimo.model.precoders import PRECODERS
+from fl_mmimo.model.problem import LINK_CHECKS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report import labels
@@ -51,7 +54,7 @@ def assumptions(comparison: Comparison) -> list[str]:
     )
     return [
         "The joules come from a model of one massive-MIMO cell, not from a measurement. It leaves "
-        "out other cells, control signalling, protocol overheads and waiting devices.",
+        "out other cells and other traffic.",
         *own,
     ]
 
@@ -67,13 +70,24 @@ def _of_run(ledger: Ledger) -> list[str]:
     precoder = PRECODERS[cell.get("precoder", "zf")].title
     circuits = any(row["bs_circuit_j"] for row in ledger.rounds)
     modems = any(row["ue_circuit_j"] for row in ledger.rounds)
+    real_link = [key for key in LINK_CHECKS if cell.get(key) not in (None, getattr(Scenario, key))]
+    link = ", ".join(f"{key} = {cell[key]:g}" for key in real_link)
+    lasting = [
+        f"{kind.label.capitalize()} are "
+        f"{'charged' if any(row[column] for row in ledger.rounds) else 'left out'}."
+        for column, kind in COSTS.items()
+    ]
     return [
         f"The cell has {cell['antennas']} antennas, {precoder} and "
         f"{cell['bandwidth_hz'] / 1e6:g} MHz. Its {settings.get('num_clients', 0):,} clients' "
         f"channels come from {channel}. A round's deadline is {cell['deadline_s']:g} s.",
+        f"The link has {link}."
+        if link
+        else "The link has Shannon's rate, without protocol overheads or control signalling.",
         f"Devices: {', '.join(dict.fromkeys(devices))}, unless a table or a key says otherwise.",
         f"The base station's circuits are {'charged' if circuits else 'left out'}, and the "
-        f"devices' modems are {'charged' if modems else 'left out'}.",
+        f"devices' modems are {'charged' if modems else 'left out'} during transfers.",
+        *lasting,
         *(
             ["Both links are compressed. Their coded bytes and the devices' coding are charged."]
             if settings.get("compression")

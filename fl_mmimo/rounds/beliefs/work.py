@@ -48,6 +48,7 @@ class Beliefs(Evidence):
             hardware=Hardware(*map(self.among, world.hardware)),
             load=self.likeliest,
             find_least=lambda: self._least,
+            clock=self.now.clock(),
         )
 
     def work(self, workload: Workload) -> dict[int, Work]:
