@@ -1,5 +1,6 @@
 """The ClientApp. It is ordinary Flower code, with a mod for compression, that obeys orders."""
 
+import math
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -52,6 +53,16 @@ def _receive(
     return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 
+def _work(model: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, float]:
+    """What a phone pays for beside the FLOPs, which the server knows."""
+    parameters = sum(each.numel() for each in model.parameters())
+    each = network.activations_per_sample(model, images.shape[1:])
+    return {
+        "mmimo-activations": each * epochs * len(images),
+        "mmimo-parameter-updates": parameters * epochs * math.ceil(len(images) / batch_size),
+    }
+
+
 def make_client_app(setup: Setup) -> ClientApp:
     """Clients that train on, and evaluate on, their own partition."""
     app = ClientApp(mods=[compression_mod])
@@ -70,7 +81,11 @@ def make_client_app(setup: Setup) -> ClientApp:
         loss, rms = network.train(
             model, images, labels, epochs, how.batch_size, how.learning_rate, rng
         )
-        metrics = MetricRecord({"num-examples": len(labels), "train_loss": loss, "loss_rms": rms})
+        losses, work = (
+            {"train_loss": loss, "loss_rms": rms},
+            _work(model, images, epochs, how.batch_size),
+        )
+        metrics = MetricRecord({"num-examples": len(labels), **losses, **work})
         content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
         return Message(content, reply_to=message)
 
@@ -79,6 +94,9 @@ def make_client_app(setup: Setup) -> ClientApp:
         model, images, labels = _receive(setup, message, int(context.node_config["partition-id"]))
         loss, accuracy = network.test(model, images, labels)
         metrics = MetricRecord({"num-examples": len(labels), "loss": loss, "accuracy": accuracy})
+        # A forward pass is a third of training.
+        each = network.activations_per_sample(model, images.shape[1:])
+        metrics["mmimo-activations"] = each * len(labels) / 3
         return Message(RecordDict({"metrics": metrics}), reply_to=message)
 
     return app

@@ -42,6 +42,20 @@ def counted_cycles_per_sample(network: nn.Module, shape: Shape = (1, 28, 28)) ->
     return 3 * int(counter.get_total_flops()) / FLOPS_PER_CYCLE  # backward is two forward passes
 
 
+def activations_per_sample(network: nn.Module, shape: Shape) -> int:
+    """The outputs of the network's dense layers and convolutions for one image."""
+    sizes: list[int] = []
+    layers = (each for each in network.modules() if isinstance(each, nn.Linear | nn.Conv2d))
+    hooks = [
+        each.register_forward_hook(lambda *seen: sizes.append(seen[2].numel())) for each in layers
+    ]
+    with torch.no_grad():
+        network(torch.zeros(1, *shape))
+    for hook in hooks:
+        hook.remove()
+    return sum(sizes)
+
+
 def tensors(images: Bytes, labels: Bytes, dataset: Dataset) -> tuple[Tensor, Tensor]:
     """Standardised images and their labels."""
     pixels = torch.tensor(images, dtype=torch.float32) / 255 - dataset.pixel_mean

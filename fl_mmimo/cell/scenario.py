@@ -7,8 +7,16 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from fl_mmimo.cell import misleading
-from fl_mmimo.cell.presets import BASE_STATIONS, DEVICES, HARDWARE, PAPER_BITS, Devices
+from fl_mmimo.cell import misleading, work_mix
+from fl_mmimo.cell.presets import (
+    BASE_STATIONS,
+    DEVICES,
+    FLOPS_PER_CYCLE,
+    HARDWARE,
+    PAPER_BITS,
+    WORK_COSTS,
+    Devices,
+)
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError, unknown_name
@@ -52,6 +60,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "speed_m_s": partial(checks.within, lowest=0, highest=150),
     "devices": _devices,
     "cpu_classes_hz": partial(checks.each, check=checks.positive),
+    "cycles_per_flop": checks.not_negative,
     "availability": checks.efficiency,
     "dropout": _share,
     "bs_preset": partial(checks.one_of, BASE_STATIONS),
@@ -117,6 +126,9 @@ class Scenario:
     min_cpu_hz: float | None = _OfDevices(0)
     max_cpu_hz: float | None = None
     cpu_classes_hz: Sequence[float] = ()
+    cycles_per_flop: float | None = _OfDevices(1 / FLOPS_PER_CYCLE)
+    cycles_per_activation: float | None = _OfDevices(0)
+    cycles_per_parameter_update: float | None = _OfDevices(0)
     cycles_per_sample: float | None = None
     samples: int | None = None
     local_epochs: float | None = None
@@ -207,7 +219,6 @@ class Scenario:
         With no model to measure, the payloads and the work default to the paper's.
         """
         devices, count = device_constants(self), len(gain_db) if checks.is_list(gain_db) else 0
-        cycles = devices.local_epochs * devices.samples * devices.cycles_per_sample
         circuit_w = self.bs_circuit_w
         if self.bs_preset:
             fixed_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
@@ -217,7 +228,7 @@ class Scenario:
             "deadline_s": changes["deadline_s"] if "deadline_s" in changes else deadline_of(self),
             "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
             "gain_db": gain_db,
-            "cycles": [cycles] * count,
+            "cycles": changes["cycles"] if "cycles" in changes else _usual_cycles(self, count),
             "downlink_bits": self.downlink_bits or PAPER_BITS,
             "uplink_bits": self.uplink_bits or self.downlink_bits or PAPER_BITS,
             **{key: getattr(devices, key) for key in HARDWARE},
@@ -239,6 +250,20 @@ class Scenario:
             ):
                 misleading.note_paper_cpu()
         return problem
+
+
+def _usual_cycles(scenario: Scenario, count: int) -> list[float]:
+    """The cycles of so many clients, where no training run gives their work."""
+    kinds, mix = device_kinds(scenario), work_mix.OF_THE_EXAMPLE
+    if scenario.cycles_per_sample or scenario.devices in (None, "paper"):
+        mix = work_mix.DENSE
+        if any(map(work_mix.pays_beyond_flops, kinds)):
+            work_mix.note_estimate()
+    each = [
+        kind.local_epochs * kind.samples * kind.cycles_per_sample * work_mix.slowdown(kind, mix)
+        for kind in kinds
+    ]
+    return [each[client % len(kinds)] for client in range(count)]
 
 
 def has_paper_cpu(scenario: Scenario) -> bool:
@@ -295,6 +320,8 @@ def _check_devices(scenario: Scenario) -> None:
                 f"The devices {name} have a min_cpu_hz of {kind.min_cpu_hz:g}, above their top "
                 f"frequency of {top_hz:g}. Lower the one, or raise the other."
             )
+        if not any(getattr(kind, key) for key in WORK_COSTS):
+            raise InputError(f"Computing would be free. Set one of {', '.join(WORK_COSTS)}.")
         for key, nothing in Devices._field_defaults.items():
             if getattr(kind, key) == nothing != getattr(DEVICES[name], key):
                 warn(f"{key} is set to {nothing:g}, in the place of what was measured on {name}.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell import work_mix
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.lasting import note_single_rounds
@@ -64,12 +65,18 @@ def problem_from_table(
     uplink_bits = column(
         "uplink_bits", scenario.uplink_bits or scenario.downlink_bits or PAPER_BITS
     )
+    hardware, mix = hardware_of(scenario, seed, pool, table), work_mix.OF_THE_EXAMPLE
+    if scenario.cycles_per_sample or client_table.has_column(table, "cycles_per_sample"):
+        mix = work_mix.DENSE
+        if work_mix.pays_beyond_flops(hardware)[present].any():
+            work_mix.note_estimate()
+    per_sample = per_sample * work_mix.slowdown(hardware, mix)[present]
     problem = scenario.problem(
         gain_db.tolist(),
         cycles=devices.local_epochs * column("samples", devices.samples) * per_sample,
         downlink_bits=one_or_each(downlink_bits),
         uplink_bits=one_or_each(uplink_bits),
-        **hardware_of(scenario, seed, pool, table).keys_for(present),
+        **hardware.keys_for(present),
     )
     names = [table.names[client] for client in present]
     return problem, names, column("battery_j", scenario.battery_j or np.inf)

@@ -38,7 +38,8 @@ Deadline = Annotated[
 ]
 Antennas = Annotated[int | None, _option("--antennas", help="At the base station (default: 75).")]
 Devices = Annotated[
-    str | None, _option("--devices", help="paper, phone, pixel-3 or pixel-6; commas mix phones.")
+    str | None,
+    _option("--devices", help="paper, phone, pixel-3, pixel-6 or meizu-16t; commas mix phones."),
 ]
 Columns = Annotated[
     list[str] | None,

@@ -14,6 +14,7 @@ from fl_mmimo.model.problem import Mask
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.recorder import Recorder
+from fl_mmimo.rounds import remarks
 from fl_mmimo.rounds.history import History
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.situation import Situation
@@ -90,6 +91,7 @@ class Books:
 
     def book(self, exchange: Exchange) -> None:
         """Add a settled exchange to the open round, and run each scheme's clock through it."""
+        remarks.on_estimates(self.now, exchange)
         if exchange.allocations and (now := self.now).clock():
             schemes, cohort = self.options.schemes, exchange.cohort
             steps = [

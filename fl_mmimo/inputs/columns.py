@@ -19,7 +19,7 @@ DEVICE_COLUMNS = (
     *("samples", "cycles_per_sample", "max_cpu_hz", "battery_j", "voltage_v"),
     *("min_cpu_hz", "cpu_static_w", "ue_circuit_w", "ue_efficiency", *TENTATIVE_COLUMNS),
 )
-DEVICE_NAMES = ("phone", "pixel-3", "pixel-6")  # the column device holds a place in this
+DEVICE_NAMES = ("phone", "pixel-3", "pixel-6", "meizu-16t")  # the column device indexes this
 COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
 
 _NUMBER = re.compile(r"[-+\d.eE,; \t]*")

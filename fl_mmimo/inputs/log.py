@@ -17,7 +17,7 @@ from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats, Ints
 
 MOST_CLIENTS = MOST_ROUNDS = 1_000_000
-_OPTIONAL = ("samples", "accuracy")
+_OPTIONAL = ("samples", "accuracy", "activations", "parameter_updates")
 
 
 class Log(NamedTuple):

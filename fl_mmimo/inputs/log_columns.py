@@ -21,6 +21,8 @@ _TITLES = {
     "uplink_bits": "(uplink|upload|up|ul)(size)?",
     "flops": "(train|training)?flops?",
     "cycles": "(cpu)?cycles",
+    "activations": "(num|n)?activations",
+    "parameter_updates": "param(eter)?updates",
     "samples": "(num|n)?(samples|examples)",
     "accuracy": "(test|global|eval)?acc(uracy)?",
 }

@@ -15,7 +15,14 @@ from fl_mmimo.meter.metering import Meter, Reading
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.rounds import model_size
-from fl_mmimo.rounds.answers import FLOPS, HELD_SAMPLES, TRAINED_SAMPLES, Answer
+from fl_mmimo.rounds.answers import (
+    ACTIVATIONS,
+    FLOPS,
+    HELD_SAMPLES,
+    PARAMETER_UPDATES,
+    TRAINED_SAMPLES,
+    Answer,
+)
 
 
 class Update(NamedTuple):
@@ -75,6 +82,8 @@ class Turn:
         flops: float | None = None,
         bits: float | None = None,
         *,
+        activations: float | None = None,
+        parameter_updates: float | None = None,
         trained_samples: float | None = None,
         held_samples: float | None = None,
         metrics: Mapping[str, float] | None = None,
@@ -87,6 +96,9 @@ class Turn:
             loss: Its training loss, for policies that go by losses.
             flops: The work of the whole turn, in place of what the meter saw.
             bits: The update's size after a quantiser of your own. It then isn't compressed again.
+            activations: The outputs of its dense layers and convolutions, over all its samples.
+            parameter_updates: The parameters that each step updates, times its steps. Some devices
+                pay for these two beside the FLOPs. The meter counts both in torch.
             trained_samples: The samples that it went through, with repeats.
             held_samples: The samples that it holds, where `samples` counts something else.
             metrics: Further numbers for policies, such as `loss_rms`.
@@ -101,6 +113,7 @@ class Turn:
                 "`for turn in this:`."
             )
         stated = {FLOPS: flops, TRAINED_SAMPLES: trained_samples, HELD_SAMPLES: held_samples}
+        stated |= {ACTIVATIONS: activations, PARAMETER_UPDATES: parameter_updates}
         figures = {name: number(name, value) for name, value in (metrics or {}).items()}
         figures |= {
             key: _count(key.removeprefix("mmimo-").replace("-", "_"), value)

@@ -1,4 +1,4 @@
-"""Count the FLOPs of whatever torch runs in a turn. Importing this imports torch."""
+"""Count the FLOPs, activations and updates of a turn in torch. Importing this imports torch."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mod
 from torch.utils._pytree import tree_leaves
 
 from fl_mmimo.meter import threads
-from fl_mmimo.meter.formulas import FORMULAS, HIGHER_ORDER, Formula, is_heavy
+from fl_mmimo.meter.formulas import FORMULAS, HIGHER_ORDER, Formula, activations_of, is_heavy
+from fl_mmimo.meter.updates import UpdateCounter, may_update
 
 _PLAIN = torch.Tensor.__torch_dispatch__
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -20,6 +21,7 @@ class _Kind(Enum):
     LIGHT = 1
     COMPOSITE = 2  # made of others; autograd takes it apart before we see it, unless it is off
     UNKNOWN = 3
+    WRITE = 4  # light, and perhaps an optimiser's step
 
 
 _TREATMENTS: dict[Any, _Kind | Formula] = {}
@@ -33,7 +35,7 @@ class FlopCounter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.flops = self.operators = 0
-        self.saw_backward = False
+        self.activations, self.updates, self.saw_backward = 0.0, UpdateCounter(), False
         self.uncounted: set[str] = set()
 
     @classmethod
@@ -58,7 +60,9 @@ class FlopCounter(TorchDispatchMode):
             return NotImplemented  # a jagged tensor, say, first turns this into plain operators
         self.operators += 1
         treatment = _TREATMENTS.get(func) or _TREATMENTS.setdefault(func, _treatment(func))
-        if treatment is _Kind.LIGHT:
+        if treatment is _Kind.WRITE:
+            self.updates.saw_write(args[0])
+        if treatment is _Kind.LIGHT or treatment is _Kind.WRITE:
             return func(*args, **kwargs) if kwargs else func(*args)
         if treatment is _Kind.COMPOSITE:
             with self:  # by the C++ kernel, as the Python ones may round differently
@@ -67,9 +71,8 @@ class FlopCounter(TorchDispatchMode):
         if any(getattr(each, "is_meta", False) for each in args):  # shapes without values
             return result
         if treatment is not _Kind.UNKNOWN:
-            self.saw_backward |= torch._C._current_graph_task_id() != -1
             try:
-                self.flops += treatment(args, result)
+                self._count(treatment, args, result)
             except (RuntimeError, IndexError, AttributeError):  # a layout that it doesn't know
                 treatment = _Kind.UNKNOWN
         if treatment is _Kind.UNKNOWN:
@@ -77,6 +80,16 @@ class FlopCounter(TorchDispatchMode):
             touched = tree_leaves((args, result))
             self.flops += sum(each.numel() for each in touched if isinstance(each, torch.Tensor))
         return result
+
+    def _count(self, formula: Formula, args: Sequence[Any], result: Any) -> None:
+        backward_pass = torch._C._current_graph_task_id()
+        self.saw_backward |= backward_pass != -1
+        self.flops += (flops := formula(args, result))
+        self.updates.saw_product(args, backward_pass)
+        if flops and backward_pass == -1:
+            # A device's cost of an activation is that in training, of which this pass is a third.
+            share = 1 if torch.is_grad_enabled() else 1 / 3
+            self.activations += share * activations_of(formula, args, result)
 
 
 @contextmanager
@@ -101,6 +114,8 @@ def _treatment(func: Any) -> _Kind | Formula:
     if not isinstance(func, torch._ops.OpOverload):  # it runs a function that we can't see into
         return HIGHER_ORDER.get(func.name(), _Kind.UNKNOWN)
     name = func.overloadpacket.__name__
+    if func.namespace == "aten" and may_update(name):
+        return _Kind.WRITE
     if func.namespace == "aten" and (formula := FORMULAS.get(name.removesuffix("_"))):
         return formula
     if func.namespace != "prim" and _has_kernel(func, _COMPOSITE):

@@ -1,7 +1,7 @@
 """The FLOPs of torch's heavy operators, from the shapes of their arguments.
 
-A multiply-add is two FLOPs. Activations, norms, pooling and optimiser steps are left out, as in
-a count by hand. A backward pass counts one forward pass for each gradient that is needed.
+A multiply-add is two FLOPs. Nonlinearities, norms, pooling and optimiser steps are left out, as
+in a count by hand. A backward pass counts one forward pass for each gradient that is needed.
 """
 
 import re
@@ -113,9 +113,24 @@ def _self_attention(query: Any, key: Any) -> int:
     return 4 * int(width**2 * (_tokens(query) + _tokens(key)) + width * pairs)
 
 
+def _fused_attention(args: Sequence[Any], _: Any) -> int:
+    return _self_attention(args[0], args[1])
+
+
 def _encoder_layer(args: Sequence[Any], _: Any) -> int:
     feed_forward = args[14].numel() + args[16].numel()
     return _self_attention(args[0], args[0]) + 2 * _tokens(args[0]) * int(feed_forward)
+
+
+def activations_of(formula: Formula, args: Sequence[Any], result: Any) -> int:
+    """The outputs of the products within a forward operator. Fused attention stores no scores."""
+    if formula is _lstm:
+        return _tokens(args[0]) * int(args[1].shape[0] + args[2].shape[0])
+    if formula is _encoder_layer:
+        return _tokens(args[0]) * int(5 * args[0].size(-1) + args[14].shape[0])
+    if formula is _fused_attention:
+        return 2 * int(args[0].numel() + args[1].numel())
+    return int(result.numel()) if hasattr(result, "numel") else 0
 
 
 _ATTENTIONS = [
@@ -144,6 +159,6 @@ FORMULAS: dict[str, Formula] = {
     "mkldnn_rnn_layer_backward": _lstm_backward,
     **dict.fromkeys(_ATTENTIONS, _attention),
     **{f"{name}_backward": _attention_backward for name in _ATTENTIONS},
-    "_native_multi_head_attention": lambda args, _: _self_attention(args[0], args[1]),
+    "_native_multi_head_attention": _fused_attention,
     "_transformer_encoder_layer_fwd": _encoder_layer,
 }

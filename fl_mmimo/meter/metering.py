@@ -17,6 +17,8 @@ class Reading(NamedTuple):
     operators: int = 0  # that torch ran, heavy or not
     saw_backward: bool = False  # whether a counted one was part of a backward pass
     loaded_modules: bool = False  # which takes CPU time that is no client's work
+    activations: float | None = None
+    parameter_updates: int | None = None  # None too if it trained, and no update could be seen
 
 
 class Meter:
@@ -36,11 +38,15 @@ class Meter:
         self._counting.close()
         if tally is None:
             return Reading(cpu_s=cpu_s, torch_came_late="torch" in sys.modules)
+        saw_backward = any(each.saw_backward for each in tally)
+        updates = sum(each.updates.count for each in tally)
         return Reading(
             flops=sum(each.flops for each in tally),
             uncounted=tuple(sorted({name for each in tally for name in each.uncounted})),
             cpu_s=cpu_s,
             operators=sum(each.operators for each in tally),
-            saw_backward=any(each.saw_backward for each in tally),
+            saw_backward=saw_backward,
             loaded_modules=len(sys.modules) > self._modules,
+            activations=sum(each.activations for each in tally),
+            parameter_updates=None if saw_backward and not updates else updates,
         )

@@ -28,7 +28,10 @@ PLOT, PAGE, CHECKPOINT = "accuracy_vs_energy.png", "report.html", "checkpoint.np
 LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
 OF_A_RUN = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
 
-_TEXT_COLUMNS = ("design", "method", "phase", "name", "outcome", "samples_source", "cycles_source")
+_TEXT_COLUMNS = (
+    *("design", "method", "phase", "name", "outcome"),
+    *("samples_source", "cycles_source", "counts_source"),
+)
 _WHOLE_COLUMNS = ("round", "client", "trained", "dropped", "failed", "alive")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 

@@ -12,6 +12,7 @@ from fl_mmimo.rounds.turns import IN_VAIN, LEFT_OUT, USED, Charge, Exchange, Pha
 
 Row = dict[str, Any]
 
+COUNTS = ("flops", "activations", "parameter_updates")
 ROUND_COLUMNS = (
     *("round", "design", "method", "energy_j", "cumulative_energy_j", "latency_s"),
     *("cumulative_time_s", "accuracy", *ENERGY_PARTS, "device_j", "base_station_j", "extra_j"),
@@ -21,7 +22,7 @@ ROUND_COLUMNS = (
 CLIENT_COLUMNS = (
     *("round", "design", "method", "phase", "client", "name", "outcome", "gain_db", "x_m", "y_m"),
     *("samples", "cycles", "downlink_bits", "uplink_bits", *Charge._fields, "battery_j"),
-    *("samples_source", "cycles_source", "coding_cycles", *COSTS),
+    *("samples_source", "cycles_source", "coding_cycles", *COSTS, *COUNTS, "counts_source"),
 )
 PARTS = (*ENERGY_PARTS, *COSTS)  # the columns that add up to energy_j
 PARTS_OF_DEVICES = (*DEVICE_PARTS, *COSTS)
@@ -36,6 +37,8 @@ ADDED_COLUMNS = {
     # In format 3.
     "wait_s": 0.0,
     **dict.fromkeys(COSTS, 0.0),
+    **dict.fromkeys(COUNTS),
+    "counts_source": "unrecorded",
 }
 
 
@@ -66,6 +69,7 @@ def client_rows(scheme: Scheme, exchanges: Sequence[Exchange], after: Situation)
                 "battery_j": _finite(after.battery_j.item(turn.client)),
                 "samples_source": turn.done.samples_source.value,
                 "cycles_source": turn.done.cycles_source.value,
+                "counts_source": turn.done.counts_source.value,
             }
             rows.append({key: row[key] for key in CLIENT_COLUMNS})
     return rows

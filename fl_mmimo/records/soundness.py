@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.model.errors import InputError
-from fl_mmimo.records.rows import Row
+from fl_mmimo.records.rows import COUNTS, Row
 from fl_mmimo.rounds.turns import Phase
 
 Schemes = Sequence[tuple[str, str]]
@@ -33,7 +33,7 @@ _SCENARIO = (
 )
 _MAY_BE_EMPTY = (
     *("accuracy", "federated_accuracy", "deadline_s"),
-    *("name", "gain_db", "x_m", "y_m", "samples", "battery_j"),
+    *("name", "gain_db", "x_m", "y_m", "samples", "battery_j", *COUNTS),
 )
 _PHASES = (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE)
 

@@ -13,7 +13,7 @@ from fl_mmimo.engine.books import Books
 from fl_mmimo.model.errors import FlMmimoError, InputError, naming_clients
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import Ledger, in_per_cent
-from fl_mmimo.replay import terms
+from fl_mmimo.replay import devices, terms
 from fl_mmimo.replay.script import Script, ScriptedRound, Step
 from fl_mmimo.replay.terms import Changes
 from fl_mmimo.rounds import auto_deadline, remarks
@@ -43,6 +43,7 @@ class Replay:
         )
         # A table's devices are known only from the run that used it.
         self._keeps_table = self._keeps_channels and bool(script.settings["client_table"])
+        self._keeps_cycles = devices.keeps_cycles(script, options, self._changed)
         if self._keeps_channels and "channel" not in self._changed:
             scenario = self._books.ledger.settings["scenario"]
             scenario["channel"] = script.settings["scenario"]["channel"]
@@ -74,6 +75,8 @@ class Replay:
         books.open_round(scripted.number, pool, script.names, Download(model_bits, 0))
         books.world = self._as_stored(books.world)
         for step in scripted.steps:
+            if not self._keeps_cycles:
+                step = devices.on_devices(step, books.world.hardware)
             books.book(exchange := self._exchange(step))
             if step.phase is Phase.TRAIN:
                 remarks.on_extension(books.now, exchange)

@@ -10,9 +10,9 @@ from fl_mmimo.cell.presets import FLOPS_PER_CYCLE
 from fl_mmimo.cell.scenario import AUTO, Scenario
 from fl_mmimo.inputs.log import read_log
 from fl_mmimo.model.notes import collecting
-from fl_mmimo.replay.script import Part, Script, ScriptedRound, Step
+from fl_mmimo.replay.script import Part, Script, ScriptedRound, Step, counted_work
 from fl_mmimo.rounds.messages import Source
-from fl_mmimo.rounds.turns import Outcome, Phase, Work
+from fl_mmimo.rounds.turns import Outcome, Phase
 from fl_mmimo.rounds.workload import Load
 
 
@@ -25,12 +25,17 @@ def read_table(
     values = log.values
     cycles = values["cycles"] if "cycles" in values else values["flops"] / FLOPS_PER_CYCLE
     load = Load(cycles, values["downlink_bits"], values["uplink_bits"]).usable()
-    samples = values.get("samples", np.full(cycles.size, np.nan))
+    optional = ("samples", "activations", "parameter_updates")
+    columns_read = {name: values.get(name, np.full(cycles.size, np.nan)) for name in optional}
+    columns_read |= load._asdict()
     parts: dict[int, list[Part]] = defaultdict(list)
     for row in np.lexsort((log.client, log.round)).tolist():
-        count, (own_cycles, *bits) = samples.item(row), (each.item(row) for each in load)
-        counted = Source.UNRECORDED if np.isnan(count) else Source.REPORTED
-        work = Work._make([count, 1.0, own_cycles, 0.0, *bits, counted, Source.REPORTED])
+        own = {name: each.item(row) for name, each in columns_read.items()}
+        own["samples_source"] = Source.UNRECORDED if np.isnan(own["samples"]) else Source.REPORTED
+        own |= {"cycles_source": Source.REPORTED, "counts_source": Source.REPORTED}
+        # A log's messages may be coded, so it doesn't show the model's size.
+        flops = FLOPS_PER_CYCLE * own["cycles"]
+        work = counted_work(own | {"coding_cycles": 0.0}, flops, own["samples"], np.nan)
         parts[log.round.item(row)].append(Part(log.client.item(row), work, Outcome.TRAINED))
     return Script(
         source=path.name,

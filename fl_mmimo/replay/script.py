@@ -1,11 +1,16 @@
 """What a replay takes over from its source: who did what in each round, and the run's settings."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.work_mix import estimated_mix
 from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.rounds.messages import Source
 from fl_mmimo.rounds.turns import Outcome, Phase, Work
 
 
@@ -15,6 +20,18 @@ class Part(NamedTuple):
     client: int
     work: Work
     outcome: Outcome
+
+
+def counted_work(
+    sizes: Mapping[str, Any], flops: float, samples_with_repeats: float, parameters: float
+) -> Work:
+    """A turn's work from the fields that its source has. Counts that it lacks are estimated."""
+    per_sample = np.array(flops / samples_with_repeats if samples_with_repeats else math.nan)
+    mix, counts = estimated_mix(per_sample, parameters), dict[str, Any]()
+    for name, per_flop in mix._asdict().items():
+        if sizes[name] is None or math.isnan(sizes[name]):
+            counts |= {name: flops * float(per_flop), "counts_source": Source.ESTIMATED}
+    return Work(**{**sizes, **counts}, passes=1.0, flops=flops)
 
 
 class Step(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.cell.presets import DEVICES, HARDWARE, Devices
+from fl_mmimo.cell.presets import DEVICES, FLOPS_PER_CYCLE, HARDWARE, Devices
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import collecting
@@ -14,9 +14,9 @@ from fl_mmimo.model.problem import Problem, client_arrays
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run, stored_rounds
 from fl_mmimo.records.rows import Row
-from fl_mmimo.replay.script import Part, Script, ScriptedRound, Step, StoredClients
+from fl_mmimo.replay.script import Part, Script, ScriptedRound, Step, StoredClients, counted_work
 from fl_mmimo.rounds.messages import Source
-from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase, Work
+from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase
 
 
 def read_run(path: Path) -> Script:
@@ -68,9 +68,9 @@ def _scenario(values: Mapping[str, Any]) -> Scenario:
 
 
 def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iterator[ScriptedRound]:
-    by_round: dict[int, list[Row]] = defaultdict(list)
+    by_round: dict[int, list[tuple[str, Part]]] = defaultdict(list)
     for row in rows:
-        by_round[row["round"]].append(row)
+        by_round[row["round"]].append((row["phase"], _part(row, ledger.settings)))
     for total, record in zip(ledger.rows_of(), records, strict=True):
         yield ScriptedRound(
             total["round"],
@@ -79,11 +79,11 @@ def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iter
         )
 
 
-def _steps(rows: Sequence[Row], record: Row, total: Row) -> Iterator[Step]:
+def _steps(turns: Sequence[tuple[str, Part]], record: Row, total: Row) -> Iterator[Step]:
     """A round's exchanges. Only allocations.jsonl tells one batch of a phase from the next."""
     charged = [each for each in (*record.get("extra", ()), record) if each["problem"]]
     for phase in (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE):
-        parts = [_part(row) for row in rows if row["phase"] == phase]
+        parts = [part for own_phase, part in turns if own_phase == phase]
         left_out = [part for part in parts if part.outcome in LEFT_OUT]
         waiting = [part for part in parts if part.outcome not in LEFT_OUT]
         for stored in (each for each in charged if each.get("phase", Phase.TRAIN) == phase):
@@ -106,12 +106,18 @@ def _taken(parts: list[Part], client: int, round_: int) -> Part:
     raise ValueError(f"round {round_} lacks a row of client {client}")
 
 
-def _part(row: Row) -> Part:
-    sizes = (float(row[key]) for key in ("cycles", "coding_cycles", "downlink_bits", "uplink_bits"))
-    sources = Source(row["samples_source"]), Source(row["cycles_source"])
-    work = Work._make(
-        [math.nan if row["samples"] is None else row["samples"], 1.0, *sizes, *sources]
-    )
+def _part(row: Row, settings: Mapping[str, Any]) -> Part:
+    """One row's turn. Formats 1 and 2 knew only devices that pay for FLOPs alone."""
+    sizes = {key: row[key] for key in ("cycles", "coding_cycles", "downlink_bits", "uplink_bits")}
+    sizes |= {key: row[key] for key in ("activations", "parameter_updates")}
+    sizes |= {key: Source(row[key]) for key in ("samples_source", "cycles_source", "counts_source")}
+    sizes["samples"] = math.nan if row["samples"] is None else row["samples"]
+    if (flops := row["flops"]) is None:
+        flops = FLOPS_PER_CYCLE * (row["cycles"] - row["coding_cycles"])
+        sizes["parameter_updates"] = None if row["phase"] == Phase.TRAIN else 0.0
+    epochs = settings.get("work", {}).get("local_epochs", 1)
+    parameters = settings.get("model_bits", row["downlink_bits"]) / 32
+    work = counted_work(sizes, flops, epochs * sizes["samples"], parameters)
     return Part(row["client"], work, Outcome(row["outcome"]))
 
 

@@ -9,6 +9,7 @@ from fl_mmimo.allocation.allocate import METHODS, method_named
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.misleading import PAPER_CPU
 from fl_mmimo.cell.scenario import Scenario, has_paper_cpu
+from fl_mmimo.cell.work_mix import ESTIMATE
 from fl_mmimo.engine.options import Options
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.inputs.client_table import ClientTable
@@ -37,7 +38,13 @@ _KEPT = (
     *("exact", "distortion"),
 )
 # Notes on a source's rounds that a replay works out anew.
-_OUTDATED = ("No deadline was chosen", "Rounds are extended", "This replay", "Nobody is dropped")
+_OUTDATED: tuple[str, ...] = (
+    "No deadline was chosen",
+    "Rounds are extended",
+    "This replay",
+    "Nobody is dropped",
+)
+_OUTDATED += (ESTIMATE,)
 
 
 @dataclass(frozen=True, kw_only=True)

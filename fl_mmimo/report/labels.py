@@ -1,5 +1,6 @@
 """What every figure and table must say of a run: its metric, and how its work is known."""
 
+from fl_mmimo.cell.work_mix import ESTIMATE
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.messages import Source
 from fl_mmimo.rounds.turns import HEARD
@@ -8,6 +9,7 @@ _CAVEATS = {
     Source.GUESS: "Computing is a guess: measure it, or declare it.",
     Source.PARTLY_MEASURED: "Computing is too low: some of the work couldn't be counted.",
     Source.CPU_TIME: "Computing is measured CPU time, which doesn't repeat.",
+    Source.ESTIMATED: "Activations and parameter updates are estimated from the FLOPs.",
 }
 
 
@@ -24,4 +26,6 @@ def caveats(ledger: Ledger) -> list[str]:
     declared = cell["cycles_per_sample"] or cell["devices"] == "paper"
     if "unrecorded" in sources and not (declared or settings["client_table"] or settings["data"]):
         sources.add(Source.GUESS)
+    if ESTIMATE in settings.get("notes", ()):
+        sources.add(Source.ESTIMATED)
     return [text for source, text in _CAVEATS.items() if source in sources]

@@ -8,10 +8,12 @@ from fl_mmimo.meter.metering import Reading
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.advice import Advice
+from fl_mmimo.rounds.efforts import conflict
 from fl_mmimo.rounds.messages import LOSS_KEYS, Reply, Source, find_number
 
 # The metrics in which a client says what it did, and how much data it has.
 CYCLES, FLOPS = "mmimo-cycles", "mmimo-flops"
+ACTIVATIONS, PARAMETER_UPDATES = "mmimo-activations", "mmimo-parameter-updates"
 TRAINED_SAMPLES, HELD_SAMPLES = "mmimo-trained-samples", "mmimo-held-samples"
 
 # A count explains CPU time at the pace of a very slow machine: so many FLOPs a second, and so long
@@ -45,7 +47,22 @@ def read_answer(answer: Answer, loss_key: str | None, training: bool, advice: Ad
         parameters=answer.parameters,
         cycles=cycles,
         cycles_source=source,
+        **_further_counts(answer.reading or Reading(), metrics, cycles),
     )
+
+
+def _further_counts(
+    reading: Reading, metrics: Mapping[str, Any], cycles: float | None
+) -> dict[str, Any]:
+    """A reply's activations and parameter updates. The meter's hold only if it saw the work."""
+    if conflict(cycles, (reading.flops or 0) / FLOPS_PER_CYCLE):
+        reading = Reading()
+    activations, updates = _stated(metrics, ACTIVATIONS), _stated(metrics, PARAMETER_UPDATES)
+    return {
+        "activations": reading.activations if activations is None else activations,
+        "parameter_updates": reading.parameter_updates if updates is None else updates,
+        "counts_source": Source.MEASURED if activations is updates is None else Source.REPORTED,
+    }
 
 
 def _stated(metrics: Mapping[str, Any], key: str) -> float | None:

@@ -31,6 +31,8 @@ class Known(NamedTuple):
     loss: Floats
     loss_rms: Floats
     cycles_per_sample: Floats  # as measured, over one pass
+    activations_per_flop: Floats
+    updates_per_flop: Floats  # of parameters
     timed: Floats  # 1 if that was by the clock
     ignores_orders: Floats  # 1 if it did other work than the samples last ordered
     # These start at zero.
@@ -192,8 +194,17 @@ def _reply(turn: Turn, model: Download) -> dict[str, float | None]:
         "loss": turn.reply.loss,
         "loss_rms": turn.reply.loss_rms or turn.reply.loss,
         "cycles_per_sample": per_sample(turn.reply, turn.done.passes, turn.done.samples),
+        "activations_per_flop": _per_flop(turn.reply.activations, turn),
+        "updates_per_flop": _per_flop(turn.reply.parameter_updates, turn),
         "timed": turn.reply.cycles_source is Source.CPU_TIME,
     }
+
+
+def _per_flop(count: float | None, turn: Turn) -> float | None:
+    """A turn without samples says nothing of a client's usual work."""
+    if count is None or not (turn.done.samples and turn.done.flops):
+        return None
+    return count / turn.done.flops
 
 
 def _counts(turn: Turn, before: Mapping[str, float]) -> dict[str, float | None]:

@@ -21,7 +21,8 @@ class Source(StrEnum):
     PARTLY_MEASURED = "partly-measured"
     CPU_TIME = "cpu-time"
     GUESS = "guess"
-    UNRECORDED = "unrecorded"  # by format 1, or by a log
+    ESTIMATED = "estimated"  # activations and parameter updates, from the FLOPs
+    UNRECORDED = "unrecorded"  # by an older format, or by a log
 
 
 class Download(NamedTuple):
@@ -51,8 +52,11 @@ class Reply(NamedTuple):
     loss: float | None = None
     loss_rms: float | None = None
     parameters: int = 0
-    cycles: float | None = None
+    cycles: float | None = None  # of its FLOPs alone, whatever its device
     cycles_source: Source = Source.GUESS
+    activations: float | None = None
+    parameter_updates: float | None = None
+    counts_source: Source = Source.ESTIMATED  # of those two
     coded_values: int = 0
 
 

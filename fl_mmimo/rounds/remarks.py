@@ -2,9 +2,11 @@
 
 import math
 
+from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.misleading import REAL_CYCLES_PER_ROUND, REAL_CYCLES_PER_SAMPLE, note_paper_cpu
-from fl_mmimo.cell.presets import TIMED_CPU_HZ
+from fl_mmimo.cell.presets import FLOPS_PER_CYCLE, TIMED_CPU_HZ
 from fl_mmimo.cell.scenario import deadline_of, has_paper_cpu
+from fl_mmimo.cell.work_mix import note_estimate, pays_beyond_flops
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.efforts import conflict
@@ -43,6 +45,17 @@ def on_training(now: Situation, exchange: Exchange, summed: bool, advice: Advice
             "client out of it, so all that answer count as trained and are charged in full. The "
             "protocol's other exchanges are hidden from a strategy, and aren't charged."
         )
+
+
+def on_estimates(now: Situation, exchange: Exchange) -> None:
+    """Note an exchange in which a device has paid for estimated activations or updates."""
+    cohort = set(exchange.cohort)
+    estimated = [t.client for t in exchange.turns if t.done.counts_source is Source.ESTIMATED]
+    hardware = Hardware(
+        *(each[list(cohort.intersection(estimated))] for each in now.world.hardware)
+    )
+    if pays_beyond_flops(hardware).any():
+        note_estimate()
 
 
 def on_extension(now: Situation, exchange: Exchange) -> None:
@@ -126,7 +139,7 @@ def _on_declared(now: Situation, turn: Turn, who: str) -> None:
             "Clients get models of other sizes than the server's, but the scenario's "
             "cycles_per_sample is charged to all. Give each its own in a client table."
         )
-    declared = turn.done.cycles - turn.done.coding_cycles
+    declared = turn.done.flops / FLOPS_PER_CYCLE
     if turn.reply and turn.outcome in HEARD and conflict(declared, turn.reply.cycles):
         warn(
             "The declared cycles per sample are charged, though the clients measure other work. "

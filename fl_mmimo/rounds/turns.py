@@ -51,12 +51,17 @@ class Work(NamedTuple):
 
     samples: float
     passes: float
-    cycles: float
+    cycles: float  # of its own device
     coding_cycles: float  # a part of them
     downlink_bits: float
     uplink_bits: float
     samples_source: Source
     cycles_source: Source
+    # The work behind the cycles, which is the same on any device. Coding isn't in it.
+    flops: float
+    activations: float
+    parameter_updates: float
+    counts_source: Source  # of the last two
 
 
 class Charge(NamedTuple):

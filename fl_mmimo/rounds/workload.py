@@ -109,7 +109,7 @@ class Workload:
         """Quick estimates for each client by itself."""
         cell = self.scenario
         count = min(self.cohort_size, largest_cohort(cell))
-        any_cohort = cell.problem([-100.0] * count)
+        any_cohort = cell.problem([-100.0] * count, cycles=1.0)
         return OwnCost(
             any_cohort,
             self.gain_db,

@@ -54,6 +54,16 @@ def test_the_ledger_can_be_recomputed_from_the_allocations(on_ray):
     assert "INFO" not in done.stderr
 
 
+@pytest.mark.parametrize(("model", "activations"), [("mlp", 410), ("cnn", 4608 + 1024 + 74)])
+def test_the_example_gives_a_5g_phone_all_three_counts(model, activations, tmp_path):
+    flags = ["--offline", "--clients", 40, "--rounds", 1, "--design", "sb", "--model", model]
+    done = run(*MNIST, *flags, *LOCAL, "--scenario", "5g-phones", "--out", tmp_path)
+    row, parameters = load_run(tmp_path).clients[0], load_run(tmp_path).settings["model_bits"] / 32
+    assert (row["samples"], row["counts_source"]) == (100, "reported")
+    assert (row["activations"], row["parameter_updates"]) == (200 * activations, 8 * parameters)
+    assert "estimated" not in done.stdout + done.stderr
+
+
 def test_a_local_run_is_identical(on_ray, tmp_path):
     run(BIN / "fl-mmimo-mnist", *JOB, *LOCAL, "--out", tmp_path)
     assert logs(tmp_path) == logs(on_ray[0])

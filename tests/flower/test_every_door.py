@@ -23,7 +23,7 @@ def clients(obey):
         return (obey and toy.ordered(client)) or 50 + 10 * client
 
     toy = Toy(8, update, count, mods=[compression_mod])
-    toy.metrics = lambda client: {"mmimo-flops": 4e5 * count(client)}
+    toy.metrics = lambda client: {"mmimo-flops": 4e5 * count(client), "mmimo-activations": 9e3}
     return toy
 
 
@@ -39,6 +39,8 @@ def clients(obey):
         dropout=st.sampled_from([0, 0.2]),
         availability=st.sampled_from([1, 0.8]),
         time_price_w=st.sampled_from([0, 0.1]),
+        devices=st.sampled_from([None, "meizu-16t"]),
+        modem_wake_j=st.sampled_from([0, 1e-3]),
     ),
     seed=st.integers(0, 99),
     obey=st.booleans(),

@@ -171,6 +171,7 @@ def test_the_count_is_the_one_by_hand_and_changes_no_bit(name, mode):
     # Fused kernels work out a few gradients at the first step that nobody needs.
     assert trained["cycles"] == pytest.approx(2 * 2 * (forward + backward) / 4, rel=0.01)
     assert (trained["cycles_source"], tested["cycles_source"]) == ("measured", "measured")
+    assert (trained["counts_source"], tested["parameter_updates"]) == ("measured", 0)
     assert not noted(strategy.ledger, "guess") + noted(strategy.ledger, "formula")
     bare, _ = torch_run(build, shape, [], mode=mode)
     assert [a.data for a in result.arrays.values()] == [a.data for a in bare.arrays.values()]

@@ -46,6 +46,8 @@ CASES = {
     "a picked deadline": lambda _: {"scenario": Scenario(cycles_per_sample=3e7, deadline_s="auto")},
     "movement": lambda _: {"scenario": "moving-micro", "seed": 5},
     "a channel function": lambda _: {"scenario": CELL.replace(channel=lambda m: 90 + m / 10)},
+    "5G phones": lambda _: {"scenario": "5g-phones", "selection": "joint", "design": "all"},
+    "a table of 5G phones": lambda at: {"clients": table(at, device=["meizu-16t", "phone"] * 6)},
     "a table": lambda at: {"clients": table(at, device=["pixel-3", "pixel-6"] * 6)},
 }
 

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from fl_mmimo.cell.hardware import Hardware
-from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER
+from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
+from fl_mmimo.cell.work_mix import DENSE, WorkMix, pays_beyond_flops, slowdown
 from fl_mmimo.model.median import median
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.beliefs.evidence import Evidence, filled, first_known, typical
+from fl_mmimo.rounds.beliefs.mixes import Mixes
 from fl_mmimo.rounds.beliefs.samples import Samples
 from fl_mmimo.rounds.beliefs.traffic import Traffic
 from fl_mmimo.rounds.efforts import counted_cycles
@@ -45,7 +47,7 @@ class Beliefs(Evidence):
             extends=extends,
             clients=self.clients,
             gain_db=self.among(world.gain_db),
-            hardware=Hardware(*map(self.among, world.hardware)),
+            hardware=self._hardware,
             load=self.likeliest,
             find_least=lambda: self._least,
             clock=self.now.clock(),
@@ -56,15 +58,22 @@ class Beliefs(Evidence):
         samples, load = self.samples, workload.load
         coding = np.minimum(self._traffic.coding_cycles(*load[1:]), load.cycles)
         columns = np.array([samples.per_pass, samples.passes, load.cycles, coding, *load[1:]])
-        found = {}
+        # The cycles of a turn that was lowered or cut short show how much of its work was done.
+        flops = FLOPS_PER_CYCLE * (load.cycles - coding) / self._slowdown(least=False)
+        counts, found = flops * np.array([self.all(1), *self._mix]), {}
         for client in self.offers:
-            figures, source = columns[:, self.places[client]].tolist(), samples.source(client)
-            found[client] = Work._make([*figures, source, self._cycles_source(client, source)])
+            at, source = self.places[client], samples.source(client)
+            sources = source, self._cycles_source(client, source)
+            own = (float(f"{count:.13g}") for count in counts[:, at].tolist())
+            found[client] = Work._make(
+                [*columns[:, at].tolist(), *sources, *own, self._mixes.source(client)]
+            )
         return found
 
     def sizes(self) -> Sizes:
         """Each client's work and message sizes, from which an order is priced."""
-        samples, each = self.samples, self._cycles_per_sample(least=False)
+        samples = self.samples
+        each = self._cycles_per_sample(least=False) * self._slowdown(least=False)
         obeys = samples.obedient()
         return Sizes(
             cycles_per_sample=np.where(obeys, each, 0.0),
@@ -100,9 +109,35 @@ class Beliefs(Evidence):
     def _least(self) -> Load:
         return self._load(least=True)
 
-    def _load(self, least: bool) -> Load:
+    @cached_property
+    def _hardware(self) -> Hardware:
+        return Hardware(*map(self.among, self.now.world.hardware))
+
+    @cached_property
+    def _mixes(self) -> Mixes:
+        flops = FLOPS_PER_CYCLE * np.maximum(self._cycles_of_flops(least=False), 1)
+        per_sample = FLOPS_PER_CYCLE * self._cycles_per_sample(least=False)
+        return Mixes(self, flops, per_sample, self._traffic.parameters(least=False))
+
+    @cached_property
+    def _mix(self) -> WorkMix:
+        return self._mixes.mix()
+
+    def _slowdown(self, least: bool) -> Floats:
+        """Each device's cycles for its client's work, over those of the FLOPs alone."""
+        mix = DENSE  # any will do for devices that pay only for FLOPs
+        if pays_beyond_flops(self._hardware).any():
+            mix = self._mixes.mix(least=True) if least else self._mix
+        factor: Floats = np.maximum(slowdown(self._hardware, mix), 1e-9)
+        return factor
+
+    def _cycles_of_flops(self, least: bool) -> Floats:
         cycles = self.samples.trained(least) * self._cycles_per_sample(least)
-        cycles, bits = self.updated(cycles, self._metered), self._traffic.bits(least)
+        return self.updated(cycles, self._metered)
+
+    def _load(self, least: bool) -> Load:
+        cycles = self._cycles_of_flops(least) * self._slowdown(least)
+        bits = self._traffic.bits(least)
         if self._traffic.coded:
             cycles = cycles + self._traffic.coding_cycles(*bits)
         return Load(cycles, *bits).usable()
