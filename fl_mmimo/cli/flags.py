@@ -25,7 +25,7 @@ ScenarioFile = Annotated[
     str | None,
     _option(
         "--scenario",
-        help="A TOML file, or: paper, measured-phones, urban-macro, moving-micro.",
+        help="A TOML file, or: paper, measured-phones, 5g-phones, urban-macro, moving-micro.",
         metavar="FILE",
     ),
 ]

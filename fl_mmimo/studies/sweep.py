@@ -42,7 +42,7 @@ class Sweep:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.key in _WITHOUT_EFFECT:
+        if self.key in _WITHOUT_EFFECT or self.key.startswith("modem_"):
             raise InputError(
                 f"{self.key} has no effect on a single round. Vary it in training runs."
             )
