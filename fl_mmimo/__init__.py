@@ -2,13 +2,13 @@
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.answers import link_times_s
+from fl_mmimo.allocation.audit import audit
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.loop.run import Run
 from fl_mmimo.meter.ahead import flops_of
-from fl_mmimo.model.allocation import Allocation
-from fl_mmimo.model.audit import audit
 from fl_mmimo.model.errors import (
     AuditError,
     FlMmimoError,

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo import Scenario, SelectionView
+from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.population import Population
@@ -62,7 +63,7 @@ def make_view(
         available=values.pop("available"),
         rng=np.random.default_rng(seed),
         state={} if state is None else state,
-        _now=Situation(world, History.of(count, {}), Download(6e6, 200_000)),
+        _now=Situation(world, History.of(count, {}), Download(6e6, 200_000), DESIGNS["sb"]),
         _rules=Rules((Scheme(design, "newton"),), "drop"),
         _probe=probe,
         _advice=ADVICE,

@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 from fl_mmimo import FlMmimoError, InputError
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
-from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, scores, terminal
@@ -105,7 +105,7 @@ def compare_policies(
             data_dir=source,
             training=Training(dataset=dataset, model=model, clients=pool, partition=partition),
             scenario=cell,
-            design=design_name(design),
+            design=design_named(design).name,
             method=method,
             hold=hold,
             target_accuracy=None if keep_going else terms.target,

@@ -9,11 +9,11 @@ import numpy as np
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import ClientTable, InputError, Ledger, read_clients
-from fl_mmimo.allocation.schemes import compile_for
+from fl_mmimo.allocation.allocate import check_size
+from fl_mmimo.allocation.schemes import compile_for, parse_schemes
 from fl_mmimo.inputs.client_table import device_column, in_partition_order
 from fl_mmimo.model import checks
 from fl_mmimo.model.notes import collecting, warn
-from fl_mmimo.model.problem import check_cohort_size
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
 from fl_mmimo_mnist import data, network
@@ -59,7 +59,8 @@ class Experiment:
         cohort_size = min(scenario.clients_per_round, training.clients)
         if cohort_size < scenario.clients_per_round:
             warn(f"There are only {cohort_size} clients, so each round has no more than those.")
-        check_cohort_size(cohort_size, scenario)
+        for scheme in parse_schemes(job.design, job.method):
+            check_size(cohort_size, scenario, *scheme)
 
         sizes = _sizes(job, table, training.clients, len(found.train_labels))
         parts = split(found.train_labels, training.clients, training.partition, job.seed, sizes)

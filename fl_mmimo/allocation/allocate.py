@@ -6,10 +6,14 @@ from dataclasses import MISSING, fields, replace
 import numpy as np
 
 from fl_mmimo.allocation import heuristic
+from fl_mmimo.allocation.answers import with_powers_per_beam
+from fl_mmimo.allocation.audit import audit_schedule
+from fl_mmimo.allocation.designs import DESIGNS, design_named
+from fl_mmimo.allocation.designs.design import OWN
+from fl_mmimo.allocation.designs.spatial import Spatial
 from fl_mmimo.allocation.own import Allocator, OwnMethod
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.model import checks
-from fl_mmimo.model.allocation import Allocation, design_name
-from fl_mmimo.model.audit import audit_schedule
 from fl_mmimo.model.errors import (
     InfeasibleError,
     InputError,
@@ -17,14 +21,9 @@ from fl_mmimo.model.errors import (
     missed_deadline,
     unknown_name,
 )
-from fl_mmimo.model.problem import Ints, Problem
+from fl_mmimo.model.problem import Array, Ints, Problem
 
-MAX_CLIENTS = {
-    "newton": {"sync": 5000, "async": 5000, "sb": 200},
-    "heuristic": {"sync": 5000, "async": 5000, "sb": 200},
-    "sca": {"sync": 50, "async": 50, "sb": 15},
-}
-METHODS = tuple(MAX_CLIENTS)
+METHODS = ("newton", "heuristic", "sca")
 
 
 def allocate(
@@ -46,22 +45,23 @@ def allocate(
     """
     if not isinstance(problem, Problem):
         raise InputError("allocate takes a Problem. Build one with Problem.from_dict(...).")
-    design, method = design_name(design), method_named(method)
-    check_size(problem.num_clients, design, method)
-    if orders is not None and (design, method) != ("sb", "newton"):
-        raise InputError('orders applies only to design="sb" with method="newton". Leave it out.')
+    chosen, method = design_named(design), method_named(method)
+    check_size(problem.num_clients, problem, design, method)
+    if orders is not None and not (chosen.has_orders and method == "newton"):
+        ordered = " or ".join(f'"{name}"' for name, each in DESIGNS.items() if each.has_orders)
+        raise InputError(
+            f'orders applies only to design={ordered} with method="newton". Leave it out.'
+        )
     if isinstance(method, OwnMethod):
-        return _by_own(problem, design, method)
-    # numba and cvxpy take a while to load, so each is imported when its method is first used.
+        return _by_own(problem, with_powers_per_beam(chosen, method), method)
     if method == "newton":
-        from fl_mmimo.allocation.newton import solve as newton
-
         given = None if orders is None else _positions(orders, problem.num_clients)
-        allocation = newton.solve(problem, design, given)
+        allocation = chosen.solve(problem, given)
     elif method == "sca":
-        allocation = _by_sca(problem, design, checks.whole("seed", seed, lowest=0))
+        seed = checks.whole("seed", seed, lowest=0)
+        allocation = _by_sca(problem, with_powers_per_beam(chosen, method), seed)
     else:
-        allocation = heuristic.solve(problem, design)
+        allocation = heuristic.solve(problem, with_powers_per_beam(chosen, method))
     audit_schedule(allocation)  # the split among clients is audited where it is made
     return allocation
 
@@ -78,62 +78,65 @@ def method_named(method: str | Allocator) -> str:
 
 def shortest_deadline_s(problem: Problem, design: str, method: str) -> float:
     """The shortest deadline of a scheme. With newton and sca it is the design's own."""
-    check_size(problem.num_clients, design, method)
+    check_size(problem.num_clients, problem, design, method)
+    chosen = design_named(design)
     if method == "heuristic":
-        return heuristic.shortest_deadline_s(problem, design)
-    from fl_mmimo.allocation.newton import solve as newton
-
-    least_s = newton.shortest_deadline_s(problem, design)
+        return heuristic.shortest_deadline_s(problem, with_powers_per_beam(chosen, method))
+    least_s = chosen.shortest_deadline_s(problem)
     if isinstance(method, OwnMethod):
-        return method.shortest_deadline_s(problem, design, least_s)
+        return method.shortest_deadline_s(problem, with_powers_per_beam(chosen, method), least_s)
     return least_s
 
 
 def meets_deadline(problem: Problem, design: str, method: str) -> bool:
     """Whether `allocate` would find the round feasible, at a fraction of its cost."""
-    check_size(problem.num_clients, design, method)
+    check_size(problem.num_clients, problem, design, method)
+    chosen = design_named(design)
     if method == "heuristic":
-        return heuristic.shortest_deadline_s(problem, design) <= problem.deadline_s
+        return shortest_deadline_s(problem, design, method) <= problem.deadline_s
     if isinstance(method, OwnMethod):
-        return _attempt(problem, design, method) is not None
-    from fl_mmimo.allocation.newton import solve as newton
-
-    return newton.meets_deadline(problem, design)
+        return _attempt(problem, with_powers_per_beam(chosen, method), method) is not None
+    return chosen.meets_deadline(problem)
 
 
-def size_limits(method: str) -> dict[str, int]:
-    """The most clients, by design."""
-    return MAX_CLIENTS["newton" if isinstance(method, OwnMethod) else method]
+def most_clients(design: str, method: str) -> int:
+    """The largest round that a method takes under a design. Refuses a pair that doesn't exist."""
+    limits = design_named(design).most_clients
+    if (most := limits.get(OWN if isinstance(method, OwnMethod) else method)) is None:
+        known = " or ".join(name for name in limits if name != OWN)
+        raise InputError(f"The method {method} doesn't apply to the design {design}. Use {known}.")
+    return most
 
 
-def check_size(clients: int, design: str, method: str) -> None:
-    """Refuse a round past the method's limit."""
-    if clients > (most := size_limits(method)[design]):
+def check_size(clients: int, cell: Array, design: str, method: str) -> None:
+    """Refuse a round that is too large for the base station, or past the method's limit."""
+    design_named(design).check_cohort(clients, cell)
+    if clients > (most := most_clients(design, method)):
         raise InputError(
             f"{method} takes at most {most} clients a round for the "
             f"design {design}, not {clients}. Select fewer, or choose another design or method."
         )
 
 
-def _attempt(problem: Problem, design: str, method: OwnMethod) -> Allocation | None:
+def _attempt(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation | None:
     try:
         return method.attempt(problem, design)
     except SolverError:
-        if meets_deadline(problem, design, "newton"):
+        if design.meets_deadline(problem):
             raise
         return None  # an impossible round is no allocator's fault
 
 
-def _by_own(problem: Problem, design: str, method: OwnMethod) -> Allocation:
+def _by_own(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation:
     if (found := _attempt(problem, design, method)) is None:
         try:
-            shortest_s = shortest_deadline_s(problem, design, method)
+            shortest_s = shortest_deadline_s(problem, design.name, method)
         except SolverError:
-            allocate(problem, design)  # if the round is impossible, that is the first thing to say
+            allocate(problem, design.name)  # if the round is impossible, that is to be said first
             raise
         raise missed_deadline(f"The allocator {method}", problem.deadline_s, shortest_s)
     try:
-        best = allocate(problem, design)
+        best = allocate(problem, design.name)
     except InfeasibleError:  # it has found orders that our search hasn't
         return found
     own_j, best_j = (
@@ -143,8 +146,8 @@ def _by_own(problem: Problem, design: str, method: OwnMethod) -> Allocation:
     return replace(found, lower_bound_j=bound_j, excess_over_newton=own_j / best_j - 1)
 
 
-def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:
-    from fl_mmimo.allocation.sca import solve as sca
+def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
+    from fl_mmimo.allocation.sca import solve as sca  # cvxpy is slow to load
 
     optional = (f for f in fields(problem) if f.default is not MISSING and f.name != "precoder")
     if overheads := [
@@ -155,10 +158,8 @@ def _by_sca(problem: Problem, design: str, seed: int) -> Allocation:
             "method newton, or leave these at their defaults."
         )
     # A local method can't prove a round infeasible. newton settles that, and supplies nothing else.
-    if not meets_deadline(problem, design, "newton"):
-        raise missed_deadline(
-            design, problem.deadline_s, shortest_deadline_s(problem, design, "newton")
-        )
+    if not design.meets_deadline(problem):
+        raise missed_deadline(design.name, problem.deadline_s, design.shortest_deadline_s(problem))
     return sca.solve(problem, design, seed)
 
 

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.designs.design import Design
+from fl_mmimo.allocation.designs.spatial import Spatial
 from fl_mmimo.model import radio
-from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.energy import Link
-from fl_mmimo.model.errors import AuditError, unknown_name
+from fl_mmimo.model.errors import AuditError, InputError, unknown_name
 from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
 
@@ -33,12 +35,21 @@ def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats,
     Raises:
         AuditError: If the answer is malformed, or leaves a client without power.
     """
-    down, up = links_of(problem, design_name(design), answer)
+    spatial = with_powers_per_beam(design_named(design), "link_times_s")
+    spatial.check_cohort(problem.num_clients, problem)
+    down, up = links_of(problem, spatial, answer)
     access_s = problem.access_s
     return access_s + down.duration_s.sum(axis=0), access_s + up.duration_s.sum(axis=0)
 
 
-def links_of(problem: Problem, design: str, answer: Answer) -> tuple[Link, Link]:
+def with_powers_per_beam(design: Design, user: str) -> Spatial:
+    """The design, if powers and orders are all that there is to choose on its links."""
+    if not isinstance(design, Spatial):
+        raise InputError(f"{user} knows only sync, async and sb, not the design {design.name}.")
+    return design
+
+
+def links_of(problem: Problem, design: Spatial, answer: Answer) -> tuple[Link, Link]:
     """Every client is served for as long as its bits take."""
     if not isinstance(answer, Mapping):
         raise AuditError(f"The answer must be a dict with {', '.join(KEYS[:3])}, or None.")
@@ -64,12 +75,14 @@ def numbers(answer: Answer, key: str, *shapes: tuple[int, ...]) -> Floats:
     return values
 
 
-def _link(problem: Problem, design: str, answer: Answer, name: str) -> Link:
+def _link(problem: Problem, design: Spatial, answer: Answer, name: str) -> Link:
     count, sinr = problem.num_clients, getattr(radio, f"{name}_sinr")
-    sessions = count if design == "sb" else 1
+    sessions = design.sessions(count)
     # Read from its end, the uplink has the downlink's shape: clients leave it one by one.
     in_time = slice(None, None, -1 if name == "uplink" else 1)
-    order = _order(answer, f"{name}_order", count)[in_time] if design == "sb" else np.arange(count)
+    order = (
+        _order(answer, f"{name}_order", count)[in_time] if design.has_orders else np.arange(count)
+    )
     active = order.argsort() >= np.arange(sessions)[:, None]
     power_w = numbers(answer, f"{name}_power_w", (count,), (sessions, count))[in_time] * active
     rate_bps = rate_laws(problem)[name == "uplink"].rate_bps(
@@ -82,7 +95,7 @@ def _link(problem: Problem, design: str, answer: Answer, name: str) -> Link:
         if left > 1e-9 * bits[client]:  # or else it was done before its own last session
             if not rate_bps[last, client] > 0:
                 raise AuditError(f"Client {client} has no {name} power for the rest of its bits.")
-            sharing = active[last] if design == "sb" else client
+            sharing = active[last] if design.has_orders else client
             duration_s[last, sharing] = left / rate_bps[last, client]
     return Link(power_w[in_time], duration_s[in_time], active[in_time])
 

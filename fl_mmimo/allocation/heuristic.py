@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.spatial import Spatial, link_times
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz, fastest_round_s
 from fl_mmimo.model import radio
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import missed_deadline
 from fl_mmimo.model.link import rate_laws
@@ -19,23 +20,23 @@ from fl_mmimo.model.problem import Floats, Problem, client_arrays
 Rates = Callable[[Floats, Floats], Floats]  # from the powers, and the clients in each session
 
 
-def solve(problem: Problem, design: str) -> Allocation:
+def solve(problem: Problem, design: Spatial) -> Allocation:
     """The heuristic allocation, or `InfeasibleError` with the heuristic's own shortest deadline."""
     downlink, uplink = _links(problem, design)
-    shortest_s = fastest_round_s(problem, design, downlink, uplink)
+    shortest_s = fastest_round_s(problem, design, link_times(downlink, uplink))
     if shortest_s > problem.deadline_s:
-        raise missed_deadline(f"The {design} heuristic", problem.deadline_s, shortest_s)
+        raise missed_deadline(f"The {design.name} heuristic", problem.deadline_s, shortest_s)
     cpu_hz = cheapest_cpu_hz(problem, design, downlink, uplink)
     return charged(problem, design, "heuristic", downlink, uplink, cpu_hz)
 
 
-def shortest_deadline_s(problem: Problem, design: str) -> float:
+def shortest_deadline_s(problem: Problem, design: Spatial) -> float:
     """The length of the heuristic's round with every CPU at its top frequency."""
-    return fastest_round_s(problem, design, *_links(problem, design))
+    return fastest_round_s(problem, design, link_times(*_links(problem, design)))
 
 
-def _links(problem: Problem, design: str) -> tuple[Link, Link]:
-    build = _in_sessions if design == "sb" else _at_once
+def _links(problem: Problem, design: Spatial) -> tuple[Link, Link]:
+    build = _in_sessions if design.has_orders else _at_once
     clients = client_arrays(problem)
     down, up = rate_laws(problem)
 

@@ -7,10 +7,11 @@ from functools import lru_cache
 from typing import Any
 
 from fl_mmimo.allocation import answers
+from fl_mmimo.allocation.audit import audit_schedule
+from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged
 from fl_mmimo.model import user_code
-from fl_mmimo.model.allocation import Allocation
-from fl_mmimo.model.audit import audit_schedule
 from fl_mmimo.model.errors import AuditError, InfeasibleError, SolverError
 from fl_mmimo.model.problem import Problem
 
@@ -23,7 +24,7 @@ class OwnMethod(str):
     """It is its own name, so results carry it as they do a built-in method."""
 
     digest: str | None
-    attempt: Callable[[Problem, str], Allocation | None]  # audited; None if it declines
+    attempt: Callable[[Problem, Spatial], Allocation | None]  # audited; None if it declines
     _given: str | Allocator
     _function: Allocator
 
@@ -38,7 +39,7 @@ class OwnMethod(str):
     def __reduce__(self) -> tuple[Any, ...]:
         return _loaded_once, (self._given, self.digest)
 
-    def shortest_deadline_s(self, problem: Problem, design: str, least_s: float) -> float:
+    def shortest_deadline_s(self, problem: Problem, design: Spatial, least_s: float) -> float:
         """The shortest that it accepts, to about 1%. None below `least_s` can be met."""
 
         def accepts(deadline_s: float) -> bool:
@@ -57,9 +58,9 @@ class OwnMethod(str):
                 enough_s = trial_s
         return float(enough_s)
 
-    def _attempt(self, problem: Problem, design: str) -> Allocation | None:
+    def _attempt(self, problem: Problem, design: Spatial) -> Allocation | None:
         try:
-            answer = self._function(problem, design)
+            answer = self._function(problem, design.name)
             if answer is None:
                 return None
             allocation = self._charged(problem, design, answer)
@@ -74,7 +75,7 @@ class OwnMethod(str):
             raise SolverError(f"The allocator {self} raised {error!r}{where}.") from error
         return allocation
 
-    def _charged(self, problem: Problem, design: str, answer: Any) -> Allocation:
+    def _charged(self, problem: Problem, design: Spatial, answer: Any) -> Allocation:
         if isinstance(answer, Allocation):
             links, answer = (answer.downlink, answer.uplink), {"cpu_hz": answer.cpu_hz}
         else:

@@ -3,43 +3,30 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
+from fl_mmimo.allocation.designs.design import Design
+from fl_mmimo.allocation.designs.spatial import Spatial, link_times
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.model import radio
-from fl_mmimo.model.allocation import Allocation
-from fl_mmimo.model.energy import Link, make_bill, round_latency_s
+from fl_mmimo.model.energy import Link, make_bill
 from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 
-def fastest_round_s(problem: Problem, design: str, downlink: Link, uplink: Link) -> float:
-    """The latency of these links with every CPU at its top frequency."""
+def fastest_round_s(problem: Problem, design: Spatial, link_s: Floats) -> float:
+    """The latency with these times, as [link, client], and every CPU at its top frequency."""
     clients = client_arrays(problem)
-    return round_latency_s(
-        problem,
-        design,
-        downlink.duration_s.sum(axis=0),
-        clients.cycles / clients.max_cpu_hz,
-        uplink.duration_s.sum(axis=0),
-    )
+    return design.latency_s(link_s, clients.cycles / clients.max_cpu_hz) + 2 * problem.access_s
 
 
-def time_to_compute_s(design: str, link_s: Floats, latency_s: float) -> Floats:
-    """What the links, as [link, client], leave each client of the latency."""
-    radio_s = link_s.max(axis=1).sum() if design == "sync" else link_s.sum(axis=0)
-    return np.broadcast_to(latency_s - radio_s, link_s.shape[1])
-
-
-def cheapest_cpu_hz(problem: Problem, design: str, downlink: Link, uplink: Link) -> Floats:
+def cheapest_cpu_hz(problem: Problem, design: Spatial, downlink: Link, uplink: Link) -> Floats:
     """Computing fills what the links leave of the deadline, as far as slowing down saves."""
-    link_s = np.array([downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)])
     clients = client_arrays(problem)
-    spare_s = time_to_compute_s(design, link_s, problem.deadline_s - 2 * problem.access_s)
-    return clients.cpus.best_hz(clients.cycles, spare_s)
+    radio_s = design.time_on_links_s(link_times(downlink, uplink))
+    return clients.cpus.best_hz(clients.cycles, problem.deadline_s - 2 * problem.access_s - radio_s)
 
 
 def closed_form_bound_j(problem: Problem) -> float:
-    """A loose bound for any design: each client alone, with the whole deadline for each step."""
+    """A loose bound for the paper's designs: each client alone, with the deadline for each step."""
     clients = client_arrays(problem)
     estimate, _ = radio.channel_parts(problem)
     deadline_s, cpus = problem.deadline_s, clients.cpus
@@ -55,25 +42,30 @@ def closed_form_bound_j(problem: Problem) -> float:
 
 def charged(
     problem: Problem,
-    design: str,
+    design: Design,
     method: str,
     downlink: Link,
     uplink: Link,
     cpu_hz: Floats,
+    *,
+    bound_j: float | None = None,
+    iterations: int = 0,
     history: tuple[Mapping[str, Any], ...] = (),
 ) -> Allocation:
-    """The allocation of a finished schedule."""
-    bill = make_bill(problem, design, downlink, uplink, cpu_hz)
+    """The allocation of a finished schedule. Its bound is the closed form, unless one is given."""
+    compute_s = client_arrays(problem).cycles / cpu_hz
+    latency_s = design.timeline(downlink, compute_s, uplink, problem.access_s).latency_s
+    bill = make_bill(problem, downlink, uplink, cpu_hz, latency_s, design.sends_pilots(problem))
     return Allocation(
         problem=problem,
-        design=design,
+        design=design.name,
         method=method,
         energy_j=float(bill.joules.sum()),
         latency_s=bill.latency_s,
-        lower_bound_j=closed_form_bound_j(problem),
+        lower_bound_j=closed_form_bound_j(problem) if bound_j is None else bound_j,
         cpu_hz=cpu_hz,
         downlink=downlink,
         uplink=uplink,
-        iterations=len(history),
+        iterations=iterations,
         history=history,
     )

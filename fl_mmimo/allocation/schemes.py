@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from fl_mmimo.allocation.allocate import METHODS, allocate, method_named
+from fl_mmimo.allocation.allocate import METHODS, allocate, method_named, most_clients
+from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
 from fl_mmimo.allocation.own import Allocator
-from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 
@@ -38,19 +38,21 @@ class Scheme(NamedTuple):
 
 
 def parse_schemes(design: str | Sequence[str], method: str | Allocator) -> tuple[Scheme, ...]:
-    """`all` is the three designs and their heuristics. The first scheme leads the run.
+    """`all` is the paper's three designs and their heuristics. The first scheme leads the run.
 
     A user's own method gets newton beside it, to be measured against.
     """
     method, schemes = method_named(method), list[Scheme]()
     for name in [design] if isinstance(design, str) else design:
         if name == "all":
-            designs = ("sb", "async", "sync")
+            designs = PAPER_DESIGNS[::-1]
             schemes += [Scheme(each, how) for how in (method, "heuristic") for each in designs]
         else:
-            schemes.append(Scheme(design_name(name), method))
+            schemes.append(Scheme(design_named(name).name, method))
     if not schemes:
-        raise InputError("design is empty. Give sync, async, sb or all.")
+        raise InputError(f"design is empty. Give {', '.join(DESIGNS)} or all.")
+    for scheme in schemes:
+        most_clients(*scheme)  # refuses a method that the design lacks
     schemes += [Scheme(each.design, "newton") for each in schemes if each.is_own]
     return tuple(dict.fromkeys(schemes))
 

@@ -10,12 +10,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fl_mmimo.allocation.result import Allocation, timeline_of
 from fl_mmimo.cell import modem
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.model.timeline import Timeline, timeline_of
+from fl_mmimo.model.timeline import Timeline
 
 Memory = Mapping[int, float]  # a number for each client of which a cost remembers anything
 Memories = Mapping[str, Memory]  # by the cost's column

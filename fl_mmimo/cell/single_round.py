@@ -17,7 +17,7 @@ from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import URBAN
-from fl_mmimo.model.problem import Floats, Problem, check_cohort_size, one_or_each
+from fl_mmimo.model.problem import Floats, Problem, one_or_each
 
 
 def problem_from_table(
@@ -43,8 +43,7 @@ def problem_from_table(
     if not present.size:
         raise InputError(f"No client has a signal in round {round_}. Choose another with --round.")
     try:
-        check_cohort_size(present.size, scenario)
-        check_size(present.size, *scheme)
+        check_size(present.size, scenario, *scheme)
     except InputError as error:
         raise InputError(
             f"{error} To draw some of the table's rows, add --sample-rows 10."

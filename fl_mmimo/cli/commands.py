@@ -9,13 +9,14 @@ from typing import Annotated
 import typer
 
 from fl_mmimo.allocation.allocate import allocate
+from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
+from fl_mmimo.allocation.result import bill_of
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.lasting import COSTS
 from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cli import flags, judging, replaying
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model.allocation import DESIGNS, bill_of, design_name
 from fl_mmimo.model.errors import InputError, naming_clients, unknown_name
 from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
@@ -71,7 +72,7 @@ def allocate_table(
     """Allocate one round for the clients of a table. Other values default to the paper's."""
     given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
     cell = flags.scenario_from(scenario, changes, given)
-    scheme = parse_schemes(design_name(design), method)[0]
+    scheme = parse_schemes(design_named(design).name, method)[0]
     clients = read_clients(
         table,
         flags.pairs("--column", columns),
@@ -149,7 +150,7 @@ def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
     names = [
         row["name"] for row in rows if (row["design"], row["method"]) == lead and row["energy_j"]
     ]
-    found.sort(key=lambda allocation: DESIGNS.index(allocation.design))
+    found.sort(key=lambda allocation: list(DESIGNS).index(allocation.design))
     title, total = [f"Round {round_}."], next(r for r in ledger.rows_of() if r["round"] == round_)
     lasting = [f"{total[key]:.3g} J of {kind.label}" for key, kind in COSTS.items() if total[key]]
     if lasting := lasting + [f"a wait of {total['wait_s']:.3g} s"] * bool(total["wait_s"]):
@@ -213,7 +214,7 @@ def sweep(
         raise InputError(f"sweep has no option {flag}. See fl-mmimo sweep --help.")
     if not typed:
         raise InputError("A sweep needs values, as in: fl-mmimo sweep antennas 50 100.")
-    schemes = parse_schemes(design or DESIGNS, method)
+    schemes = parse_schemes(design or PAPER_DESIGNS, method)
     plan, stem = (
         Sweep(cell, key, tuple(map(parse_value, typed)), schemes, drops, seed),
         out / f"sweep-{key}",

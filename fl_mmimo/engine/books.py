@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cell.population import Population
 from fl_mmimo.compression.costs import rates_of
 from fl_mmimo.engine.accuracy import Accuracy
@@ -49,7 +50,8 @@ class Books:
     @property
     def now(self) -> Situation:
         """The latest round as it stands, without a policy's orders."""
-        return Situation(self.world, self.history, self.model, rates_of(self.options.compression))
+        design, rates = self.options.schemes[0].design, rates_of(self.options.compression)
+        return Situation(self.world, self.history, self.model, design_named(design), rates)
 
     @contextmanager
     def noting(self) -> Iterator[None]:

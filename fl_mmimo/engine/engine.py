@@ -17,7 +17,6 @@ from fl_mmimo.engine.evaluating import Ask, Evaluator
 from fl_mmimo.engine.options import Options
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import collecting, warn
-from fl_mmimo.model.problem import check_cohort_size
 from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo.rounds import auto_deadline, batteries, remarks
 from fl_mmimo.rounds.answers import read_answer
@@ -275,6 +274,5 @@ class Engine:
         return plan
 
     def _check_size(self, clients: int) -> None:
-        check_cohort_size(clients, self.options.scenario)
         for scheme in self.options.schemes:
-            check_size(clients, *scheme)
+            check_size(clients, self.options.scenario, *scheme)

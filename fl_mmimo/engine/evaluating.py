@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.allocation.allocate import size_limits
+from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.engine.books import Books
-from fl_mmimo.model.problem import Floats, largest_cohort
+from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.answers import Answer, read_answer
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
@@ -90,8 +90,11 @@ class Evaluator:
     def _in_batches(
         self, rules: Rules, phase: Phase, offers: Mapping[int, Download]
     ) -> Iterator[Plan]:
-        books, limits = self._books, size_limits(rules.lead.method).values()
-        size = min(EVALUATION_BATCH, (largest_cohort(books.options.scenario) + 1) // 2, *limits)
+        books, method = self._books, rules.lead.method
+        # The batches mustn't depend on which other designs are charged, so they suit them all.
+        limits = [each.most_clients.get(method, EVALUATION_BATCH) for each in DESIGNS.values()]
+        by_cell = books.now.design.largest_cohort(books.options.scenario)
+        size = min(EVALUATION_BATCH, (by_cell + 1) // 2, *limits)
         able = books.now.alive & books.world.reachable
         clients = sorted(offers, key=lambda client: (not able[client], client))
         for first in range(0, len(clients), size):

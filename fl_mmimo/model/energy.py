@@ -1,4 +1,4 @@
-"""What a schedule of powers, times and frequencies costs, and how long it takes."""
+"""What a schedule of powers, times and frequencies costs."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,22 +65,13 @@ def pilot_radiated_w(problem: Problem) -> float:
     return problem.charge_pilots * problem.pilot_power_w * duty
 
 
-def round_latency_s(
-    problem: Problem, design: str, downlink_s: Floats, compute_s: Floats, uplink_s: Floats
-) -> float:
-    """A round's length. The base station can't receive until its last download has ended."""
-    both_links_s, access_s = downlink_s.max() + uplink_s.max(), 2 * problem.access_s
-    if design == "sync":
-        return float(both_links_s + compute_s.max()) + access_s
-    return float(max(both_links_s, (downlink_s + compute_s + uplink_s).max())) + access_s
-
-
-def make_bill(problem: Problem, design: str, downlink: Link, uplink: Link, cpu_hz: Floats) -> Bill:
-    """Charge a schedule, whatever produced it."""
+def make_bill(
+    problem: Problem, downlink: Link, uplink: Link, cpu_hz: Floats, latency_s: float, pilots: bool
+) -> Bill:
+    """Charge a schedule of any design. `pilots` says whether its clients send any."""
     clients = client_arrays(problem)
     downlink_s, uplink_s = downlink.duration_s.sum(axis=0), uplink.duration_s.sum(axis=0)
     compute_s = clients.cycles / cpu_hz
-    latency_s = round_latency_s(problem, design, downlink_s, compute_s, uplink_s)
     served_s = downlink_s + uplink_s + 2 * problem.access_s
     joules = np.empty((len(ENERGY_PARTS), problem.num_clients))
     joules[0] = (downlink.power_w * downlink.duration_s).sum(axis=0) / problem.bs_efficiency
@@ -89,6 +80,6 @@ def make_bill(problem: Problem, design: str, downlink: Link, uplink: Link, cpu_h
     joules[2] = (uplink.power_w * uplink.duration_s).sum(axis=0) / clients.ue_efficiency
     joules[2] *= problem.uplink_duty
     joules[3] = clients.ue_circuit_w * served_s
-    joules[4] = pilot_radiated_w(problem) / clients.ue_efficiency * served_s
+    joules[4] = pilots * pilot_radiated_w(problem) / clients.ue_efficiency * served_s
     joules[5] = problem.bs_circuit_w * latency_s / problem.num_clients
     return Bill(downlink_s, compute_s, uplink_s, joules, latency_s)

@@ -156,7 +156,7 @@ class Problem:
                 )
         if self.min_cpu_hz:
             check_frequencies(self._arrays.cpus, str)
-        check_cohort_size(self.num_clients, self)
+        check_pilot_length(self.num_clients, self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Problem":
@@ -240,22 +240,9 @@ class Array(Protocol):
     def precoder(self) -> str: ...
 
 
-def largest_cohort(cell: Array) -> int:
-    """The most clients that leave some array gain, and some samples for data."""
-    spent = PRECODERS[cell.precoder].antennas_per_client
-    by_pilots = cell.coherence_samples - 1
-    return min(by_pilots, (cell.antennas - 1) // spent) if spent else by_pilots
-
-
-def check_cohort_size(clients: int, cell: Array) -> None:
-    """Refuse more than the largest cohort."""
-    precoder = PRECODERS[cell.precoder]
-    if precoder.array_gain(cell.antennas, clients) <= 0:
-        raise InputError(
-            f"antennas is {cell.antennas}, but {precoder.title} needs more antennas than the "
-            f"{clients} clients of a round. Add antennas or select fewer clients."
-        )
-    if clients > largest_cohort(cell):
+def check_pilot_length(clients: int, cell: Array) -> None:
+    """Refuse a cohort whose pilots would fill the coherence interval."""
+    if clients >= cell.coherence_samples:
         raise InputError(
             f"coherence_samples is {cell.coherence_samples}, so the pilots of {clients} clients "
             "leave no room for data. Lengthen it or select fewer clients."

@@ -3,11 +3,13 @@
 Powers are in watts with shape [session, client]; `served` counts each session's clients.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fl_mmimo.model.link import RateLaw
 from fl_mmimo.model.precoders import PRECODERS, Numbers
-from fl_mmimo.model.problem import Floats, Problem, client_arrays, gain_per_w
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 
 def channel_parts(problem: Problem, gain: Floats | None = None) -> tuple[Floats, Floats]:
@@ -42,28 +44,27 @@ def uplink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
     return (array_gain(problem, served) / (power_w @ leakage + 1))[:, None] * estimate * power_w
 
 
-class LoneLinks:
-    """One direction for clients of these gains, each in a round like `cohort` and undisturbed."""
+class LoneLinks(NamedTuple):
+    """One direction for many clients, each undisturbed by the others."""
 
-    def __init__(self, cohort: Problem, gain_db: Floats, law: RateLaw) -> None:
-        self.law = law
-        estimate, self._leakage = channel_parts(cohort, gain_per_w(gain_db, cohort.noise_dbm))
-        self._sinr_per_w = array_gain(cohort, cohort.num_clients) * estimate
+    law: RateLaw
+    snr_per_w: Floats
+    leakage: Floats  # the gain through which a client's own signal disturbs it
 
     def rate_bps(self, power_w: Floats | float) -> Floats:
         """Each client's rate at this power."""
-        return self.law.rate_bps(self._sinr_per_w * power_w / (self._leakage * power_w + 1))
+        return self.law.rate_bps(self.snr_per_w * power_w / (self.leakage * power_w + 1))
 
     def power_w(self, rate_bps: Floats) -> Floats:
         """A little less than each rate needs, as it leaves out the client's own leakage too."""
-        return self.law.sinr_for(rate_bps) / self._sinr_per_w
+        return self.law.sinr_for(rate_bps) / self.snr_per_w
 
     def cheapest_bps(self, overhead_w: Floats) -> Floats:
         """The rate at which a bit costs least, if this power is spent beside the radiated one."""
         if not overhead_w.any():
             return overhead_w
         law = self.law
-        overhead_sinr = np.maximum(overhead_w * self._sinr_per_w / (law.gap * law.duty), 1e-9)
+        overhead_sinr = np.maximum(overhead_w * self.snr_per_w / (law.gap * law.duty), 1e-9)
         nats = np.minimum(_cheapest_nats(overhead_sinr), law.top_nats)
         rate_bps: Floats = (overhead_w > 0) * nats / law.nats_per_bit
         return rate_bps

@@ -2,9 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.problem import Floats
 
 
@@ -17,17 +14,21 @@ class Timeline(NamedTuple):
     upload_from_s: Floats
     upload_until_s: Floats
 
+    @property
+    def latency_s(self) -> float:
+        """When the last upload ends."""
+        return float(self.upload_until_s.max())
+
     def delayed(self, delay_s: float) -> "Timeline":
         """The same steps, so much later."""
         return Timeline(*(instants + delay_s for instants in self))
 
 
-def timeline_of(allocation: Allocation) -> Timeline:
-    """An allocation's steps from its start. Uploads end together, but sync's start together."""
-    bill, access_s = bill_of(allocation), allocation.problem.access_s
-    start_s, down_s = np.zeros(bill.downlink_s.size), access_s + bill.downlink_s
-    up_s = access_s + bill.uplink_s
-    if allocation.design != "sync":
-        return Timeline(start_s, down_s, down_s, bill.latency_s - up_s, start_s + bill.latency_s)
-    upload_from_s = start_s + bill.latency_s - up_s.max()
-    return Timeline(start_s, down_s, start_s + down_s.max(), upload_from_s, upload_from_s + up_s)
+def side_by_side(down_s: Floats, compute_s: Floats, up_s: Floats) -> Timeline:
+    """The steps of these lengths if all downloads begin together, and all uploads end together.
+
+    The base station can't receive until its last download has ended.
+    """
+    start_s = 0 * down_s
+    end_s = start_s + max(down_s.max() + up_s.max(), (down_s + compute_s + up_s).max())
+    return Timeline(start_s, down_s, down_s, end_s - up_s, end_s)

@@ -9,9 +9,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model import checks
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder as files

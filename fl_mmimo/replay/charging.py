@@ -158,6 +158,7 @@ class Replay:
         load = Load(*(np.array([getattr(p.work, key) for p in parts]) for key in Load._fields))
         return Workload(
             scenario=world.scenario,
+            design=self._books.now.design,
             cohort_size=clients.size,
             extends=True,
             clients=clients,

@@ -2,7 +2,6 @@
 
 from fl_mmimo.cell.lasting import COSTS
 
-DESIGN_COLOURS = {"sync": "#D55E00", "async": "#0072B2", "sb": "#009E73"}
 PART_STYLES = {
     "downlink_j": ("downlink", "#332288"),
     "compute_j": ("compute", "#DDCC77"),

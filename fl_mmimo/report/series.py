@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.allocation import Allocation, bill_of
 from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.timeline import timeline_of
 from fl_mmimo.records.ledger import Ledger, held_accuracies
 from fl_mmimo.report import labels, palette
 from fl_mmimo.report.scores import Comparison, Contender, Score

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.writing import replace_file
-from fl_mmimo.report import fonts, palette
+from fl_mmimo.report import fonts
 
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
 FORMATS = (".png", ".pdf", ".svg")
@@ -33,7 +34,7 @@ def new_figure(
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
     """A design has its colour and a method its dashes."""
-    return {"color": palette.DESIGN_COLOURS[design], "linestyle": METHOD_LINES.get(method, ":")}
+    return {"color": design_named(design).colour, "linestyle": METHOD_LINES.get(method, ":")}
 
 
 def log_scale(axes: Axes, which: str) -> None:

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.lasting import COSTS
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import ENERGY_PARTS
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger

@@ -7,11 +7,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.report import style
 from fl_mmimo.report.series import bars
-
-_TITLES = {"sync": "Synchronous", "async": "Asynchronous", "sb": "Session-based"}
 
 
 def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title: str) -> Figure:
@@ -31,7 +30,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
         axes.barh(
             lane[client.astype(int)], length_s, height, start_s, color=colour, ec="white", lw=0.5
         )
-        heading = f"{_TITLES[allocation.design]} ({allocation.method})"
+        heading = f"{design_named(allocation.design).title} ({allocation.method})"
         axes.set_title(style.plain(f"{heading}: {allocation.energy_j:.3g} J", 45), fontsize=10)
         axes.set(xlabel="Time (s)", xlim=(0, allocation.problem.deadline_s))
         axes.grid(axis="y", visible=False)

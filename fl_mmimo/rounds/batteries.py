@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.compression.costs import Rates
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Floats, Mask
 from fl_mmimo.rounds.beliefs import Beliefs
@@ -32,9 +32,9 @@ def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
     workload = _lightest(now, rules)
     own, battery_j = workload.own, now.battery_j
     able = now.alive & np.isfinite(own.energy_j)  # being too slow isn't the battery's fault
-    # For one client the designs are the same, and sync is solved soonest.
+    # For one client a design and its stand-in are the same.
     at_risk = np.flatnonzero(able & (battery_j < _ceiling_j(own))).tolist()
-    judges = dict.fromkeys(at_risk, Scheme("sync", rules.lead.quick_method))
+    judges = dict.fromkeys(at_risk, Scheme(now.design.stand_in.name, rules.lead.quick_method))
     if rules.lead.is_own:  # it may cost anything and be slow, so it judges where there is a sign
         short = (
             t for t in turns if t.outcome is Outcome.BATTERY or t.device_j > battery_j[t.client]

@@ -1,10 +1,11 @@
 """What a bit costs each client on each link, at the power at which it costs least."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fl_mmimo.model.link import RateLaw, rate_laws
+from fl_mmimo.allocation.designs.design import Design
 from fl_mmimo.model.problem import Floats, Problem
-from fl_mmimo.model.radio import LoneLinks
 
 # A client's own leakage lowers its cheapest power to one of these shares.
 _POWER_SHARES = 0.75 ** np.arange(10)[:, None]
@@ -13,53 +14,67 @@ TABLE_GAINS = 2048
 _MOST_TABLES = 8
 
 
-def bit_prices(cell: Problem, gain_db: Floats, busy_w: Floats, efficiency: Floats) -> Floats:
-    """A bit's joules, its seconds, and its seconds at full power, as [link, those three, client].
+class BitPrices(NamedTuple):
+    """The prices in a round like `cell`, where a client pays `second_j` for each of its seconds."""
 
-    `busy_w` is what each client pays beside its signal while it is served, and `efficiency` is
-    that of its amplifier.
-    """
-    prices, left = np.empty((2, 3, gain_db.size)), np.isfinite(gain_db)
-    prices[..., ~left] = np.nan
-    for _ in range(_MOST_TABLES if gain_db.size > TABLE_GAINS else 0):
-        first = int(left.argmax())
-        alike = left & (busy_w == busy_w[first]) & (efficiency == efficiency[first])
-        if np.count_nonzero(alike) <= TABLE_GAINS:
-            break
-        if alike.all():
-            return _interpolated(cell, gain_db, busy_w[first], efficiency[first])
-        prices[..., alike] = _interpolated(cell, gain_db[alike], busy_w[first], efficiency[first])
-        left &= ~alike
-    prices[..., left] = _exact(cell, gain_db[left], busy_w[left], efficiency[left])
-    return prices
+    cell: Problem
+    design: Design
+    second_j: float
 
+    def of(self, gain_db: Floats, served_w: Floats, efficiency: Floats) -> Floats:
+        """A bit's joules, its seconds, and its seconds at full power: [link, those three, client].
 
-def _exact(cell: Problem, gain_db: Floats, busy_w: Floats, efficiency: Floats) -> Floats:
-    def link(law: RateLaw, limit_w: float, efficiency: Floats | float) -> list[Floats]:
-        links = LoneLinks(cell, gain_db, law)
-        unleaked_w = links.power_w(links.cheapest_bps(busy_w * efficiency))
-        power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
-        bit_s = 1 / links.rate_bps(power_w)
-        bit_j = (law.duty * power_w / efficiency + busy_w) * bit_s
-        best = bit_j.argmin(axis=0), np.arange(gain_db.size)
-        return [bit_j[best], bit_s[best], 1 / links.rate_bps(limit_w)]
+        `served_w` is what each client draws beside its signal while it is served, and `efficiency`
+        is that of its amplifier.
+        """
+        prices, left = np.empty((2, 3, gain_db.size)), np.isfinite(gain_db)
+        prices[..., ~left] = np.nan
+        for _ in range(_MOST_TABLES if gain_db.size > TABLE_GAINS else 0):
+            first = int(left.argmax())
+            modem = served_w[first], efficiency[first]
+            alike = left & (served_w == modem[0]) & (efficiency == modem[1])
+            if np.count_nonzero(alike) <= TABLE_GAINS:
+                break
+            if alike.all():
+                return self._interpolated(gain_db, *modem)
+            prices[..., alike] = self._interpolated(gain_db[alike], *modem)
+            left &= ~alike
+        prices[..., left] = self._exact(gain_db[left], served_w[left], efficiency[left])
+        return prices
 
-    down, up = rate_laws(cell)
-    return np.array(
-        [link(down, cell.bs_power_w, cell.bs_efficiency), link(up, cell.ue_power_w, efficiency)]
-    )
+    def _exact(self, gain_db: Floats, served_w: Floats, efficiency: Floats) -> Floats:
+        cell, prices = self.cell, []
+        amplifiers: list[Floats | float] = [cell.bs_efficiency, efficiency]
+        for links, sharers, limit_w, amplifier in zip(
+            self.design.lone_links(cell, gain_db),
+            self.design.sharers(cell),
+            (cell.bs_power_w, cell.ue_power_w),
+            amplifiers,
+            strict=True,
+        ):
+            # Where clients divide a link, each one's seconds on it hold up all of them.
+            busy_w = served_w + sharers * self.second_j
+            unleaked_w = links.power_w(links.cheapest_bps(busy_w * amplifier))
+            power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
+            bit_s = 1 / links.rate_bps(power_w)
+            bit_j = (links.law.duty * power_w / amplifier + busy_w) * bit_s
+            best = bit_j.argmin(axis=0), np.arange(gain_db.size)
+            prices.append([bit_j[best], sharers * bit_s[best], sharers / links.rate_bps(limit_w)])
+        return np.array(prices)
 
-
-def _interpolated(cell: Problem, gain_db: Floats, busy_w: float, efficiency: float) -> Floats:
-    lowest_db, span_db = gain_db.min(), max(np.ptp(gain_db), 1e-9)
-    grid_db = np.linspace(lowest_db, lowest_db + span_db, TABLE_GAINS)
-    table = _exact(cell, grid_db, np.full(TABLE_GAINS, busy_w), np.full(TABLE_GAINS, efficiency))
-    place = (gain_db - lowest_db) * ((TABLE_GAINS - 1) / span_db)
-    below = np.minimum(place.astype(np.intp), TABLE_GAINS - 2)
-    place -= below
-    prices = np.empty((2, 3, gain_db.size))
-    for at in np.ndindex(2, 3):  # row by row, which stays in the processor's cache
-        row = np.diff(table[at]).take(below, mode="clip", out=prices[at])
-        row *= place
-        row += table[at].take(below, mode="clip")
-    return prices
+    def _interpolated(self, gain_db: Floats, served_w: float, efficiency: float) -> Floats:
+        lowest_db, span_db = gain_db.min(), max(np.ptp(gain_db), 1e-9)
+        grid_db, each = (
+            np.linspace(lowest_db, lowest_db + span_db, TABLE_GAINS),
+            np.ones(TABLE_GAINS),
+        )
+        table = self._exact(grid_db, each * served_w, each * efficiency)
+        place = (gain_db - lowest_db) * ((TABLE_GAINS - 1) / span_db)
+        below = np.minimum(place.astype(np.intp), TABLE_GAINS - 2)
+        place -= below
+        prices = np.empty((2, 3, gain_db.size))
+        for at in np.ndindex(2, 3):  # row by row, which stays in the processor's cache
+            row = np.diff(table[at]).take(below, mode="clip", out=prices[at])
+            row *= place
+            row += table[at].take(below, mode="clip")
+        return prices

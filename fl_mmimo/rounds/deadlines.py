@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import InfeasibleError, naming_clients
 from fl_mmimo.model.problem import Problem, client_arrays
 from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S

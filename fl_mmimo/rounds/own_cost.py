@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.design import Design
 from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.model.energy import pilot_radiated_w
-from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Ints, Problem
 from fl_mmimo.model.radio import LoneLinks
-from fl_mmimo.rounds.bit_prices import bit_prices
+from fl_mmimo.rounds.bit_prices import BitPrices
 
 EXTENSION = 1.25  # an extended round takes this many times its shortest deadline
 LONGEST_ROUND_S = 86_400.0  # past a day, the input is wrong rather than the round slow
@@ -34,6 +34,7 @@ class OwnCost:
     """`cell` gives the constants and the size of a cohort; its own clients don't matter."""
 
     cell: Problem
+    design: Design
     gain_db: Floats
     hardware: Hardware
     cycles: Floats
@@ -44,22 +45,18 @@ class OwnCost:
     clock: Clock
 
     @cached_property
-    def _downlinks(self) -> LoneLinks:
-        return LoneLinks(self.cell, self.gain_db, rate_laws(self.cell)[0])
-
-    @cached_property
-    def _uplinks(self) -> LoneLinks:
-        return LoneLinks(self.cell, self.gain_db, rate_laws(self.cell)[1])
+    def _links(self) -> tuple[LoneLinks, LoneLinks]:
+        return self.design.lone_links(self.cell, self.gain_db)
 
     @cached_property
     def uplink_bps(self) -> Floats:
         """Each client's uplink rate at full power."""
-        return self._uplinks.rate_bps(self.cell.ue_power_w)
+        return self._links[1].rate_bps(self.cell.ue_power_w)
 
     @cached_property
     def fastest_s(self) -> Floats:
         """The whole round at full power and speed."""
-        down_s = self.downlink_bits / self._downlinks.rate_bps(self.cell.bs_power_w)
+        down_s = self.downlink_bits / self._links[0].rate_bps(self.cell.bs_power_w)
         compute_s = self.cycles / self.hardware.max_cpu_hz
         return down_s + self.uplink_bits / self.uplink_bps + compute_s + 2 * self.cell.access_s
 
@@ -93,7 +90,8 @@ class OwnCost:
         cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + second_j)
         cpu_hz = cpus.cheapest_hz
         cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
-        down, up = bit_prices(self.cell, self.gain_db, self._served_w + second_j, own.ue_efficiency)
+        prices = BitPrices(self.cell, self.design, second_j)
+        down, up = prices.of(self.gain_db, self._served_w, own.ue_efficiency)
         access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
         turn = (self._served_w + second_j) * access_s, access_s, access_s
         cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
@@ -108,7 +106,8 @@ class OwnCost:
     @cached_property
     def _served_w(self) -> Floats:
         own = self.hardware
-        return own.ue_circuit_w + pilot_radiated_w(self.cell) / own.ue_efficiency
+        pilots_w = self.design.sends_pilots(self.cell) * pilot_radiated_w(self.cell)
+        return own.ue_circuit_w + pilots_w / own.ue_efficiency
 
     @cached_property
     def _cheapest_j(self) -> tuple[Floats, Floats]:
@@ -125,10 +124,9 @@ class OwnCost:
             time_s = np.minimum(time_s, bits / np.maximum(least_bps, 1e-100))
             return time_s, links.law.duty * time_s * links.power_w(bits / time_s)
 
-        down_s, down_j = link(
-            self._downlinks, self.downlink_bits, cell.bs_power_w, cell.bs_efficiency
-        )
-        up_s, up_j = link(self._uplinks, self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
+        downlinks, uplinks = self._links
+        down_s, down_j = link(downlinks, self.downlink_bits, cell.bs_power_w, cell.bs_efficiency)
+        up_s, up_j = link(uplinks, self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
         compute_s = self.cycles / own.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
         cpu_hz = cpus.best_hz(self.cycles, compute_s)
         device_j = cpus.energy_j(self.cycles, cpu_hz)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fl_mmimo.model.allocation import Allocation
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.model.errors import naming_clients
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.rounds.beliefs import Beliefs

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.design import Design
 from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.cell.population import World
 from fl_mmimo.compression.costs import Rates
@@ -22,6 +23,7 @@ class Situation:
     world: World
     history: History
     model: Download
+    design: Design  # the leading one
     rates: Rates | None = None  # the run's bits a value; None without compression
     orders: Mapping[int, Order] = field(default_factory=dict)
     samples_for_all: int | None = None  # a supposed order, for clients without one of their own

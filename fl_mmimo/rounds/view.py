@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell import modem
 from fl_mmimo.cell.scenario import deadline_of
 from fl_mmimo.model import checks
-from fl_mmimo.model.allocation import design_name
 from fl_mmimo.model.energy import frozen
 from fl_mmimo.model.errors import InfeasibleError, InputError
 from fl_mmimo.model.median import median
@@ -259,7 +259,7 @@ class SelectionView:
         return _hopeful_workload(beliefs, self._rules, self.cohort_size).problem(clients)
 
     def _scheme(self, design: str | None) -> Scheme:
-        return Scheme(design_name(design or self.design), self._rules.lead.quick_method)
+        return Scheme(design_named(design or self.design).name, self._rules.lead.quick_method)
 
 
 Policy = Callable[[SelectionView], Choice]

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.design import Design
+from fl_mmimo.allocation.result import Allocation, bill_of
 from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.lasting import Clock
 from fl_mmimo.cell.scenario import Scenario, deadline_of
-from fl_mmimo.model.allocation import Allocation, bill_of
-from fl_mmimo.model.problem import Floats, Ints, Mask, Problem, largest_cohort, one_or_each
+from fl_mmimo.model.problem import Floats, Ints, Mask, Problem, one_or_each
 from fl_mmimo.rounds.own_cost import OwnCost
 
 LEAST_BITS = 8.0  # an empty model still takes a message
@@ -39,6 +40,7 @@ class Workload:
     """
 
     scenario: Scenario
+    design: Design  # whose links the estimates for single clients assume
     cohort_size: int  # assumed by the estimates for single clients
     extends: bool  # whether a client that is too slow gets more time
     clients: Ints  # their numbers, in ascending order
@@ -108,10 +110,11 @@ class Workload:
     def own(self) -> OwnCost:
         """Quick estimates for each client by itself."""
         cell = self.scenario
-        count = min(self.cohort_size, largest_cohort(cell))
+        count = min(self.cohort_size, self.design.largest_cohort(cell))
         any_cohort = cell.problem([-100.0] * count, cycles=1.0)
         return OwnCost(
             any_cohort,
+            self.design,
             self.gain_db,
             self.hardware,
             *self.load,

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.view import SelectionView
 
@@ -28,8 +29,7 @@ def energy_aware(view: SelectionView, fairness: float = 0.1) -> list[int]:
     )
     noise = (view.round / NOISE_ROUNDS) ** 2
     time_j = TIME_PRICE * float(np.median(own_j))
-    # async costs a few per cent more than sb, ranks cohorts alike, and is priced far sooner.
-    design = "async" if view.design == "sb" else view.design
+    design = design_named(view.design).stand_in.name  # it ranks cohorts alike, and far sooner
 
     chosen: list[int] = []
     energy_j, merit = 0.0, 0.0

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.own_cost import EXTENSION
 from fl_mmimo.rounds.view import SelectionView
@@ -62,7 +63,7 @@ def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
     drawn = view.rng.permutation(view.candidates)
     drawn = drawn[: max(math.ceil(share * drawn.size), view.cohort_size)]
     waiting: list[int] = drawn[view.fastest_s[drawn].argsort(kind="stable")].tolist()
-    design = "sync" if view.design == "sync" else "async"  # what async can serve, sb can
+    design = design_named(view.design).stand_in.name
     cohort: list[int] = []
     limit_s = view.deadline_s
     while waiting and len(cohort) < view.cohort_size:

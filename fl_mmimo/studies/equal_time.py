@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.cell.lasting import Clock
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.errors import SolverError
 from fl_mmimo.model.problem import Problem
 
@@ -71,7 +72,7 @@ def frontier(rounds: Rounds, design: str, budget_s: float, energy_j: float) -> F
     if not (problems := rounds.problems):
         return Frontier(Point(0.0, 0.0, 0.0), [], None)
     guess_w = energy_j / budget_s
-    for quick in dict.fromkeys(["sync" if design == "sync" else "async", design]):
+    for quick in dict.fromkeys([design_named(design).stand_in.name, design]):
         shortest_s = _shortest_s(problems, quick)
         # No round has a deadline of its own any more.
         free = [replace(each, deadline_s=max(budget_s, shortest_s)) for each in problems]
@@ -83,8 +84,10 @@ def frontier(rounds: Rounds, design: str, budget_s: float, energy_j: float) -> F
     else:
         return Frontier(None, _curve(plan, 8 * guess_w), shortest_s)
     price_w = _filling_price_w(plan, budget_s, guess_w, 4.0)
-    if design != quick:  # the best orders hardly depend on the price, and are slow to find
-        orders = [_orders_of(allocate(replace(each, time_price_w=price_w))) for each in free]
+    # The best orders hardly depend on the price, and are slow to find.
+    if design_named(design).has_orders:
+        priced = (replace(each, time_price_w=price_w) for each in free)
+        orders = [_orders_of(allocate(each, design)) for each in priced]
         plan = _Planner(rounds._replace(problems=free), design, orders)
         price_w = _filling_price_w(plan, budget_s, price_w or guess_w, 1.2)
     found, others = plan(price_w), _curve(plan, price_w or guess_w)
@@ -121,8 +124,9 @@ def _shortest_s(problems: Sequence[Problem], design: str) -> float:
 
 
 def _orders_of(allocation: Allocation) -> Orders:
-    down, up = (link.active.sum(axis=0) for link in (allocation.downlink, allocation.uplink))
-    return down.argsort().tolist(), (-up).argsort().tolist()
+    last_download = allocation.downlink.active[::-1].argmax(axis=0)  # counted from the end
+    first_upload = allocation.uplink.active.argmax(axis=0)
+    return (-last_download).argsort().tolist(), first_upload.argsort().tolist()
 
 
 def _filling_price_w(plan: _Planner, budget_s: float, guess_w: float, factor: float) -> float:

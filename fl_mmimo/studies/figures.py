@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, meets_deadline
+from fl_mmimo.allocation.designs import PAPER_DESIGNS, design_named
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.allocation import DESIGNS, Allocation
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
@@ -71,14 +72,14 @@ def convergence(request: Request) -> list[Row]:
 
     problems = (drop_problem(PAPER, request.seed, drop) for drop in itertools.count())
     problem = next(each for each in problems if meets_deadline(each, "sync", "newton"))
-    best_j = {design: allocate(problem, design).energy_j for design in DESIGNS[::-1]}
+    best_j = {design: allocate(problem, design).energy_j for design in PAPER_DESIGNS[::-1]}
     runs = request.spread(_by_sca, [(problem, design) for design in best_j], "convergence")
     figure, panels = style.new_figure(14, 3.9, columns=4)
     rows, summary = [], []
     for axes, run in zip((panels[0], *panels[2:]), runs, strict=True):
         steps = [row["iteration"] for row in run.history]
         energy_j = [row["energy_j"] for row in run.history]
-        axes.plot(steps, energy_j, ".-", color=palette.DESIGN_COLOURS[run.design], label="sca")
+        axes.plot(steps, energy_j, ".-", color=design_named(run.design).colour, label="sca")
         axes.axhline(best_j[run.design], color="0.3", linestyle=":", label="newton")
         axes.set(xlabel="Iteration", ylabel="Energy (J)")
         axes.set_title(f"{run.design}: Algorithm {1 if run.design == 'sb' else 2}", fontsize=10)
@@ -122,7 +123,9 @@ FIGURES: dict[str, Callable[[Request], list[Row]]] = {
     "convergence": convergence,
     "heuristics": _swept("clients_per_round", (5, 10), "all", ("energy_j",)),
     "antennas": _swept(
-        "antennas", (50, 75, 100, 125, 150), DESIGNS, ("energy_j", "compute_j", "radio_j")
+        "antennas", (50, 75, 100, 125, 150), PAPER_DESIGNS, ("energy_j", "compute_j", "radio_j")
     ),
-    "deadline": _swept("deadline_s", (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0), DESIGNS, ("energy_j",)),
+    "deadline": _swept(
+        "deadline_s", (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0), PAPER_DESIGNS, ("energy_j",)
+    ),
 }

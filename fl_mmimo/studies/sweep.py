@@ -60,7 +60,7 @@ class Sweep:
             warn("The noise stays at noise_dbm at every bandwidth. Give noise_figure_db instead.")
         for cell in self.scenarios():
             for scheme in self.schemes:
-                check_size(cell.clients_per_round, *scheme)
+                check_size(cell.clients_per_round, cell, *scheme)
             drop_problem(cell, self.seed, 0)
             note_single_rounds(cell)
 

@@ -102,6 +102,6 @@ def test_a_wrong_split_of_the_right_total(data, monkeypatch, moved, said):
             bill.joules[place] += sign * 1e-4 * data["energy_j"]
         return bill
 
-    monkeypatch.setattr("fl_mmimo.model.allocation.make_bill", skewed)
+    monkeypatch.setattr("fl_mmimo.allocation.result.make_bill", skewed)
     with pytest.raises(AuditError, match=said):
         check(data)

@@ -47,7 +47,10 @@ def test_two_processes_compile_at_once_and_a_changed_kernel_is_noticed(install):
 
 def test_with_nowhere_to_write(install):
     # A file in each folder's place stops root too, as permissions wouldn't.
-    for blocked in (install / "fl_mmimo" / "model" / "__pycache__", install / "home"):
+    for blocked in (
+        install / "fl_mmimo" / "allocation" / "audit" / "__pycache__",
+        install / "home",
+    ):
         blocked.touch()
     home = str(install / "home")
     energy_j, err = finish(start(install, HOME=home, XDG_CACHE_HOME=home))

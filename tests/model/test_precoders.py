@@ -40,7 +40,7 @@ def test_every_method_serves_more_clients_than_antennas(design, method):
     assert (found.energy_j, worst_use) == pytest.approx((energy_j, 1), rel=1e-6)
     assert found.energy_j >= allocate(problem, design).energy_j * (1 - 1e-3)
     with pytest.raises(InputError, match="zero-forcing needs more antennas"):
-        paper_round(0, 3, **cell)
+        allocate(paper_round(0, 3, **cell), design, method)
 
 
 def test_the_audit_tells_the_precoders_apart():

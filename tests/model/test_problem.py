@@ -32,7 +32,6 @@ def test_a_bad_number_is_named(key, value):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"antennas": 2}, "antennas"),
         ({"antennas": 7.5}, "antennas"),
         ({"coherence_samples": 2}, "coherence_samples"),
         ({"cycles": [1e6]}, "cycles"),

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 from fl_mmimo.allocation.newton.kernels import fixed_solver
 from fl_mmimo.allocation.newton.kernels.fixed_step import BORDER
-from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE, ASYNC, SYNC
+from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE
 from fl_mmimo.allocation.newton.tables import Tables
 from fl_mmimo.model.errors import SolverError
 from fl_mmimo.model.problem import Floats
 
-MODES = {"sync": SYNC, "async": ASYNC}
 TARGET_GAP = 1e-8
 PROMISED_GAP = 1e-5
 ROUGH_GAP = 1e-3
@@ -31,25 +30,25 @@ class FixedRates(NamedTuple):
         return self.time_s[:-BORDER].reshape(2, -1)
 
 
-def optimum(tables: Tables, design: str) -> FixedRates:
+def optimum(tables: Tables, mode: int) -> FixedRates:
     """The optimum, proved by its duality gap."""
-    found = _solved(tables, MODES[design], TARGET_GAP)
+    found = _solved(tables, mode, TARGET_GAP)
     gap = found.objective - found.bound
     if not gap <= PROMISED_GAP * found.bound and not (
-        gap <= ROUGH_GAP * found.bound and _at_the_limit(tables, design)
+        gap <= ROUGH_GAP * found.bound and _at_the_limit(tables, mode)
     ):
         raise SolverError(
-            f"newton stopped before it had proved the {design} optimum: it reached "
+            f"newton stopped before it had proved the optimum: it reached "
             f"{found.objective:.6g} against a bound of {found.bound:.6g}. Check the problem's "
             "units; if they are right, please report it with the output of Problem.to_dict()."
         )
     return found
 
 
-def _at_the_limit(tables: Tables, design: str) -> bool:
+def _at_the_limit(tables: Tables, mode: int) -> bool:
     """So close to the shortest deadline, double precision may only allow a looser bound."""
     sooner = tables.with_deadline(tables.deadline_s * (1 - 1e-4))
-    return not rough(sooner, MODES[design]).feasible
+    return not rough(sooner, mode).feasible
 
 
 def rough(tables: Tables, mode: int) -> FixedRates:

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.spatial import Spatial
 from fl_mmimo.allocation.newton import fixed, orders
+from fl_mmimo.allocation.newton.kernels.fixed_terms import ASYNC, SYNC
 from fl_mmimo.allocation.newton.kernels.readout import read_out
 from fl_mmimo.allocation.newton.tables import NO_TIME_S, Tables, make_tables
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import closed_form_bound_j
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError, missed_deadline
 from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
@@ -20,22 +22,26 @@ class _TooSlowError(Exception):
     """The deadline can't be met. The argument is the shortest latency, without the access."""
 
 
-def solve(problem: Problem, design: str, given_orders: Ints | None = None) -> Allocation:
+def solve(problem: Problem, design: Spatial, given_orders: Ints | None = None) -> Allocation:
     """The allocation, or `InfeasibleError`. `given_orders` is [link, position], for `sb`."""
     try:
         return _solved(problem, design, given_orders)
     except _TooSlowError as error:
         shortest_s = _as_deadline_s(problem, error.args[0])
-        raise missed_deadline(design, problem.deadline_s, shortest_s) from None
+        raise missed_deadline(design.name, problem.deadline_s, shortest_s) from None
+
+
+def _mode(design: Spatial) -> int:
+    return SYNC if design.in_phases else ASYNC
 
 
 def _as_deadline_s(problem: Problem, shortest_s: float) -> float:
     return shortest_s * MARGIN + 2 * problem.access_s
 
 
-def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocation:
+def _solved(problem: Problem, design: Spatial, given_orders: Ints | None) -> Allocation:
     tables = make_tables(problem)
-    if design == "sb":
+    if design.has_orders:
         bound_j = fixed.bound_for_any_order_j(tables)
         if given_orders is None:
             best = _best_orders(tables, bound_j)
@@ -43,7 +49,7 @@ def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocat
             best = _given_orders(tables, tables.source.argsort()[given_orders])
         schedule, steps = (best.orders, best.rate, best.time_s), best.steps
     else:
-        found = fixed.optimum(tables, design)
+        found = fixed.optimum(tables, _mode(design))
         if not found.feasible:
             raise _TooSlowError(found.objective)
         rate = tables.nats / found.link_s
@@ -53,7 +59,7 @@ def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocat
     shape, compute_s = schedule[1].shape, np.zeros(tables.count)
     power_w, duration_s, active = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     latency_s, energy_j = read_out(
-        *(tables.clients, tables.cell, tables.source, *schedule, design == "sync"),
+        *(tables.clients, tables.cell, tables.source, *schedule, design.in_phases),
         *(power_w, duration_s, active, compute_s),
     )
     if access_s := 2 * problem.access_s:
@@ -65,7 +71,7 @@ def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocat
         bound_j = max(bound_j - price_w * problem.deadline_s, closed_form_bound_j(problem))
     return Allocation(
         problem=problem,
-        design=design,
+        design=design.name,
         method="newton",
         energy_j=energy_j,
         latency_s=latency_s,
@@ -77,28 +83,28 @@ def _solved(problem: Problem, design: str, given_orders: Ints | None) -> Allocat
     )
 
 
-def shortest_deadline_s(problem: Problem, design: str) -> float:
+def shortest_deadline_s(problem: Problem, design: Spatial) -> float:
     """The shortest deadline that `solve` meets, whatever the problem's own."""
     tables = make_tables(problem).with_deadline(NO_TIME_S)
-    found = fixed.optimum(tables, "sync" if design == "sync" else "async")
+    found = fixed.optimum(tables, _mode(design))
     shortest_s = found.objective
-    if design == "sb":
+    if design.has_orders:
         shortest_s = min(shortest_s, _quickest(tables, found).objective)
     return _as_deadline_s(problem, shortest_s)
 
 
-def meets_deadline(problem: Problem, design: str) -> bool:
+def meets_deadline(problem: Problem, design: Spatial) -> bool:
     """Whether `solve` would succeed."""
     tables = make_tables(problem)
-    if fixed.rough(tables, fixed.MODES["sync" if design == "sync" else "async"]).feasible:
+    if fixed.rough(tables, _mode(design)).feasible:
         return True
-    if design != "sb" or fixed.bound_for_any_order_j(tables) == math.inf:
+    if not design.has_orders or fixed.bound_for_any_order_j(tables) == math.inf:
         return False
     return shortest_deadline_s(problem, design) <= problem.deadline_s
 
 
 def _best_orders(tables: Tables, bound_j: float) -> orders.Sessions:
-    found = fixed.optimum(tables, "async")
+    found = fixed.optimum(tables, ASYNC)
     if not found.feasible:
         quickest = _quickest(tables, found)
         slowed = _slowed_down(tables, quickest, found.objective)
@@ -110,7 +116,7 @@ def _best_orders(tables: Tables, bound_j: float) -> orders.Sessions:
 
 
 def _given_orders(tables: Tables, given: Ints) -> orders.Sessions:
-    _, guess_s = _sessions_of(fixed.rough(tables, fixed.MODES["async"]))
+    _, guess_s = _sessions_of(fixed.rough(tables, ASYNC))
     best = orders.at_orders(tables, given, guess_s)
     if best.objective < math.inf:
         return best

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 
+from fl_mmimo.allocation.designs.spatial import Spatial
 from fl_mmimo.allocation.sca.point import Point
 from fl_mmimo.allocation.sca.subproblem import Expression, Subproblem, below_product
 
@@ -11,10 +12,10 @@ from fl_mmimo.allocation.sca.subproblem import Expression, Subproblem, below_pro
 class FixedRates(Subproblem):
     """The variables are the paper's powers, rates r, energies per bit omega and frequencies."""
 
-    def __init__(self, design: str, count: int) -> None:
+    def __init__(self, design: Spatial, count: int) -> None:
         super().__init__(1, count)
         (down, below_down, down_energy), (up, _, up_energy) = self._link(0), self._link(1)
-        if design == "sync":
+        if design.in_phases:
             phases = cp.Variable(3)
             self.constraints += [down <= phases[0], self.compute_time <= phases[1], up <= phases[2]]
             self.constraints.append(cp.sum(phases) <= self.latency)

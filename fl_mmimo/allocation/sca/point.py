@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.allocation.schedule import time_to_compute_s
+from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.schedule import fastest_round_s
 from fl_mmimo.model import radio
-from fl_mmimo.model.energy import round_latency_s
 from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
@@ -21,7 +21,7 @@ class Point:
     """
 
     problem: Problem
-    design: str
+    design: Spatial
     power_w: Floats
     assigned: Floats | None = None
     length_s: Floats | None = None  # [link, session]
@@ -51,10 +51,7 @@ class Point:
     @cached_property
     def shortest_s(self) -> float:
         """The latency with every CPU at its top frequency."""
-        clients, (down_s, up_s) = client_arrays(self.problem), self.duration_s.sum(axis=1)
-        return round_latency_s(
-            self.problem, self.design, down_s, clients.cycles / clients.max_cpu_hz, up_s
-        )
+        return fastest_round_s(self.problem, self.design, self.duration_s.sum(axis=1))
 
     @property
     def in_time(self) -> bool:
@@ -65,7 +62,7 @@ class Point:
     def compute_s(self) -> Floats:
         """All the time that the links leave, of the deadline or else of the shortest latency."""
         latency_s = max(self.problem.deadline_s, self.shortest_s)
-        return time_to_compute_s(self.design, self.duration_s.sum(axis=1), latency_s)
+        return latency_s - self.design.time_on_links_s(self.duration_s.sum(axis=1))
 
     @cached_property
     def compute_j(self) -> Floats:
@@ -90,15 +87,15 @@ class Point:
         return replace(point, length_s=point.length_s / least[:, None])
 
 
-def random_point(problem: Problem, design: str, rng: np.random.Generator) -> Point:
+def random_point(problem: Problem, design: Spatial, rng: np.random.Generator) -> Point:
     """Powers scattered about the inverse of the gains, and for `sb` fractional assignments."""
     count = problem.num_clients
-    sessions = count if design == "sb" else 1
+    sessions = design.sessions(count)
     shares = rng.uniform(0.7, 1, (2, sessions, count)) / client_arrays(problem).gain_per_w
     power_w = np.array([problem.bs_power_w, problem.ue_power_w])[:, None, None] * shares
     power_w[0] /= shares[0].sum(axis=1)[:, None]
     power_w[1] /= shares[1].max(axis=1)[:, None]
-    if design != "sb":
+    if not design.has_orders:
         return Point(problem, design, power_w)
     # A blend of the uniform assignment with a random order meets every linear constraint.
     places = np.array([rng.permutation(count), rng.permutation(count)])

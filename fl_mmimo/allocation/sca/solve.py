@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.sca.fixed_rates import FixedRates
 from fl_mmimo.allocation.sca.point import Point, random_point, rounded
 from fl_mmimo.allocation.sca.sessions import Sessions
 from fl_mmimo.allocation.sca.subproblem import Subproblem
 from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz
-from fl_mmimo.model.allocation import Allocation
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError
 from fl_mmimo.model.notes import warn
@@ -27,11 +28,11 @@ History = list[dict[str, Any]]
 
 
 @lru_cache(maxsize=8)
-def _subproblem(design: str, count: int, relaxed: bool) -> Subproblem:
-    return Sessions(count, relaxed) if design == "sb" else FixedRates(design, count)
+def _subproblem(design: Spatial, count: int, relaxed: bool) -> Subproblem:
+    return Sessions(count, relaxed) if design.has_orders else FixedRates(design, count)
 
 
-def solve(problem: Problem, design: str, seed: int) -> Allocation:
+def solve(problem: Problem, design: Spatial, seed: int) -> Allocation:
     """The allocation, or `SolverError` if no start leads to a point that meets the deadline."""
     rng = np.random.default_rng(seed)
     history: History = []
@@ -60,14 +61,14 @@ def solve(problem: Problem, design: str, seed: int) -> Allocation:
 def _from_start(point: Point, history: History) -> tuple[Point, bool]:
     """A point that meets the deadline, and whether the energy had stopped falling there."""
     count = point.problem.num_clients
-    if point.design == "sb" and count > 1:
-        relaxed = _subproblem("sb", count, True)
+    if point.design.has_orders and count > 1:
+        relaxed = _subproblem(point.design, count, True)
         point = rounded(_make_binary(relaxed, _meet_deadline(relaxed, point, history), history))
     subproblem = _subproblem(point.design, count, False)
     point = _meet_deadline(subproblem, point, history)
     if not point.in_time:
         raise SolverError(f"sca got no closer to the deadline than {point.shortest_s:.6g} s.")
-    phase = "rounded" if point.design == "sb" else "descent"
+    phase = "rounded" if point.design.has_orders else "descent"
     for _ in range(MAX_ITERATIONS):
         before, point = point, _iterate(subproblem, point, 0.0, phase, history)
         if not point.in_time or point.energy_j > before.energy_j:  # the solver's accuracy is spent
@@ -120,4 +121,13 @@ def _allocation(point: Point, history: History) -> Allocation:
     uplink = Link(point.power_w[1, ::-1], point.duration_s[1, ::-1], active[1, ::-1])
     problem = point.problem
     cpu_hz = cheapest_cpu_hz(problem, point.design, downlink, uplink)
-    return charged(problem, point.design, "sca", downlink, uplink, cpu_hz, tuple(history))
+    return charged(
+        problem,
+        point.design,
+        "sca",
+        downlink,
+        uplink,
+        cpu_hz,
+        iterations=len(history),
+        history=tuple(history),
+    )

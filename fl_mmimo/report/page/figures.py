@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.notes import printable
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import labels, palette, series
@@ -55,7 +56,7 @@ def all_of(comparison: Comparison) -> dict[str, Json]:
 def _lines(comparison: Comparison) -> Iterator[_Line]:
     if score := only_run(comparison):
         for scheme in score.ledger.schemes:
-            look = {"color": palette.DESIGN_COLOURS[scheme.design]}
+            look = {"color": design_named(scheme.design).colour}
             look["dash"] = DASHES.get(scheme.method, "dot")
             yield _Line(label(scheme), score.ledger, scheme, look, True)
         return

@@ -43,6 +43,7 @@ class Beliefs(Evidence):
         world = self.now.world
         return Workload(
             scenario=world.scenario,
+            design=self.now.design,
             cohort_size=max(cohort_size, 1),
             extends=extends,
             clients=self.clients,

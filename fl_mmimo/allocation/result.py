@@ -4,20 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.energy import ENERGY_PARTS, Bill, Link, frozen, make_bill
-from fl_mmimo.model.errors import InputError, unknown_name
-from fl_mmimo.model.problem import Floats, Problem
-
-DESIGNS = ("sync", "async", "sb")
-_PAPER_NAMES = {"syn": "sync", "asyn": "async"}
-
-
-def design_name(design: str) -> str:
-    """Our name for a design, which may be given by the paper's."""
-    name = _PAPER_NAMES.get(design, design)
-    if name not in DESIGNS:
-        raise unknown_name("design", design, DESIGNS)
-    return name
+from fl_mmimo.model.errors import InputError
+from fl_mmimo.model.problem import Floats, Problem, client_arrays
+from fl_mmimo.model.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +65,7 @@ class Allocation:
         try:
             return cls(
                 problem=problem,
-                design=design_name(data["design"]),
+                design=design_named(data["design"]).name,
                 method=data["method"],
                 energy_j=float(data["energy_j"]),
                 latency_s=float(data["latency_s"]),
@@ -95,11 +86,14 @@ def _link_from_dict(data: Mapping[str, Any]) -> Link:
 
 
 def bill_of(allocation: Allocation) -> Bill:
-    """Times and joules per client, from the powers, durations and frequencies alone."""
-    return make_bill(
-        allocation.problem,
-        allocation.design,
-        allocation.downlink,
-        allocation.uplink,
-        allocation.cpu_hz,
-    )
+    """Times and joules per client, from the powers, durations, frequencies and the latency."""
+    problem, down, up = allocation.problem, allocation.downlink, allocation.uplink
+    pilots = design_named(allocation.design).sends_pilots(problem)
+    return make_bill(problem, down, up, allocation.cpu_hz, allocation.latency_s, pilots)
+
+
+def timeline_of(allocation: Allocation) -> Timeline:
+    """When each client takes each step, counted from the allocation's start."""
+    problem, design = allocation.problem, design_named(allocation.design)
+    compute_s = client_arrays(problem).cycles / allocation.cpu_hz
+    return design.timeline(allocation.downlink, compute_s, allocation.uplink, problem.access_s)

@@ -1,0 +1,85 @@
+"""Check an allocation against the model, trusting only its powers, times and frequencies.
+
+Each comparison is written so that a NaN fails it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.result import Allocation, bill_of
+from fl_mmimo.model.energy import Bill
+from fl_mmimo.model.errors import AuditError
+from fl_mmimo.model.problem import client_arrays
+
+TOLERANCE = 1e-6
+MOST = 1 + TOLERANCE
+
+
+def audit(allocation: Allocation) -> None:
+    """Raise `AuditError` unless the allocation is feasible and costs what it says, to 1e-6.
+
+    That includes each client's share of the cost.
+    """
+    audit_schedule(allocation)
+    audited_bill(allocation)
+
+
+def audited_bill(allocation: Allocation) -> Bill:
+    """Each client's times and joules, once they have been worked out a second way."""
+    problem, bill = allocation.problem, bill_of(allocation)
+    down, up, count = allocation.downlink, allocation.uplink, problem.num_clients
+    served_s = (down.duration_s + up.duration_s).sum(axis=0) + 2 * problem.access_s
+    pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
+    pilots_w *= design_named(allocation.design).sends_pilots(problem)
+    sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s * problem.uplink_duty)
+    sent_j += pilots_w * served_s
+    cpu_w = problem.cpu_static_w + allocation.cpu_hz**3 * problem.alpha / 2
+    device_j = (
+        sent_j / problem.ue_efficiency
+        + problem.ue_circuit_w * served_s
+        + cpu_w * problem.cycles / allocation.cpu_hz
+    )
+    beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s * problem.downlink_duty)
+    station_j = (
+        beams_j / problem.bs_efficiency + problem.bs_circuit_w * allocation.latency_s / count
+    )
+    for name, billed_j, recomputed_j in (
+        ("device_j", bill.device_j, device_j),
+        ("energy_j", bill.joules.sum(axis=0), device_j + station_j),
+    ):
+        worst = int(np.abs(billed_j / recomputed_j - 1).argmax())
+        _as_claimed(f"Client {worst}'s {name}", billed_j[worst], recomputed_j[worst])
+    return bill
+
+
+def audit_schedule(allocation: Allocation) -> None:
+    """The part of the audit that concerns the round as a whole."""
+    if allocation.cpu_hz.shape != (allocation.problem.num_clients,):
+        raise AuditError("cpu_hz must hold one frequency per client.")
+    latency_s, energy_j = design_named(allocation.design).audit(allocation)
+    _as_claimed("latency_s", allocation.latency_s, latency_s)
+    _as_claimed("energy_j", allocation.energy_j, energy_j)
+    if not allocation.lower_bound_j <= energy_j * MOST:
+        raise AuditError(f"The lower bound is {allocation.lower_bound_j:.9g}, above the energy.")
+
+
+def cpu_faults(allocation: Allocation) -> Iterator[str]:
+    """A sentence for each client whose frequency is outside its CPU's range."""
+    hz, cpus = allocation.cpu_hz, client_arrays(allocation.problem).cpus
+    for k in np.flatnonzero(~((hz > 0) & (hz >= cpus.min_cpu_hz / MOST))):
+        yield (
+            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz. It must be above zero, and at least "
+            f"min_cpu_hz, which is {cpus.min_cpu_hz[k]:.8g}."
+        )
+    for k in np.flatnonzero(hz > cpus.max_cpu_hz * MOST):
+        yield (
+            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz, above max_cpu_hz, which is "
+            f"{cpus.max_cpu_hz[k]:.8g}."
+        )
+
+
+def _as_claimed(name: str, claimed: float, recomputed: float) -> None:
+    if not abs(claimed / recomputed - 1) <= TOLERANCE:
+        raise AuditError(f"{name} is given as {claimed:.9g} but comes to {recomputed:.9g}.")
