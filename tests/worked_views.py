@@ -43,6 +43,7 @@ def make_view(
     load = Load(np.maximum(6e5 * samples, 1), np.full(count, 6e6), np.full(count, 6e6))
     workload = Workload(
         scenario=scenario,
+        design=DESIGNS["sb"],
         cohort_size=size,
         extends=False,
         clients=np.arange(count),
