@@ -46,7 +46,9 @@ def _learning(*names: str, help: str) -> Any:
 @app.command()
 def train(
     context: typer.Context,
-    design: Annotated[str, typer.Option(help="sync, async, sb, or all with heuristics.")] = "all",
+    design: Annotated[
+        str, typer.Option(help=f"{flags.DESIGN_NAMES}, or all: the paper's six schemes.")
+    ] = "all",
     method: flags.Method = "newton",
     rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 50,
     seed: flags.Seed = 0,

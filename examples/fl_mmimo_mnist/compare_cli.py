@@ -67,7 +67,7 @@ def compare_policies(
     keep_going: Annotated[
         bool, typer.Option("--keep-going", help="Train on after the target, for all the rounds.")
     ] = False,
-    design: Annotated[str, typer.Option(help="sync, async or sb.")] = "sb",
+    design: Annotated[str, typer.Option(help=f"{flags.DESIGN_NAMES}.")] = "sb",
     partition: Annotated[str, typer.Option(help="iid or dirichlet:A.")] = "dirichlet:0.3",
     method: flags.Method = "newton",
     dataset: Annotated[str, typer.Option(help=f"{', '.join(DATASETS)}.")] = "mnist",

@@ -52,8 +52,8 @@ class Allocation:
             "lower_bound_j": self.lower_bound_j,
             "energy_parts_j": self.energy_parts_j,
             "cpu_hz": self.cpu_hz.tolist(),
-            "downlink": {name: array.tolist() for name, array in vars(self.downlink).items()},
-            "uplink": {name: array.tolist() for name, array in vars(self.uplink).items()},
+            "downlink": _link_to_dict(self.downlink),
+            "uplink": _link_to_dict(self.uplink),
             "iterations": self.iterations,
             "history": [dict(row) for row in self.history],
             **({} if excess is None else {"excess_over_newton": excess}),
@@ -81,8 +81,12 @@ class Allocation:
             raise InputError(f"This isn't what Allocation.to_dict() gives: {error!r}.") from error
 
 
+def _link_to_dict(link: Link) -> dict[str, Any]:
+    return {name: array.tolist() for name, array in vars(link).items() if array is not None}
+
+
 def _link_from_dict(data: Mapping[str, Any]) -> Link:
-    return Link(data["power_w"], data["duration_s"], data["active"])
+    return Link(data["power_w"], data["duration_s"], data["active"], data.get("band_share"))
 
 
 def bill_of(allocation: Allocation) -> Bill:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cli.old_typer import App
 from fl_mmimo.compression.costs import checked_compression
@@ -13,6 +14,7 @@ from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model.errors import InputError
 
 CELL = "The cell"
+DESIGN_NAMES = ", ".join(f"{name} ({design.title})" for name, design in DESIGNS.items())
 
 
 def _option(*names: str, help: str, metavar: str | None = None) -> Any:

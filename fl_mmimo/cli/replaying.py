@@ -36,7 +36,7 @@ def replay(
     out: Annotated[Path, typer.Option(help="The folder for the new run, or for a list's runs.")],
     design: Annotated[
         list[str] | None,
-        typer.Option(help="sync, async, sb (session-based) or all; may be repeated."),
+        typer.Option(help=f"{flags.DESIGN_NAMES} or all; may be repeated."),
     ] = None,
     method: Annotated[
         str | None, typer.Option(help="newton, sca (the paper's), heuristic, or file.py:function.")

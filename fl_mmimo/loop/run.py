@@ -50,8 +50,8 @@ class Run:
 
     Args:
         num_clients: The size of the pool. Clients are numbered from 0.
-        design: "sync", "async" or "sb" (session-based); a list of them, of which the first leads;
-            or "all" for the three and the paper's heuristics.
+        design: "sync", "async", "sb" (session-based), "fdma" or "tdma"; a list of them, of which
+            the first leads; or "all" for the first three and the paper's heuristics.
         method: The allocator: "newton", "sca", "heuristic", or a function of your own.
         scenario: The cell, as a `Scenario`, a TOML file or a shipped name. The default is the
             paper's cell with phones, and a deadline that fits the first round.

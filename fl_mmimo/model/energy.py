@@ -33,11 +33,14 @@ class Link:
     power_w: Floats
     duration_s: Floats
     active: NDArray[np.bool_]
+    band_share: Floats | None = None  # only where clients divide the band
 
     def __post_init__(self) -> None:
         values = vars(self)
         values["power_w"], values["duration_s"] = frozen(self.power_w), frozen(self.duration_s)
         values["active"] = frozen(self.active, bool)
+        if self.band_share is not None:
+            values["band_share"] = frozen(self.band_share)
 
 
 class Bill(NamedTuple):

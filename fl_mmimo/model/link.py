@@ -35,9 +35,9 @@ class RateLaw(NamedTuple):
         return self.gap * np.expm1(rate_bps * self.nats_per_bit)
 
 
-def rate_laws(problem: Problem) -> tuple[RateLaw, RateLaw]:
-    """The laws of a round's downlink and uplink."""
-    band_hz = problem.bandwidth_hz * (1 - problem.num_clients / problem.coherence_samples)
+def rate_laws(problem: Problem, pilots: bool = True) -> tuple[RateLaw, RateLaw]:
+    """The laws of a round's downlink and uplink, with or without the samples spent on pilots."""
+    band_hz = problem.bandwidth_hz * (1 - pilots * problem.num_clients / problem.coherence_samples)
     gap, top_nats = 10 ** (problem.sinr_gap_db / 10), LN2 * (problem.max_bps_hz or math.inf)
     down, up = problem.downlink_duty, problem.uplink_duty
     return (

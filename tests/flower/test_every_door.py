@@ -43,6 +43,7 @@ def clients(obey):
         modem_wake_j=st.sampled_from([0, 1e-3]),
     ),
     seed=st.integers(0, 99),
+    design=st.sampled_from(["sb", "sb", "fdma", "tdma"]),
     obey=st.booleans(),
 )
 def test_the_ledgers_are_equal(obey, **options):

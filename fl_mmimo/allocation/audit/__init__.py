@@ -30,7 +30,7 @@ def audited_bill(allocation: Allocation) -> Bill:
     """Each client's times and joules, once they have been worked out a second way."""
     problem, bill = allocation.problem, bill_of(allocation)
     down, up, count = allocation.downlink, allocation.uplink, problem.num_clients
-    served_s = (down.duration_s + up.duration_s).sum(axis=0) + 2 * problem.access_s
+    served_s = down.duration_s.sum(axis=0) + up.duration_s.sum(axis=0) + 2 * problem.access_s
     pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
     pilots_w *= design_named(allocation.design).sends_pilots(problem)
     sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s * problem.uplink_duty)

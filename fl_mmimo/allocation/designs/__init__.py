@@ -2,8 +2,10 @@
 
 from fl_mmimo.allocation.designs.asynchronous import Asynchronous
 from fl_mmimo.allocation.designs.design import Design
+from fl_mmimo.allocation.designs.fdma import Fdma
 from fl_mmimo.allocation.designs.session_based import SessionBased
 from fl_mmimo.allocation.designs.synchronous import Synchronous
+from fl_mmimo.allocation.designs.tdma import Tdma
 from fl_mmimo.model.errors import unknown_name
 
 DESIGNS: dict[str, Design] = {
@@ -12,6 +14,8 @@ DESIGNS: dict[str, Design] = {
         Synchronous(),
         Asynchronous(),
         SessionBased(),
+        Fdma(),
+        Tdma(),
     )
 }
 PAPER_DESIGNS = ("sync", "async", "sb")
