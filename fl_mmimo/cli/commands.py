@@ -25,7 +25,7 @@ from fl_mmimo.records.rows import Row
 from fl_mmimo.report import labels, tables, terminal
 from fl_mmimo.studies import drops as spreading
 from fl_mmimo.studies import scoring
-from fl_mmimo.studies.figures import FIGURES, Request
+from fl_mmimo.studies.figures import FIGURES, ONLY_BY_NEWTON, Request
 from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
 
 app = flags.new_app()
@@ -51,7 +51,7 @@ def allocate_table(
         Path,
         typer.Argument(help="A table of gains, losses, RSRPs or places, or a matrix of gains."),
     ],
-    design: Annotated[str, typer.Option(help="sync, async or sb.")] = "sb",
+    design: Annotated[str, typer.Option(help=f"{flags.DESIGN_NAMES}.")] = "sb",
     method: flags.Method = "newton",
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole allocation.")] = False,
     timeline: Annotated[Path | None, typer.Option(help="Draw the round into this image.")] = None,
@@ -174,6 +174,10 @@ def reproduce(
     if method not in ("newton", "sca"):
         raise unknown_name("method", method, ("newton", "sca"))
     names = list(FIGURES) if figure == "all" else [figure]
+    if method != "newton":
+        if figure in ONLY_BY_NEWTON:
+            raise InputError(f"{method} doesn't apply to FDMA and TDMA. Leave out --method.")
+        names = [name for name in names if name not in ONLY_BY_NEWTON]
     for name in () if overwrite else names:
         refuse_to_overwrite(out / name)
     with spreading.workers(workers) as spread:
@@ -190,7 +194,7 @@ def sweep(
     values: Annotated[list[str], typer.Argument(help="Its values, apart or with commas.")],
     design: Annotated[
         list[str] | None,
-        typer.Option(help="May be repeated; all adds the heuristics (default: the three)."),
+        typer.Option(help="May be repeated; all is the paper's six schemes (default: its three)."),
     ] = None,
     method: flags.Method = "newton",
     drops: Drops = 200,

@@ -110,6 +110,39 @@ def draw_replays(rows: Sequence[Row], key: str, title: str) -> Figure:
     return figure
 
 
+def draw_access(rows: Sequence[Row], title: str) -> Figure:
+    """A row of panels for each scenario: the energy at two deadlines, and the infeasible drops."""
+    scenarios = list(dict.fromkeys(row["scenario"] for row in rows))
+    antennas = sorted({row["antennas"] for row in rows})
+    figure, panels = style.new_figure(12, 4 * len(scenarios), len(scenarios), 3)
+    for place, scenario in enumerate(scenarios):
+        *energy_panels, infeasible = panels[3 * place : 3 * place + 3]
+        cell = [row for row in rows if row["scenario"] == scenario]
+        deadlines_s = sorted({row["deadline_s"] for row in cell})
+        for axes, deadline_s, line in zip(energy_panels, deadlines_s, ("-", ":"), strict=True):
+            for index, design in enumerate(dict.fromkeys(row["design"] for row in cell)):
+                own = [r for r in cell if (r["design"], r["deadline_s"]) == (design, deadline_s)]
+                look = style.scheme_line(design, "newton")
+                look.update(marker="o", markersize=7 - index)  # equal values stay visible
+                median_j = np.array([row["energy_j_median"] for row in own], dtype=float)
+                axes.plot(antennas, median_j, label=design if axes is panels[0] else None, **look)
+                share = [100 * row["infeasible_share"] for row in own]
+                look["linestyle"] = line
+                infeasible.plot(antennas, share, **look)
+            axes.set(title=f"{scenario}, {deadline_s:g} s", ylabel="Median energy per round (J)")
+            style.log_scale(axes, "y")
+        legend = "{:g} s (solid) and {:g} s (dotted)".format(*deadlines_s)
+        infeasible.set(title=legend, ylabel="Infeasible drops (%)")
+    for axes in panels:
+        axes.set(xscale="log", xlabel="Antennas", xlim=(0.8, 1.25 * antennas[-1]))
+        axes.set_xticks(antennas, map(str, antennas))
+        axes.tick_params(axis="x", which="minor", bottom=False)
+    figure.suptitle(title, fontsize=11)
+    missing = "A median is missing where most drops are infeasible."
+    figure.legend(loc="outside lower center", ncols=5, frameon=False, title=missing)
+    return figure
+
+
 def _label_values(axes: Axes, key: str, values: Sequence[object], numeric: bool) -> None:
     axes.set_xlabel(LABELS.get(key, key))
     if not numeric:

@@ -1,4 +1,4 @@
-"""The paper's figures, by name."""
+"""The paper's figures, and a test of its premise, by name."""
 
 import itertools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import palette
-from fl_mmimo.studies import multicast
+from fl_mmimo.studies import access, multicast
 from fl_mmimo.studies.drops import Spread, drop_problem
 from fl_mmimo.studies.sweep import Sweep, run_and_save, save_figure, statistics
 
@@ -107,6 +107,19 @@ def _by_sca(task: tuple[Problem, str]) -> Allocation:
     return allocate(*task, "sca")
 
 
+def against_fdma_and_tdma(request: Request) -> list[Row]:
+    """A round's energy under all designs against the antennas, on two cells."""
+    from fl_mmimo.report.sweep_plot import draw_access
+
+    rows = access.allocate_drops(request.drops, request.seed, request.spread)
+    summary = access.summarise(rows)
+    folder.write_table(request.stem.with_name(f"{request.stem.name}-drops.csv"), rows)
+    cells = {name: Scenario.load(name).to_dict() for name in access.SCENARIOS}
+    figure = draw_access(summary, f"K = 10; {request.drops} single rounds, without idle modems")
+    save_figure(figure, summary, request.stem, PAPER, request.seed, scenarios=cells)
+    return access.side_by_side(summary)
+
+
 def _swept(
     key: str, values: tuple[float, ...], designs: str | tuple[str, ...], quantities: tuple[str, ...]
 ) -> Callable[[Request], list[Row]]:
@@ -128,4 +141,6 @@ FIGURES: dict[str, Callable[[Request], list[Row]]] = {
     "deadline": _swept(
         "deadline_s", (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0), PAPER_DESIGNS, ("energy_j",)
     ),
+    "access": against_fdma_and_tdma,
 }
+ONLY_BY_NEWTON = ("access",)

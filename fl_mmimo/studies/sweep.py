@@ -16,6 +16,7 @@ from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidt
 from fl_mmimo.model.energy import DEVICE_PARTS
 from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
 from fl_mmimo.model.notes import warn
+from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.records.writing import replace_file
@@ -74,11 +75,7 @@ class Sweep:
         cells = list(zip(self.values, self.scenarios(), strict=True))
         tasks = [(self, value, cell, drop) for value, cell in cells for drop in range(self.drops)]
         rows = [row for rows in spread(_one_drop, tasks, self.key) for row in rows]
-        if failed := [row for row in rows if row["outcome"] == "failed"]:
-            warn(
-                f"A method failed on {len(failed)} allocations. They are counted in failed_share, "
-                f"not as infeasible. The first was drop {failed[0]['drop']}: {failed[0]['error']}"
-            )
+        note_failures(rows)
         return rows
 
     def summarise(self, rows: Sequence[Row]) -> list[Row]:
@@ -125,27 +122,39 @@ def statistics(name: str, values: Sequence[float]) -> Row:
     }
 
 
+def note_failures(rows: Sequence[Row]) -> None:
+    """Tell the user if a method has failed on any of these drops."""
+    if failed := [row for row in rows if row["outcome"] == "failed"]:
+        warn(
+            f"A method failed on {len(failed)} allocations. They are counted in failed_share, "
+            f"not as infeasible. The first was drop {failed[0]['drop']}: {failed[0]['error']}"
+        )
+
+
 def _one_drop(task: tuple[Sweep, Any, Scenario, int]) -> list[Row]:
     sweep, value, cell, drop = task
-    problem, rows = drop_problem(cell, sweep.seed, drop), []
-    for scheme in sweep.schemes:
-        row = {sweep.key: value, "drop": drop, **scheme._asdict(), "outcome": "infeasible"}
-        row |= dict.fromkeys((*QUANTITIES, "excess", "error"))
-        rows.append(row)
-        try:
-            found = allocate(problem, *scheme, seed=drop)
-        except InfeasibleError:
-            continue
-        except SolverError as error:
-            row |= {"outcome": "failed", "error": str(error)}
-            continue
-        parts = found.energy_parts_j
-        row |= {name: getattr(found, name) for name in ("energy_j", "latency_s", "lower_bound_j")}
-        row |= {"outcome": "solved", "compute_j": parts["compute_j"]}
-        row["excess"] = found.excess_over_newton
-        row["radio_j"] = parts["downlink_j"] + parts["uplink_j"]
-        row["device_j"] = sum(parts[part] for part in DEVICE_PARTS)
-    return rows
+    problem, row = drop_problem(cell, sweep.seed, drop), {sweep.key: value, "drop": drop}
+    return [row | each._asdict() | outcome_of(problem, each, drop) for each in sweep.schemes]
+
+
+def outcome_of(problem: Problem | None, scheme: Scheme, seed: int) -> Row:
+    """Whether a round is solved, infeasible or failed, with its figures. None is infeasible."""
+    row: Row = {"outcome": "infeasible"} | dict.fromkeys((*QUANTITIES, "excess", "error"))
+    if problem is None:
+        return row
+    try:
+        found = allocate(problem, *scheme, seed=seed)
+    except InfeasibleError:
+        return row
+    except SolverError as error:
+        return row | {"outcome": "failed", "error": str(error)}
+    parts = found.energy_parts_j
+    row |= {name: getattr(found, name) for name in ("energy_j", "latency_s", "lower_bound_j")}
+    row |= {"outcome": "solved", "compute_j": parts["compute_j"]}
+    row["excess"] = found.excess_over_newton
+    row["radio_j"] = parts["downlink_j"] + parts["uplink_j"]
+    row["device_j"] = sum(parts[part] for part in DEVICE_PARTS)
+    return row
 
 
 def run_and_save(sweep: Sweep, spread: Spread, stem: Path, quantities: Sequence[str]) -> list[Row]:

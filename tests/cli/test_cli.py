@@ -139,7 +139,7 @@ def test_a_sweep_does_not_depend_on_its_workers(tmp_path):
 
 def test_reproduce_draws_every_figure(tmp_path):
     run(CLI, "reproduce", "--drops", 4, "--workers", 1, "--out", tmp_path)
-    for name in ("multicast", "convergence", "heuristics", "antennas", "deadline"):
+    for name in ("multicast", "convergence", "heuristics", "antennas", "deadline", "access"):
         assert all(
             (tmp_path / f"{name}{end}").stat().st_size > 300 for end in (".png", ".pdf", ".csv")
         )
