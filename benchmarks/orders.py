@@ -10,10 +10,12 @@ from multiprocessing import Pool
 import numpy as np
 
 from fl_mmimo import InfeasibleError, Problem, allocate
-from rounds import paper_round, random_round
+from rounds import NR_LINK, paper_round, random_round, tiny_round
 from speed import KEYS
 
 Orders = tuple[tuple[int, ...], tuple[int, ...]]
+DROPS = (*KEYS, "5G link, pixel-3", "5G link, mixed", "5G link, mr")
+KINDS = (*DROPS, "tiny payloads", "random, K up to 4", "random, K up to 12")
 
 
 def neighbours(orders: Orders) -> Iterator[Orders]:
@@ -53,6 +55,10 @@ def _one(task: tuple[str, int]) -> float | None:
     if kind in KEYS:
         keys = KEYS[kind](seed, 10)
         problem = paper_round(seed, deadline_s=4.0 if "precoder" in keys else 1.0, **keys)
+    elif kind == "tiny payloads":
+        problem = tiny_round(seed)
+    elif kind.startswith("5G link"):
+        problem = paper_round(seed, deadline_s=10.0, **NR_LINK, **KEYS[kind.split()[-1]](seed, 10))
     else:
         problem = random_round(seed, int(kind.split()[-1]), all_keys=seed % 4 > 1)
     try:
@@ -66,12 +72,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=500, help="a fifth as many of each drop")
     parser.add_argument("--first-seed", type=int, default=500_000)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     options = parser.parse_args()
     allocate(paper_round(0, 2, deadline_s=10.0))
     print("| Rounds | Feasible | Over 0.1% above | Worst |\n|---|---|---|---|")
     with Pool() as pool:
-        for kind in (*KEYS, "random, K up to 4", "random, K up to 12"):
-            seeds = options.first_seed + np.arange(options.rounds // (5 if kind in KEYS else 1))
+        for kind in options.kinds:
+            seeds = options.first_seed + np.arange(options.rounds // (5 if kind in DROPS else 1))
             found = pool.map(_one, [(kind, int(seed)) for seed in seeds])
             each = np.array([value for value in found if value is not None])
             print(

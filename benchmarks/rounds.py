@@ -42,6 +42,15 @@ def paper_round(seed: int, clients: int = 10, **changes: object) -> Problem:
     return Problem.from_dict({**PAPER, "gain_db": gain_db, "cycles": [1e6] * clients, **changes})
 
 
+def tiny_round(seed: int) -> Problem:
+    """A round of 5 to 10 phones with tiny payloads and uneven work."""
+    rng = np.random.default_rng([seed, 3])
+    clients, bits = int(rng.integers(5, 11)), 10 ** rng.uniform(3, 4.5)
+    cycles = 10 ** rng.uniform(6.5, 7.3) * rng.lognormal(0, 0.45, clients)
+    keys = {"alpha": 2e-28, "max_cpu_hz": 2e9, "downlink_bits": bits, "uplink_bits": bits}
+    return paper_round(seed, clients, cycles=cycles, **keys)
+
+
 def shortest_s(problem: Problem, design: str) -> float:
     """The shortest deadline, as a user would learn it."""
     try:

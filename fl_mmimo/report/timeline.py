@@ -24,6 +24,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
     powers_w = [bar.power_w for panel in drawn for bar in panel]
     scale = LogNorm(max(min(powers_w), 1e-5 * max(powers_w)), max(powers_w), clip=True)
     colours = ScalarMappable(scale, "viridis")
+    longest_s = max(allocation.latency_s for allocation in allocations)
     for axes, allocation, panel in zip(panels, allocations, drawn, strict=True):
         client, start_s, length_s, power_w, height = np.transpose(panel)
         colour = colours.to_rgba(np.maximum(power_w, 1e-30))
@@ -32,7 +33,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
         )
         heading = f"{design_named(allocation.design).title} ({allocation.method})"
         axes.set_title(style.plain(f"{heading}: {allocation.energy_j:.3g} J", 45), fontsize=10)
-        axes.set(xlabel="Time (s)", xlim=(0, allocation.problem.deadline_s))
+        axes.set(xlabel="Time (s)", xlim=(0, 1.02 * longest_s))
         axes.grid(axis="y", visible=False)
     shown = strongest_first[:: 1 + gain_db.size // 45]
     labels = [f"{style.plain(names[k][:30])} ({gain_db[k]:.0f} dB)" for k in shown]

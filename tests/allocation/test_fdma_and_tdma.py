@@ -50,6 +50,10 @@ def test_random_rounds_keep_every_promise(design, seed):
     check_round(10 * seed, design, most_clients=8)  # every tenth seed is also given to IPOPT
 
 
+def test_fdma_meets_its_shortest_deadline_where_the_energy_soars():
+    check_round(2003970, "fdma")
+
+
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_tdma_is_within_a_per_cent_of_the_best_order_and_its_bound_is_below_all(seed):

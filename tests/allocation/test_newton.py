@@ -189,3 +189,11 @@ def test_each_client_gets_its_own_download(design, method):
         allocate(replace(problem, downlink_bits=bits), design, method) for bits in (2e5, 8e6)
     )
     assert least.energy_j < found.energy_j < most.energy_j
+
+
+def test_sb_finds_the_swap_that_pays_on_tiny_payloads_with_uneven_work():
+    gain_db = [-120.7, -110.8, -101.9, -120.9, -93.4, -114.7, -105.2, -110.9]
+    cycles = 1e6 * np.array([5.43, 8.69, 7.32, 14.22, 8.70, 4.15, 3.55, 9.02])
+    keys = {"alpha": 2e-28, "max_cpu_hz": 2e9, "downlink_bits": 4000, "uplink_bits": 4000}
+    problem = paper_round(0, 8, gain_db=gain_db, cycles=cycles, **keys)
+    assert allocate(problem, "sb").energy_j <= 1.11570e-5 * (1 + 1e-4)

@@ -23,11 +23,15 @@ def by_prices(
     while len(swaps) > 1:
         yield tuple(_name(orders, *swap) for swap in swaps), _swapped(orders, swaps)
         swaps = swaps[: len(swaps) // 2]
-    swaps = _ranked(hopeful, least)
-    for swap in swaps:
-        yield _name(orders, *swap), _swapped(orders, [swap])
-    for link, place in swaps:
+    yield from single_swaps(orders, hopeful, least)
+    for link, place in _ranked(hopeful, least):
         yield _exchanged(orders, orders[link, place], orders[link, place + 1])
+
+
+def single_swaps(orders: Ints, gain: Floats, least: float) -> Iterator[Move]:
+    """Each swap of two neighbours whose gain, given as [link, place], is above `least`."""
+    for swap in _ranked(gain, least):
+        yield _name(orders, *swap), _swapped(orders, [swap])
 
 
 def weakest_last(orders: Ints, need: Floats) -> Iterator[Move]:

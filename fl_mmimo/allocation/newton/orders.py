@@ -15,6 +15,7 @@ THOROUGH_CLIENTS = 12
 WORK_LIMIT = 3e7  # Newton steps times K squared
 # The least share of the objective that a swap must promise, if the prices can be trusted or not.
 WORTH_TRYING, WORTH_CHECKING = 1e-4, 1e-5
+WORTH_HOPING = 1e-3  # the same, for the most that a swap could gain
 TRUSTED_MOVES, TRUSTED_JUMPS = 4, 12
 
 
@@ -71,28 +72,52 @@ def search(tables: Tables, best: Sessions, bound: float, without_sessions: float
     return best._replace(steps=steps)
 
 
+class _Doubt(NamedTuple):
+    """How far a solution's prices can be trusted to foresee a move, by empirical thresholds."""
+
+    open_share: float  # of the objective, between it and the bound
+    strained: bool  # a limit on power or frequency binds, or the orders look as if one did
+    blind: bool  # the prices say next to nothing
+
+
+def _doubt(tables: Tables, best: Sessions, bound: float, without_sessions: float) -> _Doubt:
+    open_share, gain = 1 - bound / best.objective, without_sessions / best.objective
+    strained = best.strain > 3e-3
+    if tables.count <= 4:
+        return _Doubt(open_share, strained, blind=True)
+    # Clients that are alike keep one order on both links, unless the round gets tight.
+    shuffled = (best.orders[0] != best.orders[1]).sum() > 4 and tables.differ_only_in_gain
+    if open_share <= 0.07 and not strained:
+        return _Doubt(open_share, strained=shuffled, blind=False)
+    # A real link loosens the bound and strains the limits, though little depends on the orders.
+    calm = open_share < 0.15 and best.crowding < 0.4 and gain < 1.15 and not shuffled
+    if calm and best.outlook[1].max() < WORTH_HOPING * best.objective:
+        return _Doubt(0.0, strained=False, blind=False)
+    blind = open_share > 0.3 or (strained and best.crowding > 0.3)
+    if strained and not blind:
+        much_at_stake = open_share > 0.1 or gain > 1.2
+        blind = shuffled or (
+            much_at_stake and (best.crowding > 0.15 or not tables.differ_only_in_gain)
+        )
+    return _Doubt(open_share, strained, blind)
+
+
 def _moves(
     tables: Tables, best: Sessions, bound: float, without_sessions: float
 ) -> Iterator[moves.Move]:
-    """Prices foresee a move well until a limit binds, or the bound leaves much open."""
-    open_share, count = 1 - bound / best.objective, tables.count
+    """What the prices suggest, and then the more other moves, the less those can be trusted."""
+    (open_share, strained, blind), count = (
+        _doubt(tables, best, bound, without_sessions),
+        tables.count,
+    )
     likely, hopeful = best.outlook / best.objective
-    # A real link loosens the bound and strains the limits, though little depends on the orders.
-    calm = count > 4 and open_share < 0.15 and best.crowding < 0.4 and hopeful.max() < 1e-3
-    calm = calm and without_sessions < 1.15 * best.objective
-    if calm and tables.differ_only_in_gain:
-        calm = (best.orders[0] != best.orders[1]).sum() <= 4
-    strained, open_share = best.strain > 3e-3 and not calm, 0.0 if calm else open_share
-    blind = count <= 4 or open_share > 0.3 or (strained and best.crowding > 0.3)
-    if strained and not blind:
-        blind = open_share > 0.1 or without_sessions > 1.2 * best.objective
-        if tables.differ_only_in_gain:  # they keep one order on both links, unless it gets tight
-            blind = (blind and best.crowding > 0.15) or (best.orders[0] != best.orders[1]).sum() > 4
     if blind or strained:
         yield from moves.by_prices(best.orders, best.worth, likely, hopeful, WORTH_CHECKING)
     else:
         suggested = moves.by_prices(best.orders, best.worth, likely, likely, WORTH_TRYING)
         yield from itertools.islice(suggested, TRUSTED_MOVES)
+        # The likely gain can be far too low, as it is for the short sessions of tiny payloads.
+        yield from moves.single_swaps(best.orders, hopeful, WORTH_HOPING)
     need = tables.clients["unit_w"] * tables.nats
     if blind or strained or open_share > 0.08 or (2 * need.max(axis=1) > need.sum(axis=1)).any():
         yield from moves.weakest_last(best.orders, need)

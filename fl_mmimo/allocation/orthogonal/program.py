@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from fl_mmimo.model.errors import SolverError
 from fl_mmimo.model.problem import Floats
@@ -49,7 +49,7 @@ class _Pace(NamedTuple):
 
 
 # Nothing makes a bold step descend. Where it goes astray, the same method starts again with care.
-_PACES = (_Pace(4.0, 0.0, 40), _Pace(1.0, 0.3, 200), _Pace(0.3, 0.7, 1000))
+_PACES = (_Pace(4.0, 0.0, 40), _Pace(1.0, 0.3, 400))
 
 
 def minimise(
@@ -105,49 +105,63 @@ class _Local(NamedTuple):
 def _descend(
     program: Program, x: Floats, pace: _Pace, cutoff: float, enough: float
 ) -> Solution | None:
-    """Mehrotra's predictor and corrector, with a slack for each limit."""
     here, acceptable = _Local.at(program, x), None
     slacks = np.maximum(-here.values[1:], 0.1)
-    factors = np.append(1.0, 0.1 / slacks.size / slacks)
-    prices = factors[1:]
+    prices = 0.1 / slacks.size / slacks
     for steps in range(pace.most_steps):
-        limits, rows = here.values[1:] + SPARE, here.gradients[1:]
+        factors = np.concatenate([[1.0], prices])
         gap = REACH * np.abs(factors @ here.gradients).sum() - prices @ here.values[1:]
         if not math.isfinite(gap):
             break
         objective = math.exp(here.values[0])
-        bound = objective * math.exp(-max(gap, 0))
-        if bound > cutoff:
-            return Solution(x, math.inf, bound, prices, steps)
-        if limits.max() <= SPARE:
-            found = Solution(x, objective, bound, prices.copy(), steps)
-            if gap - SPARE * prices.sum() <= TARGET_GAP or objective < enough:
+        found = Solution(x, objective, objective * math.exp(-max(gap, 0)), prices, steps)
+        if found.bound > cutoff:
+            return found._replace(objective=math.inf)
+        if here.values[1:].max() <= 0:
+            # Near the shortest deadline, prices are so high that SPARE itself shows in the gap.
+            spared = SPARE * prices.sum()
+            if gap <= TARGET_GAP + spared or objective < enough:
                 return found
-            acceptable = found if gap - SPARE * prices.sum() <= PROMISED_GAP else acceptable
-        residuals, ratios = limits + slacks, prices / slacks
-        matrix = here.hessian(program, factors) + (rows.T * ratios) @ rows
-        pull = -here.gradients[0] - (ratios * residuals) @ rows
-        factor, step, failed = dposv(matrix, pull)
-        if failed:
+            acceptable = found if gap <= PROMISED_GAP + 3 * spared else acceptable
+        if (step := _step(here, here.hessian(program, factors), slacks, prices, pace)) is None:
             break
-        slack_step = -residuals - rows @ step
-        price_step = -prices - ratios * slack_step
-        length, mean = _to_boundary(slacks, slack_step, prices, price_step), slacks @ prices
-        left = (slacks + length * slack_step) @ (prices + length * price_step) / mean
-        aim = max(max(left**3, pace.least_centring) * mean, TARGET_GAP / 10) / slacks.size
-        aims = (aim - length * slack_step * price_step * (not pace.least_centring)) / slacks
-        step = dpotrs(factor, pull - aims @ rows)[0]
-        slack_step = -residuals - rows @ step
-        price_step = aims - prices - ratios * slack_step
-        length = 0.995 * _to_boundary(slacks, slack_step, prices, price_step, 1 / 0.995)
-        length = min(length, pace.longest_step / np.abs(step).max())
-        x, slacks = x + length * step, slacks + length * slack_step
-        prices += length * price_step
-        here = _Local.at(program, x)
+        length = 0.995 * step.to_boundary(slacks, prices, 1 / 0.995)
+        length = min(length, pace.longest_step / np.abs(step.x).max())
+        x, slacks = x + length * step.x, slacks + length * step.slacks
+        prices, here = prices + length * step.prices, _Local.at(program, x)
     return acceptable
 
 
-def _to_boundary(
-    slacks: Floats, slack_step: Floats, prices: Floats, price_step: Floats, most: float = 1.0
-) -> float:
-    return float(1 / max(-(slack_step / slacks).min(), -(price_step / prices).min(), 1 / most))
+class _Step(NamedTuple):
+    x: Floats
+    slacks: Floats
+    prices: Floats
+
+    def to_boundary(self, slacks: Floats, prices: Floats, most: float) -> float:
+        """The length at which the first slack or price reaches zero."""
+        fall = max(-float((self.slacks / slacks).min()), -float((self.prices / prices).min()))
+        return 1 / max(fall, 1 / most)
+
+
+def _step(
+    here: _Local, hessian: Floats, slacks: Floats, prices: Floats, pace: _Pace
+) -> _Step | None:
+    """Mehrotra's predictor and corrector. None if rounding has spoilt the Newton matrix."""
+    rows, residuals, ratios = here.gradients[1:], here.values[1:] + SPARE + slacks, prices / slacks
+    factor, failed = dpotrf(hessian + (rows.T * ratios) @ rows)
+    if failed:
+        return None
+
+    def towards(aimed_prices: Floats | float) -> _Step:
+        x = dpotrs(factor, -here.gradients[0] - (ratios * residuals + aimed_prices) @ rows)[0]
+        of_slacks = -residuals - rows @ x
+        return _Step(x, of_slacks, aimed_prices - prices - ratios * of_slacks)
+
+    trial, gap = towards(0.0), slacks @ prices
+    length = trial.to_boundary(slacks, prices, 1.0)
+    left = (slacks + length * trial.slacks) @ (prices + length * trial.prices) / gap
+    aim = max(left**3 * gap, TARGET_GAP / 10)
+    if pace.least_centring:  # if the gap closed while limits were broken, prices would run away
+        aim = max(aim, pace.least_centring * max(gap, prices @ np.abs(residuals)))
+        return towards(aim / slacks.size / slacks)
+    return towards((aim / slacks.size - length * trial.slacks * trial.prices) / slacks)

@@ -14,7 +14,7 @@ from fl_mmimo.model.problem import Floats, Ints
 
 EXACT_SHORTEST, PROVED_CHEAPEST = 7, 5  # up to so many clients, every order is accounted for
 PROVED_WITHIN = 1.005
-WORTH_SOLVING = 1e-3  # the share of the objective that a change of the orders must promise
+WORTH_SOLVING = 2e-3  # the share of the objective that a change of the orders must promise
 MOST_SOLVES = 2  # after the first
 EVERY_MOVE = 12  # among more clients, a move goes a few places, or to an end
 
@@ -79,7 +79,7 @@ def _promising(queue: Queue, best: Slots) -> Ints | None:
         best.orders,
         partial(_neighbours, only_uplink=queue.broadcasts),
         lambda candidates: fixed_j + varying_j(candidates),
-        WORTH_SOLVING / 10,
+        WORTH_SOLVING / 5,
     )
     pays = fixed_j + varying_j(orders[None])[0] < best.objective_j * (1 - WORTH_SOLVING)
     return orders if pays and queue.fits(orders) else None

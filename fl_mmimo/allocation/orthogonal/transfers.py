@@ -15,7 +15,7 @@ from fl_mmimo.model.errors import InfeasibleError, missed_deadline
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 from fl_mmimo.model.radio import LoneLinks
 
-MARGIN = 1 + 1e-6  # puts a reported shortest deadline safely on the feasible side
+MARGIN = 1 + 1e-5  # puts a reported shortest deadline safely on the feasible side
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,8 @@ class Transfers:
     def compute_j(self, spare_s: Floats) -> Floats:
         """The least that each CPU costs if it has so much time, or else at its top frequency."""
         each = client_arrays(self.problem)
-        return each.cpus.energy_j(each.cycles, each.cpus.best_hz(each.cycles, spare_s))
+        busy_s = np.minimum(np.maximum(spare_s, self.fastest_compute_s), self.cheapest_compute_s)
+        return each.alpha / 2 * each.cycles**3 / (busy_s * busy_s) + each.cpu_static_w * busy_s
 
     def cheapest_density_w(self, second_w: Floats) -> Floats:
         """Roughly where each transfer costs least, if a second of its airtime has this price."""
