@@ -20,7 +20,6 @@ CIRCUITS = {
 }
 LARGE = {"antennas": 256, "deadline_s": 4.0}
 ROWS = [("async", 10, {}), ("sb", 10, {}), ("sb", 50, LARGE)]
-REPEATS = 3  # of ours, each from a new Problem; the median counts
 
 
 PIXEL_3 = {"alpha": 9.2e-29, "cpu_static_w": 0.2, "min_cpu_hz": 0.826e9, "max_cpu_hz": 2.65e9}
@@ -65,23 +64,25 @@ def rivals(design: str, clients: int) -> list[Ipopt]:
 
 
 def race(design: str, problem: Problem) -> list[float]:
-    """Our time, our energy over IPOPT's lowest, and its time in each form. It gets one order."""
+    """Our time, our energy over IPOPT's lowest, and its time in each form. It gets one order.
+
+    Our call follows IPOPT's and has a new problem, so nothing of ours is in the processor's cache.
+    That is how it runs between rounds of training.
+    """
     optimum, orders = allocate(problem, "async"), None
     link_s = np.concatenate([optimum.downlink.duration_s, optimum.uplink.duration_s])
     if design == "sb":
         orders = (link_s[0].argsort().tolist(), link_s[1].argsort()[::-1].tolist())
     else:
         link_s = np.full_like(link_s, 0.45 * problem.deadline_s)
-    our_ms, rival_ms, scaled = [], [], []
+    fresh, rival_ms, scaled = Problem.from_dict(problem.to_dict()), [], []
     for rival in rivals(design, problem.num_clients):
         arguments = rival.arguments(problem.to_dict(), link_s, optimum.energy_j, orders)
         took_ms, energy = timed(partial(rival.solve, arguments))
         rival_ms.append(took_ms)
         scaled.append(energy or np.inf)
-    for _ in range(REPEATS):
-        took_ms, found = timed(partial(allocate, Problem.from_dict(problem.to_dict()), design))
-        our_ms.append(took_ms)
-    return [np.median(our_ms), found.energy_j / optimum.energy_j / min(scaled), *rival_ms]
+    our_ms, found = timed(partial(allocate, fresh, design))
+    return [our_ms, found.energy_j / optimum.energy_j / min(scaled), *rival_ms]
 
 
 def main() -> None:

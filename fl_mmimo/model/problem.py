@@ -1,8 +1,11 @@
 """One round to allocate: the cohort, the cell and the deadline."""
 
-from collections.abc import Callable, Mapping
+import struct
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property, partial
+from itertools import repeat
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
@@ -82,6 +85,10 @@ class ClientArrays(NamedTuple):
     def cpus(self) -> Processors:
         """The constants of computing."""
         return Processors(self.alpha, self.cpu_static_w, self.min_cpu_hz, self.max_cpu_hz)
+
+
+_client_keys = attrgetter(*ClientArrays._fields[1:])
+_pack_client = struct.Struct(f"{len(ClientArrays._fields)}d").pack
 
 
 class ClientValues(Struct):
@@ -187,26 +194,29 @@ class Problem:
         return len(self.gain_db)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copied table would be writable, which numba takes for a new type to compile for.
-        return {key: value for key, value in vars(self).items() if key not in ("_table", "_arrays")}
+        # Copied records would be writable, which numba takes for a new type to compile for.
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_records", "_arrays")
+        }
 
     @cached_property
-    def _table(self) -> Floats:
-        table = np.empty((self.num_clients, len(ClientArrays._fields))).T
-        table[0] = [gain_per_w(gain_db, self.noise_dbm) for gain_db in self.gain_db]
-        for row, name in enumerate(ClientArrays._fields[1:], 1):
-            table[row] = getattr(self, name)
-        table.setflags(write=False)
-        return table
+    def _records(self) -> Structs[ClientValues]:
+        # After a round of training, numpy has left the processor's cache, and its first calls take
+        # as long as a whole solve. So this is plain Python.
+        columns: list[Iterable[float]] = [map(gain_per_w, self.gain_db, repeat(self.noise_dbm))]
+        columns += [each if type(each) is tuple else repeat(each) for each in _client_keys(self)]
+        packed = b"".join(map(_pack_client, *columns))
+        return cast(Structs[ClientValues], np.frombuffer(packed, ClientValues.dtype))
 
     @cached_property
     def _arrays(self) -> ClientArrays:
-        return ClientArrays(*self._table)
+        table = cast(Floats, self._records).view(float).reshape(self.num_clients, -1)
+        return ClientArrays(*table.T)
 
 
 def client_records(problem: Problem) -> Structs[ClientValues]:
     """The per-client values of `problem`, by client."""
-    return cast(Structs[ClientValues], np.frombuffer(problem._table.T, ClientValues.dtype))
+    return problem._records
 
 
 def client_arrays(problem: Problem) -> ClientArrays:

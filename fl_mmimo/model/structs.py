@@ -4,6 +4,7 @@ numba passes a record as one pointer, and a tuple of arrays as seven numbers for
 records are therefore much quicker to compile.
 """
 
+from array import array
 from typing import Any, ClassVar, Protocol, TypeVar, cast, overload
 
 import numpy as np
@@ -43,5 +44,5 @@ def blank(kind: type[Kind], shape: int | tuple[int, int]) -> Structs[Kind]:
 
 
 def one(kind: type[Kind], values: tuple[float, ...]) -> Structs[Kind]:
-    """A single record. numba takes an array of one quicker than the record itself."""
-    return cast(Structs[Kind], np.array([values], kind.dtype))
+    """A single record of floats. numba takes an array of one quicker than the record itself."""
+    return cast(Structs[Kind], np.frombuffer(array("d", values), kind.dtype))

@@ -57,9 +57,9 @@ def rough(tables: Tables, mode: int) -> FixedRates:
 
 
 def _solved(tables: Tables, mode: int, gap: float) -> FixedRates:
-    work = fixed_solver.new_work(tables.count)
+    work = fixed_solver.clean_work(tables.count)
     return FixedRates(
-        *fixed_solver.solve(tables.clients, tables.cell, mode, gap, work), work.time_s
+        *fixed_solver.solve(tables.clients, tables.cell, mode, gap, work), work.time_s.copy()
     )
 
 

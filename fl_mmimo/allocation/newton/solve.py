@@ -13,9 +13,10 @@ from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import closed_form_bound_j
 from fl_mmimo.model.energy import Link
 from fl_mmimo.model.errors import SolverError, missed_deadline
-from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
+from fl_mmimo.model.problem import Floats, Ints, Problem
 
 MARGIN = 1 + 1e-6  # puts a reported shortest deadline safely on the feasible side
+_NO_SESSIONS = np.zeros((2, 0), np.int64), np.zeros((2, 0, 0))  # orders and rates
 
 
 class _TooSlowError(Exception):
@@ -52,15 +53,12 @@ def _solved(problem: Problem, design: Spatial, given_orders: Ints | None) -> All
         found = fixed.optimum(tables, _mode(design))
         if not found.feasible:
             raise _TooSlowError(found.objective)
-        rate = tables.nats / found.link_s
-        in_turn = np.arange(tables.count)
-        schedule = np.array((in_turn, in_turn)), rate.reshape(2, 1, -1), found.time_s
-        bound_j, steps = found.bound, found.steps
-    shape, compute_s = schedule[1].shape, np.zeros(tables.count)
+        schedule, bound_j, steps = (*_NO_SESSIONS, found.time_s), found.bound, found.steps
+    shape, cpu_hz = (2, design.sessions(tables.count), tables.count), np.zeros(tables.count)
     power_w, duration_s, active = np.zeros(shape), np.zeros(shape), np.zeros(shape, bool)
     latency_s, energy_j = read_out(
         *(tables.clients, tables.cell, tables.source, *schedule, design.in_phases),
-        *(power_w, duration_s, active, compute_s),
+        *(power_w, duration_s, active, cpu_hz),
     )
     if access_s := 2 * problem.access_s:
         drawn_w = tables.cell["latency_w"].item() + tables.clients["served_w"].sum().item()
@@ -76,7 +74,7 @@ def _solved(problem: Problem, design: Spatial, given_orders: Ints | None) -> All
         energy_j=energy_j,
         latency_s=latency_s,
         lower_bound_j=bound_j,
-        cpu_hz=client_arrays(problem).cycles / compute_s,
+        cpu_hz=cpu_hz,
         downlink=Link(power_w[0], duration_s[0], active[0]),
         uplink=Link(power_w[1], duration_s[1], active[1]),
         iterations=steps,

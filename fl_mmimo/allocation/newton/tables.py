@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fl_mmimo.allocation.newton.kernels.given import Cell, Client
-from fl_mmimo.allocation.newton.kernels.intake import take_in
-from fl_mmimo.model import radio
+from fl_mmimo.allocation.newton.kernels.intake import Radio, take_in
 from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.precoders import PRECODERS
-from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays, client_records
+from fl_mmimo.model.problem import Floats, Ints, Problem, client_records
 from fl_mmimo.model.structs import Structs, blank, one
 
 NO_TIME_S = 1e-300  # a deadline that nothing meets, at which a solver finds the shortest round
@@ -25,7 +24,6 @@ class Tables:
 
     clients: Structs[Client]
     cell: Structs[Cell]
-    nats: Floats  # [link, client]
     deadline_s: float
     source: Ints  # each client's place in the problem
 
@@ -33,6 +31,11 @@ class Tables:
     def count(self) -> int:
         """K."""
         return self.source.size
+
+    @property
+    def nats(self) -> Floats:
+        """The payloads, as [link, client]."""
+        return np.array([self.clients["down_nats"], self.clients["up_nats"]])
 
     @property
     def differ_only_in_gain(self) -> bool:
@@ -44,23 +47,26 @@ class Tables:
         """The same round with another deadline."""
         cell = self.cell.copy()
         cell["deadline_s"] = deadline_s
-        return Tables(self.clients, cell, self.nats, deadline_s, self.source)
+        return Tables(self.clients, cell, deadline_s, self.source)
 
 
 def make_tables(problem: Problem) -> Tables:
     """Once for a round."""
-    each, count = client_arrays(problem), problem.num_clients
-    source = np.lexsort(each[::-1])
-    clients, nats = blank(Client, count), np.empty((2, count))
-    (down, up), (estimate, leakage) = rate_laws(problem), radio.channel_parts(problem)
-    take_in(
-        *(client_records(problem), source, estimate, leakage, each.cpus.cheapest_hz, down.gap),
-        *(down.nats_per_bit, up.nats_per_bit, up.duty, pilot_radiated_w(problem), clients, nats),
+    count, precoder, (down, up) = (
+        problem.num_clients,
+        PRECODERS[problem.precoder],
+        rate_laws(problem),
     )
+    clients, source = blank(Client, count), np.zeros(count, np.int64)
+    radio = (  # in the order of the record's fields, as is the cell below
+        *(count * problem.pilot_power_w, precoder.leaked_estimate, down.gap),
+        *(down.nats_per_bit, up.nats_per_bit, up.duty, pilot_radiated_w(problem)),
+    )
+    take_in(client_records(problem), one(Radio, radio), source, clients)
     deadline_s = max(problem.deadline_s - 2 * problem.access_s, NO_TIME_S)
-    cell = (  # in the order of the record's fields
-        *(problem.antennas, PRECODERS[problem.precoder].antennas_per_client),
+    cell = (
+        *(problem.antennas, precoder.antennas_per_client),
         *(problem.bs_power_w, problem.ue_power_w, down.duty / problem.bs_efficiency),
         *(problem.bs_circuit_w + problem.time_price_w, deadline_s, down.top_nats),
     )
-    return Tables(clients, one(Cell, cell), nats, deadline_s, source)
+    return Tables(clients, one(Cell, cell), deadline_s, source)

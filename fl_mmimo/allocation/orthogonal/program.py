@@ -138,7 +138,7 @@ class _Step(NamedTuple):
     prices: Floats
 
     def to_boundary(self, slacks: Floats, prices: Floats, most: float) -> float:
-        """The length at which the first slack or price reaches zero."""
+        """The length at which the first slack or price reaches zero, or else `most`."""
         fall = max(-float((self.slacks / slacks).min()), -float((self.prices / prices).min()))
         return 1 / max(fall, 1 / most)
 
@@ -157,11 +157,11 @@ def _step(
         of_slacks = -residuals - rows @ x
         return _Step(x, of_slacks, aimed_prices - prices - ratios * of_slacks)
 
-    trial, gap = towards(0.0), slacks @ prices
+    trial, gap = towards(0.0), float(slacks @ prices)
     length = trial.to_boundary(slacks, prices, 1.0)
-    left = (slacks + length * trial.slacks) @ (prices + length * trial.prices) / gap
+    left = float((slacks + length * trial.slacks) @ (prices + length * trial.prices)) / gap
     aim = max(left**3 * gap, TARGET_GAP / 10)
     if pace.least_centring:  # if the gap closed while limits were broken, prices would run away
-        aim = max(aim, pace.least_centring * max(gap, prices @ np.abs(residuals)))
+        aim = max(aim, pace.least_centring * max(gap, float(prices @ np.abs(residuals))))
         return towards(aim / slacks.size / slacks)
     return towards((aim / slacks.size - length * trial.slacks * trial.prices) / slacks)

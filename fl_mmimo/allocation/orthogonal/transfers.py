@@ -117,8 +117,11 @@ class Transfers:
     def compute_j(self, spare_s: Floats) -> Floats:
         """The least that each CPU costs if it has so much time, or else at its top frequency."""
         each = client_arrays(self.problem)
-        busy_s = np.minimum(np.maximum(spare_s, self.fastest_compute_s), self.cheapest_compute_s)
-        return each.alpha / 2 * each.cycles**3 / (busy_s * busy_s) + each.cpu_static_w * busy_s
+        busy_s: Floats = np.minimum(
+            np.maximum(spare_s, self.fastest_compute_s), self.cheapest_compute_s
+        )
+        work_js2: Floats = each.alpha / 2 * each.cycles**3
+        return work_js2 / (busy_s * busy_s) + each.cpu_static_w * busy_s
 
     def cheapest_density_w(self, second_w: Floats) -> Floats:
         """Roughly where each transfer costs least, if a second of its airtime has this price."""

@@ -1,6 +1,8 @@
 """The interior-point iteration of the fixed-rate designs, with its certificate."""
 
 import math
+import threading
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from fl_mmimo.allocation.newton.kernels.fixed_terms import Leg, Side
 from fl_mmimo.allocation.newton.kernels.given import ROOM, SHORTEST_GAP, Cell, Client, Frame, Goal
 from fl_mmimo.model.jit import entry, inlined, kernel
 from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs, blank
+from fl_mmimo.model.structs import Structs
 
 
 class Work(NamedTuple):
@@ -38,17 +40,32 @@ class Work(NamedTuple):
     border: Floats
 
 
-def new_work(count: int) -> Work:
-    """For a round of so many clients."""
+def clean_work(count: int) -> Work:
+    """Zeroed memory for a round of so many clients. It is this thread's until it next asks."""
+    memory, work = _memory(count, threading.get_ident())
+    memory.fill(0)
+    return work
+
+
+@lru_cache(maxsize=32)
+def _memory(count: int, _thread: int) -> tuple[Floats, Work]:
+    """Making these arrays for each call would take half as long as the solver does."""
     times = 2 * count + BORDER
     limits = (6 + LIMITS_EACH) * count + 2  # windows, powers and rates; the turn and the deadline
-    return Work(
-        *(blank(Frame, 1), blank(Leg, 2 * count), blank(Side, 2), blank(Cpu, count)),
-        *(blank(Limit, limits), blank(Block, count)),
-        *(np.zeros(times), np.zeros(times), np.zeros(times), np.zeros(times)),
-        *(np.zeros((RANK, times)), np.zeros((RANK + 1, times)), np.zeros((RANK, RANK))),
-        *(np.zeros((RANK + 1, RANK + 1)), np.zeros((BORDER, BORDER))),
+    records = (
+        (Frame, 1),
+        (Leg, 2 * count),
+        (Side, 2),
+        (Cpu, count),
+        (Limit, limits),
+        (Block, count),
     )
+    shapes = [(times,)] * 4 + [(RANK, times), (RANK + 1, times), (RANK, RANK)]
+    shapes += [(RANK + 1, RANK + 1), (BORDER, BORDER)]
+    parts = [(kind.dtype, (size,)) for kind, size in records] + [(float, each) for each in shapes]
+    layout = np.dtype([(name, *part) for name, part in zip(Work._fields, parts, strict=True)])
+    memory = np.zeros(layout.itemsize // 8)
+    return memory, Work(*(memory.view(layout)[name][0] for name in Work._fields))
 
 
 @kernel

@@ -12,6 +12,7 @@ class Client(Struct):
     leakage: float
     down_nats: float
     up_nats: float
+    cycles: float
     work_js2: float  # computing for a time c costs this over c squared
     fastest_s: float
     cheapest_s: float  # endless if slowing down saves without end

@@ -1,35 +1,75 @@
-"""From a problem's values to the solvers' records. numpy would take a fifth of a whole solve."""
+"""From a problem's values to the solvers' records. numpy would take longer than the solve."""
 
 from fl_mmimo.allocation.newton.kernels.given import Client
-from fl_mmimo.model.jit import entry
-from fl_mmimo.model.problem import ClientValues, Floats, Ints
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.model.jit import entry, kernel
+from fl_mmimo.model.problem import ClientValues, Ints
+from fl_mmimo.model.structs import Struct, Structs
+
+
+class Radio(Struct):
+    """What turns a client's gain and bits into a solver's terms."""
+
+    pilot_energy: float
+    leaked_estimate: float
+    gap: float
+    down_nats_per_bit: float
+    up_nats_per_bit: float
+    uplink_duty: float
+    pilots_w: float
+
+
+@kernel
+def precedes(a: ClientValues, b: ClientValues) -> bool:
+    """Whether one client is sorted before another, by the first value in which they differ."""
+    differences = (
+        *(a.gain_per_w - b.gain_per_w, a.cycles - b.cycles, a.downlink_bits - b.downlink_bits),
+        *(a.uplink_bits - b.uplink_bits, a.alpha - b.alpha, a.cpu_static_w - b.cpu_static_w),
+        *(a.min_cpu_hz - b.min_cpu_hz, a.max_cpu_hz - b.max_cpu_hz),
+        *(a.ue_circuit_w - b.ue_circuit_w, a.ue_efficiency - b.ue_efficiency),
+    )
+    for difference in differences:
+        if difference:
+            return difference < 0
+    return False
 
 
 @entry
 def take_in(
-    given: Structs[ClientValues],
-    source: Ints,
-    estimate: Floats,
-    leakage: Floats,
-    cheapest_hz: Floats,
-    gap: float,
-    down_nats_per_bit: float,
-    up_nats_per_bit: float,
-    uplink_duty: float,
-    pilots_w: float,
-    clients: Structs[Client],
-    nats: Floats,
+    given: Structs[ClientValues], radios: Structs[Radio], source: Ints, clients: Structs[Client]
 ) -> None:
-    """Fill in the last two, in the order of `source`. A frequency of zero gives an endless time."""
+    """Fill in the sorted clients, and their places in `given`. No frequency means endless time."""
+    radio = radios[0]
+    for k in range(source.size):  # a binary insertion sort
+        low, high = 0, k
+        while low < high:
+            middle = (low + high) // 2
+            if precedes(given[k], given[source[middle]]):
+                high = middle
+            else:
+                low = middle + 1
+        for place in range(k, low, -1):
+            source[place] = source[place - 1]
+        source[low] = k
     for k in range(source.size):
-        client, own, at = clients[k], given[source[k]], source[k]
-        client.unit_w, client.leakage = gap / estimate[at], leakage[at]
-        client.down_nats = nats[0, k] = own.downlink_bits * down_nats_per_bit
-        client.up_nats = nats[1, k] = own.uplink_bits * up_nats_per_bit
+        client, own = clients[k], given[source[k]]
+        error = own.gain_per_w / (
+            radio.pilot_energy * own.gain_per_w + 1
+        )  # as in radio.channel_parts
+        estimate = radio.pilot_energy * own.gain_per_w * error
+        client.unit_w, client.leakage = (
+            radio.gap / estimate,
+            error + radio.leaked_estimate * estimate,
+        )
+        client.down_nats = own.downlink_bits * radio.down_nats_per_bit
+        client.up_nats = own.uplink_bits * radio.up_nats_per_bit
         client.work_js2 = own.alpha / 2 * own.cycles * own.cycles * own.cycles
         client.fastest_s = own.cycles / own.max_cpu_hz
-        client.cheapest_s = own.cycles / cheapest_hz[at]
+        cheapest_hz = max((own.cpu_static_w / own.alpha) ** (1 / 3), own.min_cpu_hz)
+        client.cheapest_s = own.cycles / min(cheapest_hz, own.max_cpu_hz)
+        client.cycles = own.cycles
         client.slowest_s = own.cycles / own.min_cpu_hz
-        client.static_w, client.uplink_weight = own.cpu_static_w, uplink_duty / own.ue_efficiency
-        client.served_w = own.ue_circuit_w + pilots_w / own.ue_efficiency
+        client.static_w, client.uplink_weight = (
+            own.cpu_static_w,
+            radio.uplink_duty / own.ue_efficiency,
+        )
+        client.served_w = own.ue_circuit_w + radio.pilots_w / own.ue_efficiency
