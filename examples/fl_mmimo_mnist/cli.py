@@ -5,6 +5,7 @@ import os
 import shlex
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
+from fl_mmimo.allocation.schemes import compiling_meanwhile, parse_schemes
 from fl_mmimo.cli import flags
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.model import checks
@@ -205,6 +207,11 @@ def require_torch() -> None:
 
 def _run(job: Job, notes: list[str]) -> None:
     os.environ.update(switches.SWITCHES)
+    with compiling_meanwhile(parse_schemes(job.design, job.method)) as is_compiled:
+        _train(job, notes, is_compiled)
+
+
+def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
     from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
 
     experiment, here = Experiment(job, notes), Path.cwd()
@@ -217,7 +224,7 @@ def _run(job: Job, notes: list[str]) -> None:
                 show(last["round"], f"{last['accuracy']:.1%}, {ledger.energy_j:.3g} J")
 
             show(len(experiment.ledger.rows_of()), "starting")
-            experiment.run(after_round)
+            experiment.run(after_round, is_compiled)
     except KeyboardInterrupt:
         if experiment.ledger.rounds:
             tables.print_run(experiment.ledger)

@@ -89,13 +89,25 @@ class Experiment:
         """The rounds so far."""
         return self._strategy.ledger
 
-    def run(self, after_round: Callable[[Ledger], None] = lambda _: None) -> None:
-        """Train the rounds that are left."""
+    def run(
+        self,
+        after_round: Callable[[Ledger], None] = lambda _: None,
+        is_compiled: Callable[[], bool] | None = None,
+    ) -> None:
+        """Train the rounds that are left. `is_compiled` is for an allocator on its way."""
         job, self._after_round = self._job, after_round
         left = max(job.rounds - len(self.ledger.rows_of()), 0)
-        compile_for(self.ledger.schemes)  # in the ServerApp's thread, Ctrl-C would have to wait
+        if not is_compiled:  # in the ServerApp's thread, Ctrl-C would have to wait for this
+            compile_for(self.ledger.schemes)
         simulate(
-            make_server_app(self._strategy, self._model, self._images, left, self._epochs),
+            make_server_app(
+                self._strategy,
+                self._model,
+                self._images,
+                left,
+                self._epochs,
+                is_compiled or (lambda: True),
+            ),
             make_client_app(self._setup),
             self._setup.training.clients,
             engine=job.engine if left else "local",

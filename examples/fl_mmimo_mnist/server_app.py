@@ -1,5 +1,8 @@
 """The ServerApp: a strategy's rounds, with a test on the held-out images after each."""
 
+import time
+from collections.abc import Callable
+
 from flwr.app import ArrayRecord, ConfigRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
@@ -10,9 +13,14 @@ from fl_mmimo_mnist.data import Images
 
 
 def make_server_app(
-    strategy: Strategy, model: nn.Module, data: Images, rounds: int, epochs: int
+    strategy: Strategy,
+    model: nn.Module,
+    data: Images,
+    rounds: int,
+    epochs: int,
+    is_ready: Callable[[], bool],
 ) -> ServerApp:
-    """Training starts from the weights in `model`."""
+    """Training starts from the weights in `model`, once `is_ready` says so."""
     app = ServerApp()
     images, labels = network.tensors(data.test_images, data.test_labels, data.dataset)
 
@@ -23,6 +31,9 @@ def make_server_app(
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
+        while not is_ready():
+            grid.get_node_ids()  # this ends the wait after Ctrl-C
+            time.sleep(0.05)
         strategy.start(
             grid,
             ArrayRecord(model.state_dict()),

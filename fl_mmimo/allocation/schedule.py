@@ -11,6 +11,14 @@ from fl_mmimo.model.energy import Link, make_bill
 from fl_mmimo.model.link import rate_laws
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
+# Allocating this makes a method load or compile all that it needs.
+ANY_ROUND = Problem.from_dict(
+    {"gain_db": [-100, -100], "cycles": [1e8, 1e8], "max_cpu_hz": 1e9, "alpha": 1e-28}
+    | {"antennas": 50, "bandwidth_hz": 1e7, "coherence_samples": 100, "noise_dbm": -90}
+    | {"deadline_s": 1, "downlink_bits": 1e6, "uplink_bits": 1e6}
+    | {"bs_power_w": 1, "ue_power_w": 0.1, "pilot_power_w": 0.1}
+)
+
 
 def fastest_round_s(problem: Problem, design: Spatial, link_s: Floats) -> float:
     """The latency with these times, as [link, client], and every CPU at its top frequency."""

@@ -1,20 +1,15 @@
 """A scheme is a design with the method that allocates it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from fl_mmimo.allocation.allocate import METHODS, allocate, method_named, most_clients
 from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
+from fl_mmimo.allocation.designs.spatial import Spatial
 from fl_mmimo.allocation.own import Allocator
+from fl_mmimo.allocation.schedule import ANY_ROUND
 from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.problem import Problem
-
-_ANY_ROUND = Problem.from_dict(
-    {"gain_db": [-100, -100], "cycles": [1e8, 1e8], "max_cpu_hz": 1e9, "alpha": 1e-28}
-    | {"antennas": 50, "bandwidth_hz": 1e7, "coherence_samples": 100, "noise_dbm": -90}
-    | {"deadline_s": 1, "downlink_bits": 1e6, "uplink_bits": 1e6}
-    | {"bs_power_w": 1, "ue_power_w": 0.1, "pilot_power_w": 0.1}
-)
 
 
 class Scheme(NamedTuple):
@@ -60,4 +55,19 @@ def parse_schemes(design: str | Sequence[str], method: str | Allocator) -> tuple
 def compile_for(schemes: Iterable[Scheme]) -> None:
     """Compile what these schemes need now, before threads or workers would each wait for it."""
     for scheme in schemes:
-        allocate(_ANY_ROUND, scheme.design, scheme.quick_method)
+        allocate(ANY_ROUND, scheme.design, scheme.quick_method)
+
+
+@contextmanager
+def compiling_meanwhile(schemes: Sequence[Scheme]) -> Iterator[Callable[[], bool]]:
+    """Compile what these schemes need during the block. Yields a test of whether that is done."""
+    from fl_mmimo.allocation.newton import compiling  # numba is slow to load
+
+    designs = [design_named(each.design) for each in schemes if each.quick_method == "newton"]
+    compiled = [design for design in designs if isinstance(design, Spatial)]
+    jobs = [compiling.compile_fixed_rates] * bool(compiled)
+    jobs += [compiling.compile_sessions] * any(design.has_orders for design in compiled)
+    with compiling.in_helpers(jobs) as helpers:
+        if not helpers:
+            compile_for(schemes)
+        yield lambda: all(helper.poll() is not None for helper in helpers)

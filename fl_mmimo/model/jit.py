@@ -58,6 +58,23 @@ def entry(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def awaits_its_cache(compiled: Any) -> bool:
+    """Whether an entry has yet to be compiled, and has a folder in which to keep the result."""
+    if not isinstance(kept := getattr(compiled, "_cache", None), _ForgivingCache):
+        return False
+    stored = Path(kept.cache_path).glob(f"*.{compiled.__qualname__}-*.nbi")
+    return not (_CONFIG.DISABLE_JIT or compiled.signatures or any(stored))
+
+
+def announce_compilation() -> None:
+    """Explain the wait, once in a process."""
+    if not _NOTICE.given:
+        _NOTICE.given = True
+        logging.getLogger("fl_mmimo").warning(
+            "fl-mmimo is compiling its allocator: about 15 s on two idle cores. %s", _NOTICE.sequel
+        )
+
+
 class _ForgivingCache(_FunctionCache):  # type: ignore[misc]
     """numba's cache, except that a damaged file or a full disk costs only a compilation."""
 
@@ -110,18 +127,14 @@ class _Haste(event.Listener):
 
 
 class _CompileNotice(event.Listener):
-    """Explains the wait, once, when a kernel of ours really has to be compiled."""
+    """Announces it when a kernel of ours really has to be compiled."""
 
     sequel = "Later runs will load the result."
     given = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if not self.given and _is_ours(compilation):
-            self.given = True
-            logging.getLogger("fl_mmimo").warning(
-                "fl-mmimo is compiling its allocator: about 20 s on an idle machine. %s",
-                self.sequel,
-            )
+        if _is_ours(compilation):
+            announce_compilation()
 
     def on_end(self, compilation: event.Event) -> None:
         """The result speaks for itself."""

@@ -1,7 +1,6 @@
 """Random placements of a cohort, and work on them spread over the cores."""
 
 import multiprocessing
-import os
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,7 @@ from typing import Any
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.model.cores import usable_cores
 from fl_mmimo.model.errors import FlMmimoError
 from fl_mmimo.model.notes import collecting
 from fl_mmimo.model.problem import Problem
@@ -45,11 +45,7 @@ def _quietly(function: Callable[[Any], Any], task: Any) -> Any:
 @contextmanager
 def workers(count: int | None) -> Iterator[Spread]:
     """Yields a `map` with a progress bar, whose results don't depend on the number of workers."""
-    count = (
-        count
-        or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
-        or 1
-    )
+    count = count or usable_cores()
     count = min(count, MOST_ON_WINDOWS) if sys.platform == "win32" else count
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _ignore_interrupts)
 

@@ -2,13 +2,17 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import fl_mmimo
+from fl_mmimo.allocation.newton import compiling
+from fl_mmimo.model import jit
 
 PROGRAM = """
 from fl_mmimo import Scenario, allocate
@@ -66,3 +70,34 @@ def test_a_damaged_cache_is_compiled_anew(install):
         again_j, err = finish(start(install))
         assert (again_j, "compiling" in err) == (energy_j, True)
     assert finish(start(install)) == (energy_j, "")
+
+
+def test_no_helper_outlives_an_interrupted_wait(monkeypatch):
+    monkeypatch.setattr(jit, "awaits_its_cache", lambda _: True)
+    monkeypatch.setattr(compiling, "usable_cores", lambda: 2)
+    with suppress(KeyboardInterrupt), compiling.in_helpers([compiling.compile_sessions]) as helpers:
+        raise KeyboardInterrupt
+    assert [helper.returncode for helper in helpers] == [-signal.SIGKILL]
+
+
+def test_each_helper_can_do_its_job_and_finds_it_done_afterwards(monkeypatch):
+    jobs = [compiling.compile_fixed_rates, compiling.compile_sessions]
+    monkeypatch.setattr(compiling, "usable_cores", lambda: 2)
+    with monkeypatch.context() as patch:
+        patch.setattr(jit, "awaits_its_cache", lambda _: True)
+        with compiling.in_helpers(jobs) as helpers:
+            assert [helper.wait() for helper in helpers] == [0, 0]
+    with compiling.in_helpers(jobs) as helpers:
+        assert not helpers
+
+
+def test_the_papers_designs_load_nothing_of_fdma_and_tdma_nor_these_a_compiler():
+    program = """
+import sys
+from fl_mmimo import Scenario, allocate
+allocate(Scenario().problem([-100, -110]), sys.argv[1])
+print("numba" in sys.modules, "fl_mmimo.allocation.orthogonal" in sys.modules)
+"""
+    for design, loaded in (("async", "True False"), ("tdma", "False True")):
+        printed = subprocess.check_output([sys.executable, "-c", program, design], text=True)
+        assert printed.strip() == loaded

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.newton import fixed, orders
+from fl_mmimo.allocation.newton import compiling, fixed, orders
 from fl_mmimo.allocation.newton.kernels.fixed_terms import ASYNC, SYNC
 from fl_mmimo.allocation.newton.kernels.readout import read_out
 from fl_mmimo.allocation.newton.tables import NO_TIME_S, Tables, make_tables
@@ -25,6 +25,8 @@ class _TooSlowError(Exception):
 
 def solve(problem: Problem, design: Spatial, given_orders: Ints | None = None) -> Allocation:
     """The allocation, or `InfeasibleError`. `given_orders` is [link, position], for `sb`."""
+    if design.has_orders:
+        compiling.before_first_sessions()
     try:
         return _solved(problem, design, given_orders)
     except _TooSlowError as error:
