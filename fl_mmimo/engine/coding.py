@@ -24,7 +24,7 @@ class Offer(NamedTuple):
     """The model that a client is to train."""
 
     download: Download  # its size without coding
-    arrays: Callable[[], Arrays]  # gives those that the coder takes; called only under compression
+    arrays: Callable[[], Arrays]  # gives those that the coder takes; they may be slow to load
 
 
 class CodedModel(NamedTuple):
@@ -47,6 +47,7 @@ class Upload(NamedTuple):
     answer: Answer
     payloads: Mapping[Place, Payload]
     uncoded: Arrays  # the arrays that a client with the coder would have tried to code
+    plain: Callable[[], Arrays] = dict  # gives its arrays, or at least those that aren't coded
 
 
 class Decoded(NamedTuple):

@@ -14,6 +14,7 @@ from fl_mmimo.engine import ending
 from fl_mmimo.engine.books import Books
 from fl_mmimo.engine.coding import CodedModel, Coder, Decoded, Offer, Upload
 from fl_mmimo.engine.evaluating import Ask, Evaluator
+from fl_mmimo.engine.observing import Arrival, Observation
 from fl_mmimo.engine.options import Options
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import collecting, warn
@@ -28,8 +29,9 @@ from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.planning import Plan, make_plan
 from fl_mmimo.rounds.settling import missed_deadline, pool_workload, settle
 from fl_mmimo.rounds.situation import Situation
-from fl_mmimo.rounds.turns import Charge, Exchange, Outcome, Phase, charges_of
+from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, charges_of
 from fl_mmimo.rounds.view import Policy, SelectionView
+from fl_mmimo.selection.registry import reads_updates
 
 
 class Dispatch(NamedTuple):
@@ -48,16 +50,21 @@ class Receipt(NamedTuple):
 
 
 class Engine:
-    """Takes a run through its rounds. Its books and `policy_state` are all that a round leaves."""
+    """Takes a run through its rounds.
+
+    Its books, `policy_state` and `observation` are all that a round leaves to the next.
+    """
 
     def __init__(self, options: Options) -> None:
         self.options, self.books = options, Books(options)
         self.rules = Rules(options.schemes, options.on_infeasible)
         self.evaluator = Evaluator(self.books, self.rules)
         self.policy_state: dict[str, Any] = {}
+        self.observation = Observation()
         self.picks_deadline = options.auto_deadline
         self._coder = Coder(self.books) if options.compression else None
         self._orders: dict[int, Order] = {}
+        self._offers: Mapping[int, Offer] = {}
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
 
@@ -88,6 +95,7 @@ class Engine:
             available=available,
             rng=generator(self.options.seed, Stream.SELECTION, self.books.round),
             state=self.policy_state,
+            _updates=self.observation.updates or self.observation.absent_because,
             _now=now,
             _rules=rules,
             _probe=lambda clients: self.evaluator.probe(clients, rules, ask),
@@ -100,7 +108,7 @@ class Engine:
 
     def send(self, offers: Mapping[int, Offer]) -> dict[int, Dispatch]:
         """Step 3: code and plan the downloads. Returns those of the clients that are to train."""
-        now, coded = self._now, dict[int, CodedModel]()
+        now, coded, self._offers = self._now, dict[int, CodedModel](), offers
         self._check_size(sum(now.alive[c] and now.world.reachable[c] for c in offers))
         downloads = {client: offer.download for client, offer in offers.items()}
         for client, offer in offers.items():
@@ -143,6 +151,17 @@ class Engine:
             self.abort()
             raise error
         remarks.on_training(plan.beliefs.now, exchange, summed, self.books.advice)
+        offers, self._offers = self._offers, {}
+        if reads_updates(self.options.policy):
+            arrivals = {
+                c: Arrival(
+                    offers[c].arrays(),
+                    {**uploads[c].plain(), **decoded.get(c, {})},
+                    uploads[c].answer,
+                )
+                for c in (turn.client for turn in exchange.turns if turn.outcome in USED)
+            }
+            self.observation = self.observation.after(self.books.round, arrivals, summed)
         return {
             turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
             for turn in exchange.turns

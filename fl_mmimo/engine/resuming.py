@@ -6,6 +6,7 @@ from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.engine.engine import Engine
+from fl_mmimo.engine.observing import Observation
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.records import checkpoint, folder, upgrade
@@ -27,6 +28,7 @@ def save(engine: Engine, model: Model) -> None:
     with writing(out):
         sizes = {name: latest(out / name).stat().st_size for name in folder.LOGS}
     saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes, books.frozen)
+    saved = saved._replace(updates=engine.observation.updates, mean_update=engine.observation.mean)
     replace_file(out / folder.CHECKPOINT, saved.content())
 
 
@@ -46,7 +48,7 @@ def restore(engine: Engine) -> Model | None:
     if stored["format"] < folder.FORMAT:
         upgrade.upgrade(out, saved)
     books.round, books.history, engine.policy_state = saved.round, saved.history, saved.policy_state
-    books.frozen = saved.frozen
+    books.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
     books.recorder.take_up(load_run(out))
     if engine.picks_deadline and any(row["outcome"] in REPLIED for row in books.ledger.clients):
         engine.picks_deadline = False

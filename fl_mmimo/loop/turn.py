@@ -133,7 +133,7 @@ class Turn:
         answer = Answer(
             size_bits, model_size.values_in(weights.tensors), count, figures, self._reading
         )
-        self._sent = Sent(Upload(answer, payloads, uncoded={}), weights)
+        self._sent = Sent(Upload(answer, payloads, {}, weights.codable), weights)
 
     def _stop_meter(self) -> Reading | None:
         meter, self._meter = self._meter, None

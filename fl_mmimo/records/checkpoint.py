@@ -15,6 +15,7 @@ from fl_mmimo.model.errors import InputError
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.history import History, Precedent
+from fl_mmimo.rounds.updates import Updates
 
 Model = dict[str, NDArray[Any]]
 
@@ -28,17 +29,22 @@ class Checkpoint(NamedTuple):
     model: Model
     log_bytes: Mapping[str, int]  # the size of each log then
     frozen: frozenset[str] = frozenset()  # the arrays that the latest training left unchanged
+    updates: Updates | None = None  # of that round, if the policy reads them
+    mean_update: Mapping[str, NDArray[Any]] = {}
 
     def content(self) -> bytes:
         """The bytes of checkpoint.npz."""
         notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
         notes["frozen"] = sorted(self.frozen)
         notes["lasting"] = self.history.lasting
+        notes["updates"] = self.updates and self.updates.to_dict()
+        notes["mean_update_keys"] = list(self.mean_update)
         text = json.dumps(notes | {"model_keys": list(self.model), "recent": self.history.recent})
         arrays: dict[str, Any] = {
             f"model_{at}": each for at, each in enumerate(self.model.values())
         }
         arrays |= {f"clients_{name}": values for name, values in self.history.arrays().items()}
+        arrays |= {f"mean_update_{at}": each for at, each in enumerate(self.mean_update.values())}
         content = io.BytesIO()
         np.savez(content, notes=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
         return content.getvalue()
@@ -58,7 +64,11 @@ def read(out: Path) -> Checkpoint:
             history = History.of(known["spent_j"].size, known, recent, lasting)
             sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
             frozen = frozenset(notes.get("frozen", ()))
-            return Checkpoint(notes["round"], history, notes["policy_state"], model, sizes, frozen)
+            updates = Updates.from_dict(notes["updates"]) if notes.get("updates") else None
+            keys = enumerate(notes.get("mean_update_keys", ()))
+            seen = updates, {key: arrays[f"mean_update_{at}"] for at, key in keys}
+            state = notes["policy_state"]
+            return Checkpoint(notes["round"], history, state, model, sizes, frozen, *seen)
     except (zipfile.BadZipFile, EOFError):
         raise InputError(
             f"{path} is damaged. Restore it from a copy, or start a new run."

@@ -29,6 +29,7 @@ from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.planning import expected_workload
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.tariff import Sizes, Tariff, linear
+from fl_mmimo.rounds.updates import Updates
 from fl_mmimo.rounds.workload import Workload
 
 LEAST_TIME_PRICE_W = 1e-9
@@ -48,6 +49,7 @@ class SelectionView:
     available: Mask
     rng: np.random.Generator
     state: dict[str, Any]
+    _updates: Updates | str | None = field(default=None, repr=False)  # or why there are none
     _now: Situation = field(repr=False)
     _rules: Rules = field(repr=False)
     _probe: Probe = field(repr=False)
@@ -109,6 +111,14 @@ class SelectionView:
     def loss_rms(self) -> Floats:
         """The root mean square of each client's last losses if it reported one, or else `loss`."""
         return self._column("loss_rms")
+
+    @property
+    def updates(self) -> Updates | None:
+        """The sizes, agreement and metrics of the last round's updates; None if none were seen."""
+        if isinstance(self._updates, str):
+            warn(f"{self._updates}, so the policy can't see them, and view.updates is None.")
+            return None
+        return self._updates
 
     @cached_property
     def wait(self) -> Ints:

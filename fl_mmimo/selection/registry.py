@@ -52,6 +52,12 @@ def gives_out_bits(policy: Policy | None) -> bool:
     return policy is joint
 
 
+def reads_updates(policy: Policy | None) -> bool:
+    """Whether a round's updates must be measured for this policy, as they must for a user's."""
+    function = policy.func if isinstance(policy, partial) else policy
+    return policy is not None and function not in POLICIES.values()
+
+
 def _settings(name: str, text: str) -> dict[str, Any]:
     defaults = dict(list(inspect.signature(POLICIES[name]).parameters.items())[1:])
     settings: dict[str, Any] = {}

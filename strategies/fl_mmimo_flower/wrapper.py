@@ -290,9 +290,13 @@ class Wrapper:
         # Flower's own aggregation fails or goes wrong on a reply without arrays.
         methods = (self._own_method(layer, self._aggregation) for layer in self._layers())
         needs_arrays = all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
-        coded = self._engine.options.compression
+
+        def upload(reply: Incoming, answer: Answer) -> Upload:
+            payloads, uncoded = reply.arrays() if self._engine.options.compression else ({}, {})
+            return Upload(answer, payloads, uncoded, plain=lambda: reply.arrays()[1])
+
         return {
-            client: Upload(answer, *(replies[client].arrays() if coded else ({}, {})))
+            client: upload(replies[client], answer)
             for client, answer in self._answers(replies).items()
             if replies[client].holds_update(needs_arrays)
         }

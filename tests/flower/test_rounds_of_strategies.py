@@ -62,6 +62,30 @@ def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):
     assert noted(strategy.ledger, "SecAgg")
 
 
+def test_under_secure_aggregation_a_policy_sees_no_updates_and_is_told():
+    class Client(NumPyClient):
+        def fit(self, parameters, config):
+            return [parameters[0] + 1], 10, {}
+
+    def policy(view):
+        seen.append(view.updates)
+        return view.candidates
+
+    seen, first = [], ndarrays_to_parameters([np.zeros((2, 2), np.float32)])
+    inner = FedAvg(fraction_evaluate=0.0, initial_parameters=first)
+    strategy, server = LegacyEnergyAware(inner, selection=policy), ServerApp()
+
+    @server.main()
+    def main(grid, context):
+        secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2)
+        DefaultWorkflow(secure)(grid, LegacyContext(context, ServerConfig(2), strategy))
+
+    clients = ClientApp(lambda context: Client().to_client(), mods=[secaggplus_mod])
+    simulate(server, clients, 4, engine="local")
+    assert seen == [None, None]
+    assert noted(strategy.ledger, "secure aggregation, so the policy can't see them")
+
+
 def test_a_private_round_that_flower_discards_is_charged_in_vain(api):
     options = {"scenario": Scenario(dropout=0.15), "on_infeasible": "extend"}
     ledger = train(api, Server(private=True), rounds=8, **options)
