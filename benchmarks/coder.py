@@ -12,6 +12,7 @@ from fl_mmimo.compression import codec
 from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.compression.decoding import decode
 from fl_mmimo_mnist import data, network
+from fl_mmimo_mnist.job import Training
 from fl_mmimo_mnist.partition import split
 
 BITS = (0.25, 0.5, 1, 2, 4, 8)
@@ -28,7 +29,7 @@ def trained(data_dir: Path | None, turns: int) -> list[tuple[Model, Model]]:
         own = rng.choice(parts[rng.integers(20)], 128)
         batch = network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
         before = [each.numpy().copy() for each in model.state_dict().values()]
-        network.train(model, *batch, 1, 32, 0.05, rng)
+        network.train(model, *batch, 1, Training(), rng)
         pairs.append((before, [each.numpy().copy() for each in model.state_dict().values()]))
     return pairs[::25]
 

@@ -81,7 +81,9 @@ def metering(name: str, model: nn.Module, shape: tuple[int, ...]) -> None:
     def train(message: Message, context: object) -> Message:
         optimiser = torch.optim.SGD(model.parameters(), lr=1e-3)
         if name == "MLP":  # the example's own loop, which has the least to hide the meter behind
-            network.train(model, images, labels, 2, 32, 1e-3, np.random.default_rng(0))
+            network.train(
+                model, images, labels, 2, Training(learning_rate=1e-3), np.random.default_rng(0)
+            )
         else:
             for batch, wanted in zip(images.split(32), labels.split(32), strict=True):
                 optimiser.zero_grad()

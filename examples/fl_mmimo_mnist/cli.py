@@ -29,6 +29,7 @@ from fl_mmimo_mnist import data
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
 from fl_mmimo_mnist.models import MODELS
+from fl_mmimo_mnist.partition import PARTITIONS
 
 app = flags.new_app()
 _READING = ("sheet", "matrix_rows", "matrix_scale", "sample_rows")
@@ -78,7 +79,7 @@ def train(
     model: Annotated[
         str | None, _learning(help=f"{' or '.join(MODELS)} (default: mlp; cnn for cifar10).")
     ] = None,
-    partition: Annotated[str, _learning(help="iid or dirichlet:A, as in dirichlet:0.3.")] = "iid",
+    partition: Annotated[str, _learning(help=PARTITIONS)] = "iid",
     clients: Annotated[int, _learning("--clients", help="The size of the pool.")] = 100,
     clients_per_round: Annotated[int | None, _learning(help="K (default: 10).")] = None,
     epochs: Annotated[
@@ -88,6 +89,8 @@ def train(
     learning_rate: Annotated[
         float, _learning("--learning-rate", "--lr", help="Of local SGD.")
     ] = 0.05,
+    momentum: Annotated[float, _learning(help="Of local SGD, from zero in each turn.")] = 0.0,
+    server_momentum: Annotated[float, _learning(help="Above 0, use Flower's FedAvgM.")] = 0.0,
     scenario: flags.ScenarioFile = None,
     changes: flags.Changes = None,
     deadline: Annotated[

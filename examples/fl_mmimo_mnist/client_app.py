@@ -78,9 +78,7 @@ def make_client_app(setup: Setup) -> ClientApp:
             turn, epochs = numbers["mmimo-first-sample"] + np.arange(numbers["mmimo-samples"]), 1
         model, images, labels = _receive(setup, message, client, turn)
         rng, how = generator(setup.seed, Stream.TRAINING, round_, client), setup.training
-        loss, rms = network.train(
-            model, images, labels, epochs, how.batch_size, how.learning_rate, rng
-        )
+        loss, rms = network.train(model, images, labels, epochs, how, rng)
         losses, work = (
             {"train_loss": loss, "loss_rms": rms},
             _work(model, images, epochs, how.batch_size),

@@ -22,6 +22,7 @@ from fl_mmimo_mnist.cli import require_torch
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
 from fl_mmimo_mnist.models import MODELS
+from fl_mmimo_mnist.partition import PARTITIONS
 
 app = flags.new_app()
 QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
@@ -68,10 +69,15 @@ def compare_policies(
         bool, typer.Option("--keep-going", help="Train on after the target, for all the rounds.")
     ] = False,
     design: Annotated[str, typer.Option(help=f"{flags.DESIGN_NAMES}.")] = "sb",
-    partition: Annotated[str, typer.Option(help="iid or dirichlet:A.")] = "dirichlet:0.3",
+    partition: Annotated[str, typer.Option(help=PARTITIONS)] = "dirichlet:0.3",
     method: flags.Method = "newton",
     dataset: Annotated[str, typer.Option(help=f"{', '.join(DATASETS)}.")] = "mnist",
     model: Annotated[str, typer.Option(help=f"{' or '.join(MODELS)}.", show_default=False)] = "",
+    learning_rate: Annotated[
+        float, typer.Option("--learning-rate", "--lr", help="Of local SGD.")
+    ] = Training.learning_rate,
+    momentum: Annotated[float, typer.Option(help="Of local SGD, from zero in each turn.")] = 0.0,
+    server_momentum: Annotated[float, typer.Option(help="Above 0, use Flower's FedAvgM.")] = 0.0,
     clients: Annotated[
         int | None, typer.Option(help="Default: 100, or 20 on the 5,000 digits.")
     ] = None,
@@ -103,7 +109,15 @@ def compare_policies(
         base = Job(
             out=out.expanduser().absolute(),
             data_dir=source,
-            training=Training(dataset=dataset, model=model, clients=pool, partition=partition),
+            training=Training(
+                dataset=dataset,
+                model=model,
+                clients=pool,
+                partition=partition,
+                learning_rate=learning_rate,
+                momentum=momentum,
+                server_momentum=server_momentum,
+            ),
             scenario=cell,
             design=design_named(design).name,
             method=method,

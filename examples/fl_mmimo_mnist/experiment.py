@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, FedAvgM
 
 from fl_mmimo import ClientTable, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import check_size
@@ -66,8 +67,7 @@ class Experiment:
         parts = split(found.train_labels, training.clients, training.partition, job.seed, sizes)
         self._setup = Setup(training, job.data_dir, found.digest, job.seed, sizes)
         self._strategy = Checkpointed(
-            # Flower samples the larger of the fraction and the minimum.
-            FedAvg(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0),
+            _aggregation(cohort_size, training.server_momentum),
             job.design,
             method=job.method,
             scenario=scenario,
@@ -106,7 +106,7 @@ class Experiment:
                 self._images,
                 left,
                 self._epochs,
-                is_compiled or (lambda: True),
+                is_compiled,
             ),
             make_client_app(self._setup),
             self._setup.training.clients,
@@ -137,6 +137,12 @@ class Experiment:
         }
 
 
+def _aggregation(cohort_size: int, server_momentum: float) -> FedAvg:
+    """Flower samples the larger of the fraction and the minimum."""
+    kind = partial(FedAvgM, server_momentum=server_momentum) if server_momentum else FedAvg
+    return kind(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0)
+
+
 def _table(job: Job) -> ClientTable | None:
     if job.client_table is None:
         return None
@@ -157,7 +163,7 @@ def _sizes(
     if np.isnan(sizes).all():
         return None
     if job.training.partition != "iid":
-        warn("A Dirichlet partition draws its own sizes, so the given sample counts are ignored.")
+        warn("This partition has sizes of its own, so the given sample counts are ignored.")
         return None
     sizes = np.nan_to_num(sizes, nan=max(images // clients, 1))
     if sizes.sum() > 100_000_000:

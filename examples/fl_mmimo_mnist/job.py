@@ -4,18 +4,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo import Scenario
+from fl_mmimo import InputError, Scenario
 from fl_mmimo.model import checks
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.models import MODELS
-from fl_mmimo_mnist.partition import concentration
+from fl_mmimo_mnist.partition import parsed
 
 EPOCHS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """What the clients need to know."""
+    """The data, the model and the optimisers."""
 
     dataset: str = "mnist"
     model: str = ""  # the data set's own
@@ -23,6 +23,8 @@ class Training:
     partition: str = "iid"
     batch_size: int = 32
     learning_rate: float = 0.05
+    momentum: float = 0.0  # of a client's SGD; it starts at zero in each turn
+    server_momentum: float = 0.0
 
     def __post_init__(self) -> None:
         usual = DATASETS[checks.one_of(DATASETS, "dataset", self.dataset)].model
@@ -30,7 +32,10 @@ class Training:
         checks.within("clients", checks.whole("clients", self.clients), 1, 1_000_000)
         checks.whole("batch_size", self.batch_size)
         checks.positive("learning_rate", self.learning_rate)
-        concentration(self.partition)
+        parsed(self.partition)
+        for name in ("momentum", "server_momentum"):
+            if checks.not_negative(name, getattr(self, name)) >= 1:
+                raise InputError(f"{name} must be below 1, as in 0.9, not {getattr(self, name)}.")
 
 
 @dataclass(frozen=True, kw_only=True)

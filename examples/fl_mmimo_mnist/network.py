@@ -11,6 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
 from fl_mmimo_mnist import models
 from fl_mmimo_mnist.datasets.description import Bytes, Dataset
+from fl_mmimo_mnist.job import Training
 
 Shape = tuple[int, ...]  # of one image
 
@@ -67,19 +68,21 @@ def train(
     images: Tensor,
     labels: Tensor,
     epochs: int,
-    batch_size: int,
-    learning_rate: float,
+    how: Training,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Plain SGD. Returns the mean and the root mean square of the samples' losses on the way."""
+    """Train by SGD. Returns the mean and the root mean square of the samples' losses on the way."""
     parameters, losses = list(network.parameters()), []
+    velocities = [torch.zeros_like(each) for each in parameters] if how.momentum else []
     for _ in range(epochs):
-        for batch in torch.from_numpy(rng.permutation(len(labels))).split(batch_size):
+        for batch in torch.from_numpy(rng.permutation(len(labels))).split(how.batch_size):
             loss = cross_entropy(network(images[batch]), labels[batch], reduction="none")
             gradients = torch.autograd.grad(loss.mean(), parameters)
             with torch.no_grad():  # torch.optim would add seconds of imports to each process
-                for parameter, gradient in zip(parameters, gradients, strict=True):
-                    parameter.sub_(gradient, alpha=learning_rate)
+                for velocity, gradient in zip(velocities, gradients, strict=False):
+                    velocity.mul_(how.momentum).add_(gradient)
+                for parameter, step in zip(parameters, velocities or gradients, strict=True):
+                    parameter.sub_(step, alpha=how.learning_rate)
             losses.append(loss.detach())
     seen = torch.cat(losses)
     return seen.mean().item(), seen.square().mean().sqrt().item()

@@ -1,6 +1,7 @@
 """Share the training images among the clients."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,33 +11,59 @@ from fl_mmimo.model.problem import Ints
 from fl_mmimo.model.streams import Stream, generator
 from fl_mmimo_mnist.datasets.description import Bytes
 
+PARTITIONS = "iid; dirichlet:A, as in dirichlet:0.3; or shards:N, for N label-sorted shards each."
 
-def concentration(partition: str) -> float | None:
-    """The A of dirichlet:A, or None for iid."""
-    if partition == "iid":
-        return None
+
+def parsed(partition: str) -> tuple[str, float]:
+    """The kind of a partition, and its number: dirichlet's concentration, or a client's shards."""
     kind, _, text = partition.partition(":")
-    try:
+    with suppress(ValueError):
         if kind == "dirichlet" and 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise InputError(f"--partition is iid or dirichlet:A with A above zero, not {partition!r}.")
+            return kind, float(text)
+        if kind == "shards" and int(text) > 0:
+            return kind, int(text)
+    if partition == "iid":
+        return partition, 0
+    raise InputError(
+        "--partition is iid, dirichlet:A with A above zero, or shards:N with a whole N above zero, "
+        f"not {partition!r}."
+    )
 
 
 def split(
     labels: Bytes, clients: int, partition: str, seed: int, sizes: tuple[int, ...] | None = None
 ) -> list[Ints]:
     """Each client's indices. `sizes` fixes how many each gets."""
-    rng, alpha = generator(seed, Stream.PARTITION), concentration(partition)
+    rng, (kind, number) = generator(seed, Stream.PARTITION), parsed(partition)
     order = rng.permutation(len(labels))
     if (needed := sum(sizes) if sizes else clients) > len(labels):
         warn(
             f"The clients need {needed:,} images and there are {len(labels):,}, so some are shared."
         )
         order = np.resize(order, needed)
-    if alpha is None:
+    if kind == "shards":
+        return _in_shards(order[labels[order].argsort(kind="stable")], clients, int(number), rng)
+    if kind == "iid":
         return np.split(order, np.cumsum(sizes))[:-1] if sizes else np.array_split(order, clients)
+    return _by_dirichlet(labels, order, clients, number, rng)
+
+
+def _in_shards(by_label: Ints, clients: int, each: int, rng: np.random.Generator) -> list[Ints]:
+    """Cut the images, sorted by label, into equal shards, and deal so many to each client."""
+    if clients * each > by_label.size:
+        raise InputError(
+            f"{by_label.size:,} images are too few for {each} shards for each of {clients:,} "
+            "clients. Ask for fewer shards or clients."
+        )
+    shards = np.array_split(by_label, clients * each)
+    hands = rng.permutation(len(shards)).reshape(clients, each)
+    return [np.concatenate([shards[at] for at in hand]) for hand in hands]
+
+
+def _by_dirichlet(
+    labels: Bytes, order: Ints, clients: int, alpha: float, rng: np.random.Generator
+) -> list[Ints]:
+    """Share out each label's images in proportions that are drawn for that label."""
     owner = np.empty(len(order), dtype=int)
     for digit in np.unique(labels):
         own = np.flatnonzero(labels[order] == digit)

@@ -18,7 +18,7 @@ def make_server_app(
     data: Images,
     rounds: int,
     epochs: int,
-    is_ready: Callable[[], bool],
+    is_ready: Callable[[], bool] | None = None,
 ) -> ServerApp:
     """Training starts from the weights in `model`, once `is_ready` says so."""
     app = ServerApp()
@@ -31,7 +31,7 @@ def make_server_app(
 
     @app.main()
     def main(grid: Grid, context: Context) -> None:
-        while not is_ready():
+        while is_ready and not is_ready():
             grid.get_node_ids()  # this ends the wait after Ctrl-C
             time.sleep(0.05)
         strategy.start(

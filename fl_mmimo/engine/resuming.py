@@ -97,6 +97,8 @@ def _refuse_other_source(stored: Mapping[str, Any], digests: Mapping[str, str | 
 def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
     for key, value in wanted.items():
         if isinstance(value, dict) and isinstance(stored.get(key), dict):
-            yield from _differences(value | stored[key], value)  # it may lack keys added since
+            # It may lack keys added since. A number among those was zero then.
+            then = {name: 0 if type(each) is float else each for name, each in value.items()}
+            yield from _differences(then | stored[key], value)
         elif stored.get(key) != value:
             yield f"{key} was {stored.get(key)!r} and is now {value!r}"

@@ -21,6 +21,7 @@ _NAMES_A_CONTENDER = (
     "on_infeasible",
 )
 _MORE_WORK = 1.08  # times the cycles a sample, which batches of uneven size don't explain
+_OLDER_TRAINING = {"dataset": "mnist", "momentum": 0.0, "server_momentum": 0.0}  # once implied
 
 
 class _Recipe(NamedTuple):
@@ -107,7 +108,7 @@ def differences(runs: Mapping[str, Ledger]) -> list[str]:
 
 def _facts(ledger: Ledger) -> dict[str, dict[str, Any]]:
     settings = ledger.settings
-    training = {"dataset": "mnist"} | settings["training"] if "training" in settings else {}
+    training = _OLDER_TRAINING | settings["training"] if "training" in settings else {}
     data = {key: settings.get(key) for key in ("data", "data_digest", "accuracy_key")}
     data |= {key: training.pop(key, None) for key in ("dataset", "partition", "clients")}
     cell = Scenario().to_dict() | settings["scenario"]

@@ -1,4 +1,4 @@
-"""A wrapper whose run can be resumed. It suits only strategies that keep no state, like FedAvg."""
+"""A wrapper whose run can be resumed. It suits FedAvgM, and strategies that keep no state."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +10,8 @@ from flwr.serverapp import Grid
 from fl_mmimo.engine import resuming
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo_flower.message import EnergyAware, Evaluate
+
+_MOMENTUM = "mmimo-server-momentum-"  # begins the names of its arrays, beside the model's
 
 
 class Checkpointed(EnergyAware):
@@ -46,6 +48,8 @@ class Checkpointed(EnergyAware):
         self._done_before = self._engine.books.round
         if model is None:
             return None
+        if momentum := [model.pop(key) for key in list(model) if key.startswith(_MOMENTUM)]:
+            self._strategy.momentum_vector = momentum
         return ArrayRecord({key: Array(values) for key, values in model.items()})
 
     def configure_train(
@@ -61,7 +65,10 @@ class Checkpointed(EnergyAware):
                 return None
             metrics = watched(server_round + self._done_before, arrays)
             self._engine.end()
-            resuming.save(self._engine, {key: array.numpy() for key, array in arrays.items()})
+            saved = {key: array.numpy() for key, array in arrays.items()}
+            momentum = getattr(self._strategy, "momentum_vector", None) or ()
+            saved |= {f"{_MOMENTUM}{at}": each for at, each in enumerate(momentum)}
+            resuming.save(self._engine, saved)
             self._after_round()
             return metrics
 

@@ -97,6 +97,17 @@ def test_a_partition_gives_each_image_to_one_client_and_each_client_some(clients
     assert min(map(len, parts)) >= 1
 
 
+def test_shards_give_each_client_few_labels_and_equally_many_images():
+    labels = np.random.default_rng(0).permutation(np.arange(1000) % 10)
+    parts = split(labels, 25, "shards:2", seed=0)
+    assert sorted(np.concatenate(parts)) == list(range(1000))
+    assert {len(part) for part in parts} == {40}
+    assert max(len(set(labels[part])) for part in parts) == 2
+    for partition, said in (("shards:41", "too few"), ("shards:1.5", "a whole N")):
+        with pytest.raises(InputError, match=said):
+            split(labels, 25, partition, seed=0)
+
+
 def test_dirichlet_skews_the_labels():
     labels = np.tile(LABELS, 200)
 

@@ -7,11 +7,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
-from fl_mmimo import load_run
+from fl_mmimo import InputError, load_run
 from fl_mmimo_mnist import cli, network
 from fl_mmimo_mnist.experiment import Experiment
+from fl_mmimo_mnist.job import Training
 from oracle import recompute
 from programs import BIN, EXAMPLES, MNIST, run, session_members, started, wait_until
 
@@ -152,6 +155,39 @@ def test_joint_is_identical_on_ray_and_through_a_resume(tmp_path):
     assert ledger.rounds[-1]["accuracy"] > 0.7
     assert all(row["uplink_bits"] < 3 * 199_210 for row in ledger.clients)
     assert all(row["samples"] < 800 for row in ledger.clients)  # which each client has
+
+
+def test_both_momenta_change_the_training_and_last_through_a_resume(tmp_path):
+    job = {"offline": True, "clients": 10, "clients_per_round": 2, "design": "async"}
+    job |= {"engine": "local", "partition": "shards:5", "rounds": 3, "epochs": 1}
+
+    def scores(name, **flags):
+        experiment = Experiment(cli._job(job | {"out": tmp_path / name} | flags))
+        experiment.run()
+        return [row["accuracy"] for row in experiment.ledger.rounds]
+
+    plain, server = scores("plain"), scores("server", server_momentum=0.5)
+    assert server[0] == pytest.approx(plain[0], abs=2e-3)  # it has nothing to remember yet
+    assert server[1] != pytest.approx(plain[1], rel=1e-2)
+    scores("parts", server_momentum=0.5, rounds=2)
+    assert scores("parts", resume=tmp_path / "parts") == server
+    settings = json.loads((tmp_path / "plain" / "run.json").read_text())
+    del settings["training"]["momentum"]  # as the second release wrote it
+    (tmp_path / "plain" / "run.json").write_text(json.dumps(settings))
+    with pytest.raises(InputError, match=r"momentum was 0 and is now 0\.9"):
+        scores("plain", resume=tmp_path / "plain", momentum=0.9)
+
+
+def test_the_clients_momentum_is_that_of_torchs_optimiser():
+    ours, theirs = network.build("mlp", 0), network.build("mlp", 0)
+    images, labels = torch.linspace(-1, 1, 4 * 784).reshape(4, 1, 28, 28), torch.arange(4)
+    network.train(ours, images, labels, 3, Training(momentum=0.9), np.random.default_rng(0))
+    optimiser = torch.optim.SGD(theirs.parameters(), lr=0.05, momentum=0.9)
+    for _ in range(3):
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(theirs(images), labels).backward()
+        optimiser.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
 
 
 def test_the_client_goes_through_its_data_in_turn_with_its_labels_mixed(tmp_path, monkeypatch):
