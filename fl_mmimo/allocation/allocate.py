@@ -34,14 +34,30 @@ def allocate(
     orders: tuple[Sequence[int], Sequence[int]] | None = None,
     seed: int = 0,
 ) -> Allocation:
-    """The powers, sessions and CPU frequencies of a round, audited against the model.
+    """Plan one round: its powers, sessions and CPU frequencies, audited against the model.
 
-    `method` may be your own function, or `file.py:function`; docs/own-allocator.md has its form.
-    `orders` fixes the sessions of `sb` for `newton`: the clients' indices in the order in which
-    they leave the downlink, and in the order in which they join the uplink. `seed` chooses the
-    start of `sca`; the other methods draw nothing.
+    Example:
+        >>> from fl_mmimo import Scenario
+        >>> problem = Scenario(antennas=64).problem(gain_db=[-98, -107, -116])
+        >>> [round(allocate(problem, design).energy_j, 4) for design in ("sync", "sb")]
+        [0.0265, 0.0236]
 
-    Raises `InfeasibleError` if the deadline can't be met, and `SolverError` if the method fails.
+    Args:
+        problem: The round.
+        design: "sync", "async" or "sb" (session-based), as in Vu et al.; or "fdma" or "tdma".
+        method: "newton", which minimises the energy; the paper's "sca" or "heuristic"; or your own
+            function of the problem and the design's name, which may be given as "file.py:function".
+        orders: For "newton" under "sb" or "tdma", fixes two lists of the clients' indices: the
+            order in which they leave the downlink, and that in which they join the uplink.
+        seed: Decides the start of "sca". The other methods draw nothing.
+
+    Returns:
+        The allocation, with its joules, its latency and a lower bound.
+
+    Raises:
+        InfeasibleError: If the deadline can't be met. It holds one that can.
+        InputError: If the method doesn't apply to this design, cell or number of clients.
+        SolverError: If the method fails.
     """
     if not isinstance(problem, Problem):
         raise InputError("allocate takes a Problem. Build one with Problem.from_dict(...).")

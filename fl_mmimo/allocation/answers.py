@@ -24,6 +24,13 @@ def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats,
     Each time includes the problem's `access_s`, so what the two leave of the deadline is the time
     to compute.
 
+    Example:
+        >>> from fl_mmimo import Scenario
+        >>> powers = {"downlink_power_w": 1.0, "uplink_power_w": 0.1}
+        >>> down_s, up_s = link_times_s(Scenario().problem([-98, -107]), "async", powers)
+        >>> bool((down_s < up_s).all())
+        True
+
     Args:
         problem: The round.
         design: "sync", "async" or "sb".

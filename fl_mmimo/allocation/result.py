@@ -5,19 +5,36 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.model.display import html_table
 from fl_mmimo.model.energy import ENERGY_PARTS, Bill, Link, frozen, make_bill
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
 from fl_mmimo.model.timeline import Timeline
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Allocation:
-    """A schedule for `problem`, with clients in the problem's order.
+    """The powers, times and CPU frequencies of one round, as `allocate` returns them.
 
-    No allocation of this design costs less than `lower_bound_j`. `history` has a row per
-    iteration for the method `sca`, and is empty otherwise. A user's own method has
-    `excess_over_newton`: 0.1 says that it costs 10% more than `newton` on this round.
+    Example:
+        >>> from fl_mmimo import Scenario, allocate
+        >>> allocate(Scenario().problem(gain_db=[-98, -107]), "async")
+        <Allocation async (newton) of 2 clients: 0.00914 J in 1 s>
+
+    Attributes:
+        problem: The round. Every array here has its clients in the same order.
+        design: The design's name.
+        method: The name of the method that found it.
+        energy_j: The round's joules, without any price of time.
+        latency_s: The round's seconds.
+        lower_bound_j: No allocation of this design costs fewer joules.
+        cpu_hz: Each client's CPU frequency.
+        downlink: Its `power_w`, `duration_s` and `active`, each as [session, client] in time order.
+            Under "fdma" it also has `band_share`.
+        uplink: The same for the uplink.
+        iterations: The method's Newton steps or convex subproblems.
+        history: For the method "sca", a row for each iteration.
+        excess_over_newton: For your own method: 0.1 says that it costs 10% more than "newton".
     """
 
     problem: Problem = field(repr=False)
@@ -36,13 +53,29 @@ class Allocation:
     def __post_init__(self) -> None:
         vars(self)["cpu_hz"] = frozen(self.cpu_hz)
 
+    def __repr__(self) -> str:
+        return f"<{self._heading}>"
+
+    def _repr_html_(self) -> str:
+        bill = bill_of(self)
+        columns: dict[str, Any] = {"Gain, dB": self.problem.gain_db, "Download, s": bill.downlink_s}
+        columns |= {"Computing, s": bill.compute_s, "CPU, MHz": self.cpu_hz / 1e6}
+        columns |= {"Upload, s": bill.uplink_s, "Energy, J": bill.joules.sum(axis=0)}
+        rows = zip(range(self.cpu_hz.size), *columns.values(), strict=True)
+        return html_table(self._heading, ("Client", *columns), list(rows))
+
+    @property
+    def _heading(self) -> str:
+        totals = f"{self.energy_j:.3g} J in {self.latency_s:.3g} s"
+        return f"Allocation {self.design} ({self.method}) of {self.cpu_hz.size} clients: {totals}"
+
     @property
     def energy_parts_j(self) -> dict[str, float]:
         """`energy_j` split into downlink, compute, uplink and the overheads."""
         return dict(zip(ENERGY_PARTS, bill_of(self).joules.sum(axis=1).tolist(), strict=True))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON; docs/allocator.md lists the keys."""
+        """The attributes as plain JSON, with `energy_parts_j` and without the problem."""
         excess = self.excess_over_newton
         return {
             "design": self.design,
@@ -61,7 +94,15 @@ class Allocation:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], problem: Problem) -> "Allocation":
-        """Read back what `to_dict` gave for `problem`. Pass the result to `audit` to check it."""
+        """Read back a stored allocation. Pass the result to `audit` to check it.
+
+        Args:
+            data: What `to_dict` gave.
+            problem: The round that it was for.
+
+        Raises:
+            InputError: If a key is missing or malformed.
+        """
         try:
             return cls(
                 problem=problem,

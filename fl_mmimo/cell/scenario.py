@@ -18,7 +18,8 @@ from fl_mmimo.cell.presets import (
     Devices,
 )
 from fl_mmimo.inputs import scenario_file
-from fl_mmimo.model import checks
+from fl_mmimo.model import checks, keys
+from fl_mmimo.model.display import html_table
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.notes import warn
 from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
@@ -74,12 +75,24 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 _RADIO = tuple(key for key in CELL_CHECKS if key != "bs_circuit_w")
 
 
-@dataclass(frozen=True, kw_only=True)
+@keys.with_its_keys
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Scenario:
-    """Everything about a run that isn't learning; docs/files.md explains each key.
+    """Everything about a run that isn't learning: the cell, the radio, the devices, the deadline.
 
-    The defaults are the paper's cell. None leaves a value to the channel model, the set of
-    device constants or the training run.
+    The defaults are the paper's cell. A device's constant that is left unset comes from `devices`,
+    and reads as None where mixed phones differ in it.
+
+    Example:
+        >>> cell = Scenario.load("5g-phones", antennas=64)
+        >>> cell.replace(deadline_s=3).problem(gain_db=[-98, -107]).deadline_s
+        3.0
+
+    Args:
+        <keys>
+
+    Raises:
+        InputError: If a value is out of range, or two keys contradict each other.
     """
 
     deadline_s: float | str = DEFAULT_DEADLINE_S
@@ -162,7 +175,10 @@ class Scenario:
             ):
                 usual = checks.not_negative if field.default == 0 else checks.positive
                 check = _CHECKS.get(field.name, usual)
-                values[field.name] = check(field.name, values[field.name])
+                try:
+                    values[field.name] = check(field.name, values[field.name])
+                except InputError as error:
+                    raise keys.explained(error, field.name) from None
         for key in left:
             kinds = {getattr(DEVICES[name], key) for name in device_names(self)}
             values[key] = _OfDevices(*kinds) if len(kinds) == 1 else None
@@ -189,7 +205,19 @@ class Scenario:
 
     @classmethod
     def load(cls, source: str | PathLike[str], **changes: Any) -> "Scenario":
-        """A TOML file, or a shipped scenario by its name, with `changes` on top."""
+        """Read a scenario.
+
+        Args:
+            source: A TOML file, or "paper", "measured-phones", "5g-phones", "urban-macro" or
+                "moving-micro".
+            **changes: Keys that replace the file's.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If the file can't be read, or a key or a value is wrong.
+        """
         values = scenario_file.read(source)
         try:
             return cls().replace(**{**values, **changes})
@@ -197,14 +225,40 @@ class Scenario:
             raise InputError(f"Scenario {source}: {error}") from None
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with other values."""
+        """A copy with other values.
+
+        Args:
+            **changes: The keys to change.
+        """
         for key in changes:
             if key not in vars(self):
-                raise unknown_name("scenario key", key, vars(self))
+                error = unknown_name("scenario key", key, vars(self))
+                raise InputError(f"{error} The command `fl-mmimo keys` explains them.")
         return replace(self, **changes)
 
+    def __repr__(self) -> str:
+        return (
+            f"Scenario({', '.join(f'{key}={value!r}' for key, value in self._changed().items())})"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = [(key, repr(value), keys.MEANINGS[key]) for key, value in self._changed().items()]
+        return html_table(
+            "Scenario: the paper's cell" + ", except for" * bool(rows),
+            ("Key", "Value", "Meaning"),
+            rows,
+        )
+
+    def _changed(self) -> dict[str, Any]:
+        given = {key: value for key, value in vars(self).items() if _is_given(value)}
+        return {
+            key: value
+            for key, value in given.items()
+            if value != (default := getattr(Scenario, key)) or type(default) is _OfDevices
+        }
+
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON. A path-loss function of the user's appears by its name."""
+        """Every key as plain JSON. A path-loss function of the user's appears by its name."""
         values = {**vars(self), "cpu_classes_hz": list(self.cpu_classes_hz)}
         values |= {key: float(each) for key, each in values.items() if type(each) is _OfDevices}
         if isinstance(self.devices, tuple):
@@ -214,9 +268,14 @@ class Scenario:
         return values
 
     def problem(self, gain_db: Sequence[float], **changes: Any) -> Problem:
-        """A round for clients with these gains; `changes` are keys of the problem.
+        """One round in this cell, for `allocate`. Its payloads and work are the scenario's.
 
-        With no model to measure, the payloads and the work default to the paper's.
+        Args:
+            gain_db: Each client's large-scale gain in dB.
+            **changes: Keys of `Problem` that replace the scenario's, such as `cycles`.
+
+        Returns:
+            The round.
         """
         devices, count = device_constants(self), len(gain_db) if checks.is_list(gain_db) else 0
         circuit_w = self.bs_circuit_w

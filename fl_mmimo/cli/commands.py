@@ -1,6 +1,7 @@
 """The fl-mmimo command."""
 
 import json
+import textwrap
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
@@ -13,10 +14,12 @@ from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
 from fl_mmimo.allocation.result import bill_of
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.lasting import COSTS
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cli import flags, judging, replaying
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
+from fl_mmimo.model import keys
 from fl_mmimo.model.errors import InputError, naming_clients, unknown_name
 from fl_mmimo.model.notes import printable, warn
 from fl_mmimo.records import folder
@@ -130,6 +133,26 @@ def plot(
     print(printable(out))
 
 
+@app.command("keys")
+def list_keys(
+    word: Annotated[str, typer.Argument(help="Show only the keys that mention this.")] = "",
+) -> None:
+    """List the keys of a scenario, which --set and scenario files take."""
+    defaults, shown = keys.defaults_of(Scenario), 0
+    for title, group in keys.GROUPS.items():
+        own = {k: text for k, text in group.items() if k in defaults}
+        own = {k: text for k, text in own.items() if word.lower() in f"{k} {text} {title}".lower()}
+        lines = (
+            f"  {key} = {defaults[key]}\n{textwrap.indent(textwrap.fill(text, 74), ' ' * 6)}"
+            for key, text in own.items()
+        )
+        if own:
+            print(title, *lines, sep="\n", end="\n\n")
+        shown += len(own)
+    if not shown:
+        raise unknown_name("scenario key", word, defaults)
+
+
 app.command()(replaying.replay)
 app.command()(judging.compare)
 app.command()(judging.report)
@@ -190,7 +213,10 @@ def reproduce(
 # Values may be negative, as in: sweep noise_dbm -95 -90.
 @app.command(context_settings={"ignore_unknown_options": True})
 def sweep(
-    key: Annotated[str, typer.Argument(help="A key of the scenario, such as antennas.")],
+    key: Annotated[
+        str,
+        typer.Argument(help="A key of the scenario, such as antennas. `fl-mmimo keys` lists all."),
+    ],
     values: Annotated[list[str], typer.Argument(help="Its values, apart or with commas.")],
     design: Annotated[
         list[str] | None,
@@ -246,10 +272,10 @@ def _print_summary(rows: Sequence[Row], stem: Path) -> None:
         "latency_s_q",
         "latency_s_mean",
     )
-    keys = [key for index, key in enumerate(rows[0]) if not index or not key.startswith(hidden)]
-    cells = [[row[key] for key in keys] for row in rows]
+    shown = [key for index, key in enumerate(rows[0]) if not index or not key.startswith(hidden)]
+    cells = [[row[key] for key in shown] for row in rows]
     terminal.print_table(
-        ["\n".join(key.rsplit("_", 1)) if len(key) > 10 else key for key in keys],
+        ["\n".join(key.rsplit("_", 1)) if len(key) > 10 else key for key in shown],
         [
             [
                 f"{each:.4g}" if type(each) is float else "-" if each is None else each

@@ -33,7 +33,11 @@ ScenarioFile = Annotated[
 ]
 Changes = Annotated[
     list[str] | None,
-    _option("--set", help="Set any key of the scenario; may be repeated.", metavar="KEY=VALUE"),
+    _option(
+        "--set",
+        help="Set any key that `fl-mmimo keys` lists; may be repeated.",
+        metavar="KEY=VALUE",
+    ),
 ]
 Deadline = Annotated[
     float | None, _option("--deadline", "--deadline-s", help="Seconds a round (default: 1).")

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import typing
 from collections.abc import Callable
+from functools import cache
 from types import UnionType
 from typing import Annotated, Any
 
@@ -17,6 +18,7 @@ class App(typer.Typer):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if "ctx" not in inspect.signature(typer.core.TyperArgument.make_metavar).parameters:
             _fit_to_new_click()
+        _keep_help_of_arguments()
         return super().__call__(*args, **kwargs)
 
     def command(self, *args: Any, **kwargs: Any) -> Callable[[Any], Any]:
@@ -39,6 +41,19 @@ def _fit_to_new_click() -> None:
     for kind, patched in ((click.Option, click.Option), (click.Argument, argument)):
         kind.__init__ = _without_none(kind.__init__)
         patched.make_metavar = lambda self, ctx=None, own=kind.make_metavar: own(self, ctx)
+
+
+@cache
+def _keep_help_of_arguments() -> None:
+    """Newer releases of click erase the help that typer has given a positional argument."""
+    argument: Any = typer.core.TyperArgument
+    start = argument.__init__
+
+    def start_with_help(self: Any, *args: Any, **kwargs: Any) -> None:
+        start(self, *args, **kwargs)
+        self.help = kwargs.get("help")
+
+    argument.__init__ = start_with_help
 
 
 def _without_none(start: Callable[..., None]) -> Callable[..., None]:

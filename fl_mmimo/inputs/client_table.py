@@ -17,7 +17,19 @@ from fl_mmimo.model.streams import Stream, generator
 
 @dataclass(frozen=True, eq=False)
 class ClientTable:
-    """What `read_clients` found. Clients are numbered in the order in which they first appear."""
+    """A pool's channels and devices, as `read_clients` returns them.
+
+    Example:
+        >>> from fl_mmimo import read_clients
+        >>> _ = Path("pool.csv").write_text("distance_m\\n40\\n95\\n120")
+        >>> len(read_clients("pool.csv").names)
+        3
+
+    Attributes:
+        names: The clients' names, in the order in which they first appear.
+        source: The file's name, with a digest of its content.
+        notes: What had to be assumed in reading it.
+    """
 
     names: tuple[str, ...] = field(repr=False)
     source: str

@@ -36,10 +36,31 @@ def read_clients(
     sample_rows: int | None = None,
     seed: int = 0,
 ) -> ClientTable:
-    """Read a table of clients, or a matrix of their gains; docs/files.md has the forms.
+    """Read your clients' channels and devices from a table, or their gains from a bare matrix.
 
-    `columns` maps our names to the file's titles, as in {"rsrp_dbm": "Level"}. `sheet` names a
-    workbook's sheet, or an array of a .mat or .npz file. `sample_rows` draws so many clients.
+    A table has a row for each client, or for each client and round. It needs a column of gains,
+    path losses, RSRPs, distances or places. Units in its titles are understood.
+
+    Example:
+        >>> _ = Path("pool.csv").write_text("client,gain_db\\nkitchen,-101\\ncellar,-119")
+        >>> read_clients("pool.csv").names
+        ('kitchen', 'cellar')
+
+    Args:
+        path: A text table with any separator, an .xlsx workbook, or a .mat, .npy or .npz file.
+        columns: Maps our names to the file's titles, as in {"rsrp_dbm": "Level"}.
+        encoding: The text's encoding, if it is neither Unicode nor cp1252.
+        sheet: The sheet of a workbook, or the array of a .mat or .npz file.
+        matrix_rows: What the rows of a matrix are: "rounds" or "clients".
+        matrix_scale: What a matrix holds: "gain_db", "path_loss_db", "gain_linear" or "rsrp_dbm".
+        sample_rows: Draw so many of the clients.
+        seed: Decides that draw.
+
+    Returns:
+        The table, for the argument `clients` of `Run` or of a Flower wrapper.
+
+    Raises:
+        InputError: If the file can't be read, or could be read in two ways.
     """
     path, header = Path(path), Header(columns or {})
     with collecting([]) as notes:

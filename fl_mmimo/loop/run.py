@@ -9,6 +9,7 @@ from typing import Any, Self, SupportsIndex
 from fl_mmimo.allocation.own import Allocator
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.engine import resuming
+from fl_mmimo.engine.arguments import with_run_arguments
 from fl_mmimo.engine.coding import Offer
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo.engine.options import options_from
@@ -33,6 +34,7 @@ ADVICE = Advice(
 )
 
 
+@with_run_arguments
 class Run:
     """Charges each round of your own training loop to a massive-MIMO cell, at the least energy.
 
@@ -50,27 +52,7 @@ class Run:
 
     Args:
         num_clients: The size of the pool. Clients are numbered from 0.
-        design: "sync", "async", "sb" (session-based), "fdma" or "tdma"; a list of them, of which
-            the first leads; or "all" for the first three and the paper's heuristics.
-        method: The allocator: "newton", "sca", "heuristic", or a function of your own.
-        scenario: The cell, as a `Scenario`, a TOML file or a shipped name. The default is the
-            paper's cell with phones, and a deadline that fits the first round.
-        selection: The policy that fills `cohort_size`: a name or a function of a `SelectionView`.
-        seed: Decides the clients' places and channels, the policy's draws and the rounding.
-        out: The run folder. Without one, the record is kept only in `ledger`.
-        overwrite: Whether to replace a run that is in `out` already.
-        on_infeasible: What becomes of a cohort that can't meet the deadline: "drop" its slowest
-            clients, "extend" the round, or "raise" an error.
-        clients: A table of the clients' channels and devices, or its path.
-        samples: The samples that each client holds, which win over what it uploads.
-        accuracy_key: The name of the reported metric that stands for quality, if not "accuracy".
-        loss_key: The entry of `upload`'s metrics that policies see as the loss, if not `loss`.
-        charge_evaluation: Whether clients pay for `Round.evaluate`.
-        energy_budget_j: Stop after the round in which the run has spent so many joules.
-        target_accuracy: Stop after the round that reaches this accuracy.
-        hold: The number of evaluations whose mean must reach the target.
-        compression: "auto", or the bits a value, to compress models and updates.
-        exact: Names, patterns such as "*.mean", or positions of arrays that travel unrounded.
+        <arguments>
         meter: Whether to count each turn's work. Counting slows torch somewhat, so switch it off
             if you give `flops` or declare `cycles_per_sample`.
         resume: Whether to go on from what `save` left in `out`, if anything. Then call `restore`.

@@ -7,15 +7,40 @@ from contextlib import contextmanager
 
 
 class FlMmimoError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """The base of every error that fl-mmimo raises on purpose. Its message names a remedy.
+
+    Example:
+        >>> issubclass(InputError, FlMmimoError)
+        True
+    """
 
 
 class InputError(FlMmimoError, ValueError):
-    """A setting, a file or an argument is wrong."""
+    """A setting, a file or an argument is wrong. It is also a `ValueError`.
+
+    Example:
+        >>> from fl_mmimo import Scenario
+        >>> Scenario(antennas=0)
+        Traceback (most recent call last):
+        fl_mmimo.model.errors.InputError: antennas must be at least 1, not 0. ...
+    """
 
 
 class InfeasibleError(FlMmimoError):
-    """The deadline can't be met; `shortest_deadline_s` is one that can."""
+    """A round can't meet its deadline.
+
+    Example:
+        >>> from fl_mmimo import Scenario, allocate
+        >>> try:
+        ...     allocate(Scenario(deadline_s=0.01).problem([-110]))
+        ... except InfeasibleError as error:
+        ...     print(f"It needs {error.shortest_deadline_s:.2f} s")
+        It needs 0.11 s
+
+    Args:
+        message: The error's text.
+        shortest_deadline_s: A deadline that the round can meet, kept as an attribute.
+    """
 
     def __init__(self, message: str, shortest_deadline_s: float) -> None:
         super().__init__(message)
@@ -27,11 +52,26 @@ class InfeasibleError(FlMmimoError):
 
 
 class SolverError(FlMmimoError, RuntimeError):
-    """A method failed. That says nothing about whether the deadline can be met."""
+    """A method failed. That says nothing about whether the deadline can be met.
+
+    Example:
+        >>> from fl_mmimo import Scenario, allocate
+        >>> allocate(Scenario().problem([-110]), "sync", lambda problem, design: 1 / 0)
+        Traceback (most recent call last):
+        fl_mmimo.model.errors.SolverError: The allocator ... raised ZeroDivisionError...
+    """
 
 
 class AuditError(SolverError):
-    """An allocation breaks a limit, or doesn't cost what it claims."""
+    """An allocation breaks a limit, or doesn't cost what it claims.
+
+    Example:
+        >>> from fl_mmimo import Scenario, allocate
+        >>> too_loud = {"downlink_power_w": 1, "uplink_power_w": 5, "cpu_hz": 1e9}
+        >>> allocate(Scenario().problem([-110]), "sync", lambda problem, design: too_loud)
+        Traceback (most recent call last):
+        fl_mmimo.model.errors.AuditError: ... Client 0's uplink power is 25 times ue_power_w...
+    """
 
 
 @contextmanager
@@ -62,4 +102,10 @@ def missed_deadline(scheme: str, deadline_s: float, shortest_s: float) -> Infeas
 
 
 class FlMmimoWarning(UserWarning):
-    """The run goes on, but the user should know this before quoting its numbers."""
+    """A note on a guess or a doubt: the run goes on, but read it before you quote its numbers.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FlMmimoWarning)  # stop at any note in this block
+    """

@@ -32,7 +32,21 @@ URBAN = {
 
 
 def paper_path_loss_db(distance_m: ArrayLike) -> Floats:
-    """The model of Vu et al., without shadowing."""
+    """The path loss of Vu et al., 148.1 + 37.6 log10(distance / 1 km), without shadowing.
+
+    Example:
+        >>> round(float(paper_path_loss_db(100)), 1)
+        110.5
+
+    Args:
+        distance_m: The metres from the base station; one number or an array.
+
+    Returns:
+        The loss in dB.
+
+    Raises:
+        InputError: If a distance isn't above zero.
+    """
     return 148.1 + 37.6 * np.log10(_distances(distance_m) / 1000)
 
 
@@ -43,7 +57,25 @@ def uma_path_loss_db(
     bs_height_m: float = 25.0,
     ue_height_m: float = 1.5,
 ) -> Floats:
-    """TR 38.901's urban macro cell, without shadowing. Warns outside its range of validity."""
+    """The path loss of an urban macro cell in 3GPP TR 38.901, without shadowing.
+
+    Example:
+        >>> round(float(uma_path_loss_db(100, carrier_ghz=5, line_of_sight=False)), 1)
+        106.1
+
+    Args:
+        distance_m: The metres from the base station along the ground; one number or an array.
+        carrier_ghz: The carrier in GHz.
+        line_of_sight: Whether the client sees the base station; one flag or an array.
+        bs_height_m: The base station's height in metres.
+        ue_height_m: The client's height in metres.
+
+    Returns:
+        The loss in dB. Outside the model's range it is extrapolated, with a note.
+
+    Raises:
+        InputError: If a distance or the carrier isn't above zero, or a height above 1 m.
+    """
     log_d, log_f, log_break, near = _geometry(
         "uma", distance_m, carrier_ghz, bs_height_m, ue_height_m
     )
@@ -59,7 +91,25 @@ def umi_path_loss_db(
     bs_height_m: float = 10.0,
     ue_height_m: float = 1.5,
 ) -> Floats:
-    """TR 38.901's street canyon, without shadowing. Warns outside its range of validity."""
+    """The path loss of an urban street canyon in 3GPP TR 38.901, without shadowing.
+
+    Example:
+        >>> round(float(umi_path_loss_db(100, carrier_ghz=5, line_of_sight=False)), 1)
+        107.9
+
+    Args:
+        distance_m: The metres from the base station along the ground; one number or an array.
+        carrier_ghz: The carrier in GHz.
+        line_of_sight: Whether the client sees the base station; one flag or an array.
+        bs_height_m: The base station's height in metres.
+        ue_height_m: The client's height in metres.
+
+    Returns:
+        The loss in dB. Outside the model's range it is extrapolated, with a note.
+
+    Raises:
+        InputError: If a distance or the carrier isn't above zero, or a height above 1 m.
+    """
     log_d, log_f, log_break, near = _geometry(
         "umi", distance_m, carrier_ghz, bs_height_m, ue_height_m
     )
@@ -69,7 +119,22 @@ def umi_path_loss_db(
 
 
 def line_of_sight_probability(distance_m: ArrayLike, model: str) -> Floats:
-    """For an outdoor user of the model "uma" or "umi"."""
+    """The chance that an outdoor client sees the base station, by 3GPP TR 38.901.
+
+    Example:
+        >>> round(float(line_of_sight_probability(100, "uma")), 2)
+        0.35
+
+    Args:
+        distance_m: The metres from the base station along the ground; one number or an array.
+        model: "uma" for an urban macro cell, or "umi" for a street canyon.
+
+    Returns:
+        The probability, for each distance.
+
+    Raises:
+        InputError: If the model is unknown, or a distance isn't above zero.
+    """
     if model not in URBAN:
         raise unknown_name("model", model, URBAN)
     ground_m = _distances(distance_m)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.model import checks
+from fl_mmimo.model import checks, keys
 from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.model.precoders import PRECODERS, Numbers
 from fl_mmimo.model.processor import Processors
@@ -106,11 +106,25 @@ class ClientValues(Struct):
     ue_efficiency: float
 
 
+@keys.with_its_keys
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A round with K clients, validated once. docs/allocator.md explains each field.
+    """One round with K clients, for `allocate`. `Scenario.problem` fills in all but the gains.
 
-    The defaults give the paper's model. `Scenario.problem` fills in a whole cell.
+    The keys that have a default add nothing to the paper's model unless they are set. Payloads and
+    the constants of CPUs and modems take one number, or one for each client.
+
+    Example:
+        >>> from fl_mmimo import Scenario
+        >>> problem = Scenario().problem(gain_db=[-98, -107], uplink_bits=[1e6, 2e6])
+        >>> Problem.from_dict(problem.to_dict()) == problem
+        True
+
+    Args:
+        <keys>
+
+    Raises:
+        InputError: If a value is out of range, or the pilots leave no room for data.
     """
 
     gain_db: tuple[float, ...]
@@ -167,7 +181,14 @@ class Problem:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Problem":
-        """The problem with these keys, which are the names of the fields."""
+        """Build a problem from plain data.
+
+        Args:
+            data: The problem's keys, as `to_dict` gives them.
+
+        Raises:
+            InputError: If a key is unknown or missing, or a value is wrong.
+        """
         names = [field.name for field in fields(cls)]
         for key in data:
             if key not in names:

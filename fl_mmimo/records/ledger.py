@@ -12,6 +12,7 @@ from typing import Any
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.model import checks
+from fl_mmimo.model.display import html_table
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.model.problem import Problem
 from fl_mmimo.records import folder as files
@@ -21,14 +22,53 @@ from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.turns import USED, Phase
 
 
-@dataclass
+@dataclass(repr=False)
 class Ledger:
-    """`settings` is run.json; `rounds` and `clients` are the rows of the two CSV files."""
+    """The record of a run: what each round and each client's turn has cost, under each scheme.
+
+    A scheme is a design with a method. `pandas.DataFrame(ledger.rounds)` gives a table.
+
+    Example:
+        >>> import numpy as np
+        >>> from fl_mmimo import Run
+        >>> with Run(5) as run:
+        ...     for turn in run.round(np.zeros(1000, "f4"), clients=[0, 3]):
+        ...         turn.upload(turn.model, samples=600, flops=4e8)
+        >>> run.ledger.rounds[0]["trained"], run.ledger.participation()
+        (2, [1, 0, 0, 1, 0])
+
+    Attributes:
+        settings: The run's arguments, status and notes, as in run.json.
+        rounds: A dictionary for each round and scheme, as in rounds.csv.
+        clients: A dictionary for each client's turn and scheme, as in clients.csv.
+        folder: The run folder, if there is one.
+    """
 
     settings: dict[str, Any] = field(repr=False)
     rounds: list[Row] = field(default_factory=list, repr=False)
     clients: list[Row] = field(default_factory=list, repr=False)
     folder: Path | None = None
+
+    def __repr__(self) -> str:
+        totals = ", ".join(f"{scheme} {energy_j:.4g} J" for scheme, energy_j, *_ in self._totals())
+        return f"<Ledger of {len(self.rows_of())} rounds{': ' * bool(totals)}{totals}>"
+
+    def _repr_html_(self) -> str:
+        heading = f"Ledger of {len(self.rows_of())} rounds, {self.settings.get('status')}"
+        return html_table(heading, ("Scheme", "Energy, J", "Time, s", "Accuracy"), self._totals())
+
+    def _totals(self) -> list[tuple[Scheme, float, float, float | None]]:
+        scores = [row["accuracy"] for row in self.rounds if row["accuracy"] is not None]
+        last_rows = (row for scheme in self.schemes for row in self.rows_of(scheme)[-1:])
+        return [
+            (
+                scheme,
+                row["cumulative_energy_j"],
+                row["cumulative_time_s"],
+                scores[-1] if scores else None,
+            )
+            for scheme, row in zip(self.schemes, last_rows, strict=False)
+        ]
 
     @property
     def schemes(self) -> list[Scheme]:
@@ -36,7 +76,11 @@ class Ledger:
         return [Scheme(**scheme) for scheme in self.settings["schemes"]]
 
     def rows_of(self, scheme: tuple[str, str] | None = None) -> list[Row]:
-        """The rounds of one (design, method), by default the leading one."""
+        """The entries of `rounds` for one scheme.
+
+        Args:
+            scheme: A design and a method, as in ("sb", "newton"). None stands for the leading one.
+        """
         wanted = tuple(scheme or self.schemes[0])
         if wanted not in self.schemes:
             raise InputError(f"This run charged {', '.join(map(str, self.schemes))}, not {scheme}.")
@@ -50,9 +94,12 @@ class Ledger:
     def first_reaching(
         self, accuracy: float, scheme: tuple[str, str] | None = None, hold: int = 1
     ) -> Row | None:
-        """The row of the first round at which the last `hold` evaluations average this accuracy.
+        """The row of the first round that reaches an accuracy, or None.
 
-        Of a run that reports per cent, 0.9 and 90 ask for the same.
+        Args:
+            accuracy: The target. Of a run that reports per cent, 0.9 and 90 ask for the same.
+            scheme: A design and a method. None stands for the leading one.
+            hold: The number of evaluations in a row whose mean must reach the target.
         """
         rows = self.rows_of(scheme)
         per_cent = in_per_cent(row["accuracy"] for row in rows)
@@ -127,7 +174,26 @@ def at_least(accuracy: float | None, target: float, per_cent: bool) -> bool:
 
 
 def load_run(folder: str | PathLike[str]) -> Ledger:
-    """Open a run folder. Of a run that was cut off, this gives the finished rounds."""
+    """Open a run folder of any release. Of a run that was cut off, this gives the finished rounds.
+
+    Example:
+        >>> import numpy as np
+        >>> from fl_mmimo import Run
+        >>> with Run(5, out="runs/mine") as run:
+        ...     for turn in run.round(np.zeros(1000, "f4"), clients=[0, 3]):
+        ...         turn.upload(turn.model, samples=600, flops=4e8)
+        >>> load_run("runs/mine").energy_j == run.ledger.energy_j
+        True
+
+    Args:
+        folder: The folder that a run was given as `out`.
+
+    Returns:
+        The run's ledger.
+
+    Raises:
+        InputError: If the folder holds no run, or a file in it is damaged.
+    """
     path = Path(folder)
     ledger = Ledger(files.read_settings(path), folder=path)
     with files.reading(path / files.SETTINGS):

@@ -15,9 +15,21 @@ _LINKS = ("downlink_bits_per_value", "uplink_bits_per_value")
 
 @dataclass(frozen=True)
 class Order:
-    """A client with its work and its bits. None leaves a part as it is without an order.
+    """A selection policy's instruction to one client. A policy returns it in place of a number.
 
-    `samples` are trained on once each, in place of the client's own epochs.
+    Example:
+        >>> def short_turns(view):
+        ...     return [Order(client, samples=64) for client in view.best(view.samples)]
+
+    Args:
+        client: The client's number.
+        samples: The samples that it is to train on, once each. None leaves it its own epochs.
+        downlink_bits_per_value: The bits for each of the model's values, under compression. None
+            leaves the run's own.
+        uplink_bits_per_value: The same for its update.
+
+    Raises:
+        InputError: If a figure is out of range.
     """
 
     client: int
@@ -37,7 +49,11 @@ class Order:
                 values[name] = bits_per_value(f"An order's {name}", values[name])
 
     def under(self, rates: Rates | None) -> "Order":
-        """With the run's own bits where it names none."""
+        """A copy with the run's own bits where this order names none.
+
+        Args:
+            rates: The run's bits a value on each link, or None without compression.
+        """
         if rates is None:
             if self.downlink_bits_per_value or self.uplink_bits_per_value:
                 raise InputError(

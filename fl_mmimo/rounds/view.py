@@ -39,10 +39,20 @@ Probe = Callable[[Sequence[int]], Floats]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SelectionView:
-    """What a server could know at the start of a round; docs/selection.md explains each member.
+    """What a selection policy is given: all that a server could know at the start of a round.
 
-    Arrays are read-only, with an entry per client. Only `state` may be changed: it holds the
-    policy's memory, as JSON. Each figure is worked out when it is first asked for.
+    A policy is a function of this view that returns clients' numbers, or an `Order` for each.
+    Arrays are read-only, with an entry per client. Each is worked out when it is first asked for.
+
+    Example:
+        >>> def most_data_for_the_joules(view):
+        ...     return view.best(view.samples / view.own_energy_j)
+
+    Attributes:
+        cohort_size: The most clients that the policy may choose.
+        available: Whether each client may be chosen.
+        rng: This round's seeded generator. Draw only from it, so that runs repeat and resume.
+        state: The policy's memory from round to round, which must be plain JSON.
     """
 
     cohort_size: int
@@ -189,14 +199,24 @@ class SelectionView:
         return frozen(self._now.clock().delay_s(self._everyone))
 
     def best(self, score: Floats, count: int | None = None) -> list[int]:
-        """The available clients of highest score, `cohort_size` unless told. Ties go by lot."""
+        """The available clients of highest score, the best first. Ties are drawn by lot.
+
+        Args:
+            score: A number for each client of the pool.
+            count: How many to return. None stands for `cohort_size`.
+        """
         shuffled = self.rng.permutation(self.candidates)
         ranked = shuffled[(-np.asarray(score, dtype=float)[shuffled]).argsort(kind="stable")]
         chosen: list[int] = ranked[: self.cohort_size if count is None else count].tolist()
         return chosen
 
     def price(self, cohort: Choice, design: str | None = None) -> float:
-        """The joules that this cohort would be charged; infinite if some would be dropped."""
+        """The joules that a cohort would be charged; infinite if some of it would be dropped.
+
+        Args:
+            cohort: Clients' numbers, or orders.
+            design: The design to price it under. None stands for the run's.
+        """
         if not (cohort := list(cohort)):
             return 0.0
         problem, scheme = self._problem(cohort), self._scheme(design)
@@ -210,7 +230,12 @@ class SelectionView:
         return found.energy_j + self._now.clock().surcharge(apart(cohort)[0], found).energy_j
 
     def shortest_s(self, cohort: Choice, design: str | None = None) -> float:
-        """The shortest deadline that this cohort could meet."""
+        """The shortest deadline that a cohort could meet, in seconds.
+
+        Args:
+            cohort: Clients' numbers, or orders.
+            design: The design that would serve it. None stands for the run's.
+        """
         return shortest_deadline_s(self._problem(cohort), *self._scheme(design))
 
     @cached_property
@@ -228,14 +253,27 @@ class SelectionView:
         return max(median(cpus.alpha * cpu_hz**2 * cpu_hz - cpus.cpu_static_w), LEAST_TIME_PRICE_W)
 
     def tariff(self, second_j: float, cohort_size: int | None = None) -> Tariff:
-        """What orders cost each client, if it pays so much for each second that it takes."""
+        """Quick estimates of what any order would cost each client, without interference.
+
+        Args:
+            second_j: The price in watts that a client pays for each second of its turn.
+            cohort_size: The size of the cohort that it would be in. None stands for the largest.
+
+        Returns:
+            `cost_j`, `time_s` and `fastest_s`. Each has `.of(samples, downlink, uplink)`, which
+            takes bits a value for the links.
+        """
         size = checks.whole("cohort_size", cohort_size or self.cohort_size)
         own = replace(self._workload, cohort_size=size).own
         units = own.units(checks.positive("second_j", second_j))
         return Tariff(*(linear(each, self._sizes) for each in units))
 
     def ask_losses(self, clients: Iterable[int]) -> Floats:
-        """These clients' losses on the current model, NaN without an answer. This is charged."""
+        """Ask for losses on the current model, which is charged. NaN stands for no answer.
+
+        Args:
+            clients: The numbers of the clients to ask.
+        """
         return self._probe([operator.index(client) for client in clients])
 
     @cached_property

@@ -12,6 +12,7 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
+from fl_mmimo.engine.arguments import with_run_arguments
 from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.turns import USED, Outcome
@@ -28,10 +29,25 @@ WAIT_S = 86_400  # for enough nodes, as Flower does
 _SECAGG = "flwr.server.workflow.secure_aggregation"
 
 
+@with_run_arguments
 class LegacyEnergyAware(Wrapper, Strategy):
     """Charges each round of a `flwr.server.strategy` to the cell, at the least energy.
 
-    Wrap it outermost. The strategy's attributes are reachable through it.
+    Wrap it outermost. The strategy's attributes are reachable through it, and `ledger` has the
+    record. It works from Flower 1.5 on.
+
+    Example:
+        >>> from flwr.server.strategy import FedAvg
+        >>> LegacyEnergyAware(FedAvg(fraction_fit=0.1), design="sb", out="runs/mine").ledger
+        <Ledger of 0 rounds>
+
+    Args:
+        strategy: The strategy to wrap.
+        <arguments>
+
+    Raises:
+        InputError: If an argument is invalid, the strategy is of Flower's other API, or `out` holds
+            a run already.
     """
 
     _api, _other_wrapper, _aggregation = Strategy, "EnergyAware", "aggregate_fit"

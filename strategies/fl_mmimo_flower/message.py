@@ -11,6 +11,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from fl_mmimo.engine.arguments import with_run_arguments
 from fl_mmimo.model.errors import InputError
 from fl_mmimo.rounds.turns import USED
 from fl_mmimo_flower import contents
@@ -29,10 +30,25 @@ class _Finished(Exception):
     """Leaves Flower's loop, which has no early stop."""
 
 
+@with_run_arguments
 class EnergyAware(Wrapper, Strategy):
     """Charges each round of a `flwr.serverapp.strategy` to the cell, at the least energy.
 
-    Wrap it outermost and call `start` on it. The strategy's attributes are reachable through it.
+    Wrap it outermost. The strategy's attributes are reachable through it, and `ledger` has the
+    record. Call `start` on the wrapper.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> EnergyAware(FedAvg(fraction_train=0.1), design="sb", out="runs/mine").ledger
+        <Ledger of 0 rounds>
+
+    Args:
+        strategy: The strategy to wrap.
+        <arguments>
+
+    Raises:
+        InputError: If an argument is invalid, the strategy is of Flower's other API, or `out` holds
+            a run already.
     """
 
     _api, _other_wrapper, _aggregation = Strategy, "LegacyEnergyAware", "aggregate_train"

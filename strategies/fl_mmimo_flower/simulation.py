@@ -27,10 +27,30 @@ def simulate(
     verbose: bool = False,
     run_config: Mapping[str, Any] | None = None,
 ) -> None:
-    """Run the apps to their end. The ServerApp's exceptions, and Ctrl-C, reach the caller.
+    """Run two Flower apps to their end on this machine, with no traffic to the outside.
 
-    `verbose` shows what Ray and the clients on it print. Both apps find `run_config` in their
-    context, with nested tables flattened to keys such as "params.eta", as under `flwr run`.
+    The ServerApp's exceptions, and Ctrl-C, reach the caller.
+
+    Example:
+        >>> from flwr.clientapp import ClientApp
+        >>> from flwr.serverapp import ServerApp
+        >>> server = ServerApp()
+        >>> _ = server.main()(lambda grid, context: print(len(grid.get_node_ids())))
+        >>> simulate(server, ClientApp(), 3, engine="local")
+        3
+
+    Args:
+        server_app: The server's app.
+        client_app: The app of every client.
+        num_clients: The size of the pool. Each node gets its number as "partition-id".
+        engine: "ray", or "local" to run all clients in this process, one after the other.
+        ray_address: A Ray cluster to join, as "host:port". None starts one here.
+        verbose: Whether to show what Ray and the clients on it print.
+        run_config: What both apps find in their context. Nested tables are flattened to keys such
+            as "params.eta", as under `flwr run`.
+
+    Raises:
+        InputError: If an argument is invalid.
     """
     num_clients = checks.whole("num_clients", num_clients)
     if engine not in ENGINES:

@@ -36,7 +36,9 @@ def wrap_client(
     """Give a legacy client the meter, its identity and compression, on any release of Flower.
 
     Example:
-        start_simulation(client_fn=wrap_client(client_fn), strategy=LegacyEnergyAware(strategy))
+        >>> from flwr.client import NumPyClient
+        >>> isinstance(wrap_client(NumPyClient(), partition=3), NumPyClient)
+        True
 
     Args:
         client: A `Client`, a `NumPyClient`, or a `client_fn` that returns one.

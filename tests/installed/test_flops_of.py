@@ -1,5 +1,6 @@
 """`flops_of` against counts by hand, in multiply-adds. Each needed gradient is one more pass."""
 
+import doctest
 import json
 import os
 import sys
@@ -58,3 +59,8 @@ def test_a_compiled_jax_epoch():
 def test_a_loop_of_unknown_length_is_refused():
     with pytest.raises(InputError, match="while loop"):
         flops_of(jax.lax.while_loop, lambda x: x.sum() < 99, lambda x: x @ x, jnp.ones((2, 2)))
+
+
+def test_the_example_in_its_help():
+    example = doctest.DocTestFinder().find(flops_of)[0]
+    assert doctest.DocTestRunner().run(example) == (0, 2)

@@ -1,13 +1,11 @@
 """`Run` as a user's loop meets it: the order of calls, errors midway, stopping and resuming."""
 
-import doctest
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-import fl_mmimo.loop.run
 from fl_mmimo import InfeasibleError, InputError, Run, Scenario, allocate, load_run
 from ledgers import column, noted, table
 from toy_clients import BITS, Clients, first_model
@@ -21,10 +19,6 @@ def play(run, clients=(0, 1), **figures):
     for turn in this:
         turn.upload(turn.model, **{"samples": 50, "flops": 4e8} | figures)
     return this
-
-
-def test_the_example_in_its_help():
-    assert doctest.testmod(fl_mmimo.loop.run) == (0, 4)
 
 
 def test_a_round_costs_the_optimum_for_its_flops_and_bytes():

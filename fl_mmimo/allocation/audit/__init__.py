@@ -18,9 +18,21 @@ MOST = 1 + TOLERANCE
 
 
 def audit(allocation: Allocation) -> None:
-    """Raise `AuditError` unless the allocation is feasible and costs what it says, to 1e-6.
+    """Check that an allocation keeps every limit and costs what it says, to 1e-6.
 
-    That includes each client's share of the cost.
+    It recomputes the rates, the latency, the joules and each client's share from the powers, times
+    and frequencies alone. `allocate` does this itself, so use it on allocations that were stored.
+
+    Example:
+        >>> from fl_mmimo import Scenario, allocate
+        >>> problem = Scenario().problem(gain_db=[-98, -107])
+        >>> audit(Allocation.from_dict(allocate(problem).to_dict(), problem))
+
+    Args:
+        allocation: The allocation to check.
+
+    Raises:
+        AuditError: At the first fault, with its client and its limit.
     """
     audit_schedule(allocation)
     audited_bill(allocation)

@@ -11,8 +11,9 @@ def flops_of(work: Any, *inputs: Any) -> int:
     That is two for each multiply-add of a matrix product or a convolution. Nothing is trained.
 
     Example:
-        turn.upload(model, flops=steps * flops_of(train_step, params, batch))
-        turn.upload(model, flops=epochs * len(x) * flops_of(model, x[:1]))
+        >>> import jax.numpy as jnp
+        >>> flops_of(lambda weights, batch: batch @ weights, jnp.ones((20, 5)), jnp.ones((8, 20)))
+        1600
 
     Args:
         work: A JAX function, compiled or not; or a Keras model, on any backend.

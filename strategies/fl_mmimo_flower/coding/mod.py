@@ -15,8 +15,19 @@ def compression_mod(
 ) -> Message:
     """Decode the model for the app, and code its update. Other messages pass as they are.
 
-    For both of Flower's APIs: `ClientApp(mods=[meter_mod, compression_mod])`, before any mod that
-    reads arrays.
+    It serves both of Flower's APIs. List it before any mod that reads arrays.
+
+    Example:
+        >>> from flwr.clientapp import ClientApp
+        >>> app = ClientApp(mods=[compression_mod])
+
+    Args:
+        message: The server's message. Flower passes this and the next two.
+        context: The node's context.
+        call_next: The next mod, or the app.
+
+    Returns:
+        The app's reply, with its arrays coded if the server asked for that.
     """
     configs = message.content.config_records.values()
     if any(terms.ROLL_CALL in config for config in configs):

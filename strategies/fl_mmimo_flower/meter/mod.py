@@ -17,7 +17,19 @@ def meter_mod(
 ) -> Message:
     """Report the work of each training and evaluation, and who this node is.
 
-    For both of Flower's APIs: `ClientApp(mods=[meter_mod])`, before any other mod.
+    It serves both of Flower's APIs. List it before any other mod.
+
+    Example:
+        >>> from flwr.clientapp import ClientApp
+        >>> app = ClientApp(mods=[meter_mod])
+
+    Args:
+        message: The server's message. Flower passes this and the next two.
+        context: The node's context.
+        call_next: The next mod, or the app.
+
+    Returns:
+        The app's reply, with the meter's report added.
     """
     configs, identity = message.content.config_records, identity_in(context.node_config)
     if any(ROLL_CALL in config for config in configs.values()):
