@@ -22,7 +22,7 @@ clients: A table of the clients' channels and devices, or its path. Without one,
     places them.
 samples: The samples that each client holds, which win over what it replies.
 accuracy_key: The name of the metric that stands for quality. None finds "accuracy" or "acc",
-    also after eval_, test_, centralized_, central_, global_ or server_.
+    also after `eval_`, `test_`, `centralized_`, `central_`, `global_` or `server_`.
 loss_key: The name of the metric that policies see as the loss. None finds "train_loss", "loss"
     or "eval_loss".
 charge_evaluation: Whether clients pay for federated evaluation too.
@@ -30,7 +30,7 @@ energy_budget_j: Stop after the round in which the run has spent so many joules.
 target_accuracy: Stop after the round that reaches this accuracy.
 hold: The number of evaluations in a row whose mean must reach the target.
 compression: "auto", or the bits a value, to compress models and updates.
-exact: Names, patterns such as "*.mean", or positions of arrays that travel unrounded."""
+exact: Names, patterns such as `*.mean`, or positions of arrays that travel unrounded."""
 
 
 def with_run_arguments(kind: Class) -> Class:

@@ -1,0 +1,78 @@
+"""Sphinx builds the manual from the repository's own Markdown. Nothing in it needs a network."""
+
+import os
+import re
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import fl_mmimo
+import fl_mmimo_flower
+from fl_mmimo.loop.round import Round, Update
+from fl_mmimo.loop.turn import Turn
+from fl_mmimo.rounds.updates import Updates
+from fl_mmimo_flower.offline import SWITCHES
+
+os.environ.update(SWITCHES)  # the reference imports Flower
+HANDED_OUT = (Round, Turn, Update, Updates)
+
+project, copyright = "fl-mmimo", "the authors of fl-mmimo"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["*.md", "docs/*.md", "docs/*.ipynb"]
+default_role = "code"
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
+nb_execution_mode, nb_execution_in_temp, nb_execution_raise_on_error = "force", True, True
+nb_execution_timeout, nb_output_stderr = 300, "remove"
+autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
+html_theme, html_title, html_math_renderer = "furo", "fl-mmimo", "mathml"
+html_show_sourcelink = html_copy_source = smartquotes = False
+html_show_search_summary = False  # a page that was opened as a file may not fetch another
+html_static_path, html_css_files = ["static"], ["manual.css"]
+
+
+def _as_mathml(display):
+    """Browsers typeset MathML themselves, so there is no script or font to fetch."""
+
+    def visit(translator, node):
+        formula = convert(node.astext(), display=display)
+        translator.body.append(
+            f'<div class="formula">{formula}</div>' if display == "block" else formula
+        )
+        raise nodes.SkipNode
+
+    return visit, None
+
+
+def _complete(app, page, source):
+    """Add what only Sphinx can read, so that the pages stay plain Markdown in the repository."""
+    if page == "docs/index":  # each of its lists is a part of the sidebar
+        for part in source[0].split("\n## ")[1:]:
+            caption, pages = part.splitlines()[0], re.findall(r"\]\((.+?)\.\w+\)", part)
+            entries = "\n".join(pages)
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{entries}\n```\n"
+    if page == "docs/reference":
+        for package in (fl_mmimo, fl_mmimo_flower):
+            source[0] += f"\n## `{package.__name__}`\n"
+            source[0] += "".join(
+                _entry(package.__name__, name, getattr(package, name)) for name in package.__all__
+            )
+        source[0] += "\n## What those hand out\n"
+        source[0] += "".join(_entry(kind.__module__, kind.__name__, kind) for kind in HANDED_OUT)
+
+
+def _entry(module, name, found):
+    members = "\n   :members:" * (isinstance(found, type) and not module.endswith("_flower"))
+    directive = "autoclass" if isinstance(found, type) else "autofunction"
+    return f"\n```{{eval-rst}}\n.. {directive}:: {module}.{name}{members}\n```\n"
+
+
+def _front_page(app, error):
+    page = '<meta http-equiv="refresh" content="0; url=README.html">'
+    (app.outdir / "index.html").write_text(page)
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", _as_mathml("inline"), _as_mathml("block"))
+    app.connect("source-read", _complete)
+    app.connect("build-finished", _front_page)
