@@ -63,7 +63,9 @@ def overhead(model: list[np.ndarray], rounds: int = 300) -> None:
     )
 
 
-def choosing(name: str, pool: int, rounds: int, compression: str | None = None) -> None:
+def choosing(
+    name: str, pool: int, rounds: int, compression: str | None = None, cell: Scenario = CELL
+) -> None:
     """The time that a policy takes, with the estimates that it asks of its view."""
     times_ms = []
 
@@ -73,7 +75,7 @@ def choosing(name: str, pool: int, rounds: int, compression: str | None = None) 
         times_ms.append(1e3 * (time.perf_counter() - start_s))
         return cohort
 
-    run = Run(pool, scenario=CELL, selection=policy, compression=compression, samples=[600] * pool)
+    run = Run(pool, scenario=cell, selection=policy, compression=compression, samples=[600] * pool)
     for _ in range(rounds):
         timed_round(run, MODEL)
     largest = max(row["trained"] for row in run.ledger.rounds)
@@ -106,6 +108,7 @@ def main() -> None:
     for pool, rounds in ((100, 700), (10_000, 100), (100_000, 30)):
         choosing("energy-aware", pool, min(rounds, 250))
         choosing("joint", pool, rounds, "auto")
+        choosing("adaptive", pool, rounds, "auto", cell=Scenario.load("5g-phones"))
 
 
 if __name__ == "__main__":

@@ -5,24 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.compression.costs import MOST_BITS, Rates
 from fl_mmimo.model import checks
-from fl_mmimo.model.median import median
 from fl_mmimo.model.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.tariff import Linear, Tariff
+from fl_mmimo.rounds.tariff import Tariff
 from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.selection.turn_terms import ROOM, able, clients_with_data, of_median_client, terms_for
 
 # These describe learning. Whatever describes the cell or the devices comes from the tariff.
 DRIFT_STEPS = 36.0  # in a turn this long, a step teaches half of what a first one does
 HORIZON_STEPS = 1600.0  # after so many, a lone client's noise halves what a step teaches
 NOISE_GROWTH = 3.0
 SKEW_STEPS = 2.0  # in a turn this long, a client's skewed data doubles that noise
-HARM = Rates(downlink=1.0, uplink=0.05)  # rounding to b bits wastes HARM / 4^b of a turn
-FEWEST = Rates(downlink=1.5, uplink=0.5)  # that law fails below these
 APPEAL_POWER = 1 / 3  # turns differ less in what they teach than the signs of it do
 MEMORY_ROUNDS = 7.0  # of the level of the losses
-ROOM = 0.8  # the share of the deadline that a client may need alone, as others will interfere
 _STEPS = np.unique(np.round(1.15 ** np.arange(34)))  # the turns that are tried, up to about 100
 
 
@@ -44,8 +40,7 @@ def joint(
 ) -> list[Order]:
     """Short, equal turns, sized so that a round teaches most for its joules and its seconds."""
     batch, state = checks.whole("batch", batch), view.state
-    pool = np.flatnonzero(view.available & (view.samples > 0))
-    pool = view.rng.permutation(pool if pool.size else view.candidates)  # ties go by lot
+    pool = clients_with_data(view)
     noise = min(state.get("steps", 0) / checks.positive("horizon", horizon), 1e3) ** NOISE_GROWTH
     most, bits = min(view.cohort_size, pool.size), bits and view.bits_per_value is not None
     sizes = dict.fromkeys(min(state.get("size", 1) + more, most) for more in (0, 1))
@@ -53,8 +48,8 @@ def joint(
     terms = max(options, key=lambda each: each.merit)
 
     samples = terms.steps * batch
-    turn = samples, *_bits(view, terms.tariff.cost_j, samples, bits)
-    pool = _able(view, pool, terms, turn)
+    turn = terms_for(view, terms.tariff.cost_j, samples, bits)
+    pool = able(view, pool, terms.tariff, terms.size, turn)
     if clients:
         appeal = _log_appeal(view, samples, obeys=terms.tariff.cost_j.sample > 0)
         worth = APPEAL_POWER * appeal - np.log(terms.tariff.cost_j.of(*turn))
@@ -65,15 +60,7 @@ def joint(
         pool = pool[rank.argsort(kind="stable")]
     cohort = pool[: terms.size].tolist()
     state.update(size=terms.size, steps=state.get("steps", 0) + terms.steps, cohort=cohort)
-    return [
-        Order(
-            client,
-            samples=samples,
-            downlink_bits_per_value=turn[1][client] if bits else None,
-            uplink_bits_per_value=turn[2][client] if bits else None,
-        )
-        for client in cohort
-    ]
+    return turn.orders(cohort, bits)
 
 
 def _terms(
@@ -81,43 +68,12 @@ def _terms(
 ) -> Terms:
     """A cohort's clients work at the same time, so they share the price of each second."""
     tariff, steps = view.tariff(view.time_price_w / size, size), _STEPS
-    cost_j, fastest_s = _median(tariff.cost_j, pool), _median(tariff.fastest_s, pool)
-    turn = steps * batch, *_bits(view, cost_j, steps * batch, bits)
+    cost_j, fastest_s = (of_median_client(each, pool) for each in (tariff.cost_j, tariff.fastest_s))
+    turn = terms_for(view, cost_j, steps * batch, bits)
     taught = steps / (1 + steps / DRIFT_STEPS) / (1 + noise * (1 + steps / SKEW_STEPS) / size)
     in_time = view.extends | (fastest_s.of(*turn) <= ROOM * view.deadline_s)
     merit = in_time * taught / (size * cost_j.of(*turn))
     return Terms(size, tariff, int(steps[merit.argmax()]), float(merit.max()))
-
-
-def _median(each: Linear, pool: Ints) -> Linear:
-    whole = pool.size == each.turn.size
-    return Linear(*(np.array([median(part if whole else part[pool])]) for part in each))
-
-
-def _bits(
-    view: SelectionView, cost_j: Linear, samples: Floats | int, free: bool
-) -> tuple[Floats, Floats]:
-    """A value's on each link: the best if they are `free`, and else the run's own."""
-    down, up = (np.full(cost_j.turn.size, rate) for rate in view.bits_per_value or (0.0, 0.0))
-    for _ in range(2 * free):  # the turn's cost depends on the bits, but weakly
-        turn_j = cost_j.of(samples, down, up)
-        down = _best_bits(turn_j / cost_j.downlink, HARM.downlink, FEWEST.downlink)
-        up = _best_bits(turn_j / cost_j.uplink, HARM.uplink, FEWEST.uplink)
-    return down, up
-
-
-def _best_bits(turn_over_bit: Floats, harm: float, fewest: float) -> Floats:
-    """Where one more would cost the share of the turn that it saves."""
-    return np.clip(np.log2(math.log(4) * harm * turn_over_bit) / 2, fewest, MOST_BITS)
-
-
-def _able(view: SelectionView, pool: Ints, terms: Terms, turn: tuple[int, Floats, Floats]) -> Ints:
-    """Those with the time and the battery for their turn, or else the quickest alone."""
-    cost_j, time_s, fastest_s = (each.of(*turn) for each in terms.tariff)
-    able = cost_j - view.time_price_w / terms.size * time_s < view.battery_j
-    room = np.where(terms.tariff.fastest_s.sample > 0, ROOM, 1)  # some turns can't be shortened
-    able &= view.extends | (fastest_s <= room * view.deadline_s)
-    return pool[able[pool]] if able[pool].any() else pool[[fastest_s[pool].argmin()]]
 
 
 def _log_appeal(view: SelectionView, samples: int, obeys: Mask) -> Floats:
@@ -130,7 +86,7 @@ def _log_appeal(view: SelectionView, samples: int, obeys: Mask) -> Floats:
 
 
 def _surprise(view: SelectionView) -> Floats:
-    """The log of each client's losses over the others' of their time; 0 while it has none."""
+    """Each client's smoothed log loss, less the running mean of all; 0 while it has none."""
     state, surprise = view.state, np.zeros(view.loss.size)
     known = state.setdefault("surprise", {})
     heard = [client for client in state.get("cohort", ()) if 0 < view.loss[client] < math.inf]

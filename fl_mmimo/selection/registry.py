@@ -11,6 +11,7 @@ from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.rounds.orders import Choice
 from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection import loss_based, oort, schedulers
+from fl_mmimo.selection.adaptive import adaptive
 from fl_mmimo.selection.energy_aware import energy_aware
 from fl_mmimo.selection.joint import joint
 
@@ -27,9 +28,11 @@ POLICIES: dict[str, Callable[..., Choice]] = {
     "lyapunov": schedulers.lyapunov,
     "one-line": schedulers.one_line,
     "energy-aware": energy_aware,
+    "fixed-pool": schedulers.fixed_pool,
     "joint": joint,
+    "adaptive": adaptive,
 }
-_SHARES = ("step", "share", "utility_share", "fairness")
+_SHARES = ("step", "share", "utility_share", "fairness", "breadth")
 
 
 def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
@@ -48,14 +51,14 @@ def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
 def gives_out_bits(policy: Policy | None) -> bool:
     """Whether it is a built-in one that needs compression."""
     if isinstance(policy, partial):
-        return policy.func is joint and bool(policy.keywords.get("bits", True))
-    return policy is joint
+        return policy.func in (joint, adaptive) and bool(policy.keywords.get("bits", True))
+    return policy in (joint, adaptive)
 
 
 def reads_updates(policy: Policy | None) -> bool:
-    """Whether a round's updates must be measured for this policy, as they must for a user's."""
+    """Whether a round's updates must be measured for this policy, as for any of a user's."""
     function = policy.func if isinstance(policy, partial) else policy
-    return policy is not None and function not in POLICIES.values()
+    return function is adaptive or (policy is not None and function not in POLICIES.values())
 
 
 def _settings(name: str, text: str) -> dict[str, Any]:
@@ -69,7 +72,7 @@ def _settings(name: str, text: str) -> dict[str, Any]:
         value = parse_value(typed)
         if isinstance(defaults[key].default, bool):
             settings[key] = checks.flag(key, value)
-        elif key == "batch":
+        elif key in ("batch", "samples"):
             settings[key] = checks.whole(key, value)
         elif key in _SHARES:
             settings[key] = checks.within(key, value, 0, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.own_cost import EXTENSION
 from fl_mmimo.rounds.view import SelectionView
 
@@ -56,6 +57,14 @@ def age(view: SelectionView) -> list[int]:
 def one_line(view: SelectionView) -> list[int]:
     """Much data, long unseen, for little energy."""
     return view.best(view.samples**2 * view.wait / view.own_energy_j)
+
+
+def fixed_pool(view: SelectionView, samples: int = 64) -> list[Order]:
+    """The clients with most data, in every round, each for so many samples."""
+    kept = [client for client in view.state.get("pool", ()) if view.available[client]]
+    if not kept:  # at first, or once none of them can be reached
+        kept = view.state["pool"] = view.best(view.samples)
+    return [Order(client, samples=samples) for client in kept[: view.cohort_size]]
 
 
 def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:
