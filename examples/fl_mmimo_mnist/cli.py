@@ -118,11 +118,7 @@ def train(
     sample_rows: flags.SampleRows = None,
 ) -> None:
     """Train FedAvg on MNIST, and report accuracy against the energy of each design."""
-    given = {
-        name: value
-        for name, value in context.params.items()
-        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE"
-    }
+    given = flags.typed(context)
 
     def command() -> None:
         with collecting([]) as notes:

@@ -69,6 +69,8 @@ def is_finished(job: Job) -> bool:
     ledger, target = load_run(job.out), job.target_accuracy
     if target and ledger.first_reaching(target, hold=job.hold):
         return True
+    if job.energy_budget_j and ledger.energy_j >= job.energy_budget_j:
+        return True
     return len(ledger.rows_of()) >= job.rounds or stored["status"].startswith("every battery")
 
 
@@ -107,6 +109,25 @@ def _files(out: Path) -> Files:
     if not (out / folder.SETTINGS).exists():
         return {}
     return {name: (out / name).read_bytes() for name in folder.OF_A_RUN if (out / name).exists()}
+
+
+def run_unfinished(entries: list[Entry], address: str | None, title: str) -> list[str]:
+    """Run the entries that aren't finished, under a progress bar. Returns the failures' folders."""
+    left, done, failures = [each for each in entries if not is_finished(each.job)], [], []
+    if len(left) < len(entries):
+        terminal.note(f"Skipping {len(entries) - len(left)} finished runs.")
+    if left:
+        with terminal.progress(len(left), title) as show:
+
+            def on_done(entry: Entry, failure: str | None) -> None:
+                done.append(entry)
+                show(len(done), entry.job.out.name)
+                if failure:
+                    failures.append(entry.job.out.name)
+                    terminal.note(f"{entry.job.out.name} failed: {failure}")
+
+            run_all(left, address, on_done)
+    return failures
 
 
 def run_all(

@@ -19,6 +19,8 @@ from fl_mmimo.studies import scoring
 from fl_mmimo_flower import offline as switches
 from fl_mmimo_mnist import compare, data
 from fl_mmimo_mnist.cli import require_torch
+from fl_mmimo_mnist.contest import launch
+from fl_mmimo_mnist.contest.rules import TASKS
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
 from fl_mmimo_mnist.models import MODELS
@@ -40,6 +42,7 @@ SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
 @app.command()
 def compare_policies(
+    context: typer.Context,
     policies: Annotated[
         list[str] | None,
         typer.Option(
@@ -53,10 +56,27 @@ def compare_policies(
     full: Annotated[
         bool, typer.Option("--full", help="The benchmark: every policy, five seeds, all of MNIST.")
     ] = False,
-    seeds: Annotated[int | None, typer.Option(min=1, help="How many (default: 3).")] = None,
+    contest: Annotated[
+        bool,
+        typer.Option(
+            "--contest",
+            help="Tune every contender on four tasks, then run fresh seeds. --policy enters your "
+            "own. It takes hours, and resumes.",
+        ),
+    ] = False,
+    tasks: Annotated[
+        list[str] | None,
+        typer.Option("--task", help=f"Of the contest; may be repeated: {', '.join(TASKS)}."),
+    ] = None,
+    tuning_seeds: Annotated[int, typer.Option(min=1, help="How many the contest tunes on.")] = 2,
+    seeds: Annotated[
+        int | None,
+        typer.Option(min=1, help="How many (default: 3, or else 5 with --full or --contest)."),
+    ] = None,
     first_seed: Annotated[int, typer.Option(min=0, help="The others follow it.")] = 0,
     rounds: Annotated[
-        int | None, typer.Option(min=1, help="At most this many. Default: 200, and 1000 for joint.")
+        int | None,
+        typer.Option(min=1, help="At most this many. Default: 200, or 1000 for short turns."),
     ] = None,
     target_accuracy: Annotated[
         float | None, typer.Option(help="Default: 0.95; 0.83 on fashion-mnist; 0.88 offline.")
@@ -94,6 +114,11 @@ def compare_policies(
 
     def command() -> None:
         require_torch()
+        given = flags.typed(context).keys()
+        if contest:
+            return launch.play(context.params, set(given))
+        if given & {"tasks", "tuning_seeds"}:
+            raise InputError("--task and --tuning-seeds belong to the contest. Add --contest.")
         cell = flags.scenario_from(scenario, changes, {})
         every = FULL_POLICIES + WITH_BATTERIES * bool(cell.battery_j)
         labels = list(dict.fromkeys(policies or (every if full else QUICK_POLICIES)))
@@ -131,13 +156,13 @@ def compare_policies(
             for seed in chosen
             for label in labels
         ]
-        _compare(entries, terms, ray_address, out)
+        return _compare(entries, terms, ray_address, out)
 
     terminal.run_command(command)
 
 
 def _most_rounds(label: str) -> int:
-    return SHORT_ROUNDS if re.match(r"joint($|[@+]|:\w+=)", label) else ROUNDS
+    return SHORT_ROUNDS if re.match(r"(joint|adaptive|fixed-pool)($|[@+]|:\w+=)", label) else ROUNDS
 
 
 def _compare(
@@ -149,22 +174,7 @@ def _compare(
     if len({entry.job.out for entry in entries}) < len(entries):
         raise InputError("Two policies would share a folder. Give them names that differ more.")
     data.load(entries[0].job.data_dir, entries[0].job.training.dataset)
-    left = [entry for entry in entries if not compare.is_finished(entry.job)]
-    failures: list[str] = []
-    if len(left) < len(entries):
-        terminal.note(f"Skipping {len(entries) - len(left)} finished runs in {out}.")
-    if left:
-        with terminal.progress(len(left), "Runs") as show:
-            done: list[compare.Entry] = []
-
-            def on_done(entry: compare.Entry, failure: str | None) -> None:
-                done.append(entry)
-                show(len(done), entry.job.out.name)
-                if failure:
-                    failures.append(entry.job.out.name)
-                    terminal.note(f"{entry.job.out.name} failed: {failure}")
-
-            compare.run_all(left, address, on_done)
+    failures = compare.run_unfinished(entries, address, "Runs")
     if len(failures) < len(entries):
         _report(entries, failures, terms, out)
     if failures:

@@ -1,15 +1,20 @@
 """How a network is built, trained and tested."""
 
 import importlib
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
+from fl_mmimo.model.problem import Floats
 from fl_mmimo_mnist import models
+from fl_mmimo_mnist.data import Images
 from fl_mmimo_mnist.datasets.description import Bytes, Dataset
 from fl_mmimo_mnist.job import Training
 
@@ -94,3 +99,15 @@ def test(network: nn.Module, images: Tensor, labels: Tensor) -> tuple[float, flo
     scores = torch.cat([network(batch) for batch in images.split(250)])
     correct = int((scores.argmax(dim=1) == labels).sum())
     return cross_entropy(scores, labels).item(), correct / len(labels)
+
+
+@torch.no_grad()
+def accuracy_by_label(model: str, weights: Mapping[str, NDArray[Any]], found: Images) -> Floats:
+    """The accuracy of stored weights on the test images of each label."""
+    network = build(model, 0, found.test_images.shape[1:])
+    network.load_state_dict({key: torch.tensor(weights[key]) for key in network.state_dict()})
+    images, labels = tensors(found.test_images, found.test_labels, found.dataset)
+    answers = torch.cat([network(batch) for batch in images.split(250)]).argmax(dim=1)
+    return np.bincount(found.test_labels, (answers == labels).numpy()) / np.bincount(
+        found.test_labels
+    )

@@ -105,6 +105,15 @@ def new_app() -> typer.Typer:
     )
 
 
+def typed(context: typer.Context) -> dict[str, Any]:
+    """The values of the flags that the user has given, by their parameters' names."""
+    return {
+        name: value
+        for name, value in context.params.items()
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE"
+    }
+
+
 def compression_from(text: str | None) -> str | float | None:
     """The value of --compression."""
     return checked_compression(None if text in (None, "none") else parse_value(str(text)))

@@ -28,7 +28,7 @@ from fl_mmimo.rounds.workload import Load, Workload
 class Replay:
     """One source on one set of terms. Creating it checks them, and writes nothing."""
 
-    def __init__(self, script: Script, changes: Changes, out: Path, overwrite: bool) -> None:
+    def __init__(self, script: Script, changes: Changes, out: Path | None, overwrite: bool) -> None:
         options = terms.options_for(script, changes, out, overwrite)
         self._script, self._books = script, Books(options)
         self._books.population.check_count(script.num_clients)

@@ -61,7 +61,7 @@ class Changes:
     hold: int | None = None
 
 
-def options_for(script: Script, changes: Changes, out: Path, overwrite: bool) -> Options:
+def options_for(script: Script, changes: Changes, out: Path | None, overwrite: bool) -> Options:
     """The settings of a replay, unless the changes can't apply to this source."""
     settings, table = script.settings, changes.table or script.table
     earlier = [note for note in script.notes if not note.startswith(_OUTDATED)]

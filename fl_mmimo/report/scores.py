@@ -107,6 +107,11 @@ def paired_gain(reference: Contender, other: Contender) -> Gain:
     joules = [
         (first.equal_time_j, second.equal_time_j) for first, second in pairs if first and second
     ]
+    return gain_of(joules)
+
+
+def gain_of(joules: Sequence[tuple[float, float]]) -> Gain:
+    """How many times the first of each pair is the second, over the pairs that have both."""
     logs = [math.log(a / b) for a, b in joules if 0 < a < math.inf and 0 < b < math.inf]
     if len(logs) < 2:
         return Gain(math.exp(logs[0]) if logs else None, None, None, len(logs))

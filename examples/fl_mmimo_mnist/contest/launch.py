@@ -1,0 +1,81 @@
+"""From the flags of the comparison to a contest on Ray."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo import FlMmimoError, InputError
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.cli import flags
+from fl_mmimo.model import checks
+from fl_mmimo.model.notes import printable
+from fl_mmimo.selection.registry import load_policy
+from fl_mmimo_flower import offline
+from fl_mmimo_mnist import compare, data
+from fl_mmimo_mnist.contest import results, rules
+from fl_mmimo_mnist.contest.running import Contest
+from fl_mmimo_mnist.job import Job, Training
+
+FIRST_TUNING_SEED = 1000
+_FIXED_BY_THE_RULES = (
+    *("full", "hold", "time_budget", "keep_going", "partition", "dataset", "model"),
+    *("learning_rate", "momentum", "server_momentum"),
+)
+
+
+def play(values: Mapping[str, Any], given: set[str]) -> None:
+    """Play the contest that these flags ask for, and report it. `given` names those typed."""
+    for name in sorted(given.intersection(_FIXED_BY_THE_RULES)):
+        raise InputError(f"The contest's rules decide --{name.replace('_', '-')}. Leave it out.")
+    fresh = range(values["first_seed"], values["first_seed"] + (values["seeds"] or 5))
+    tuning = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + values["tuning_seeds"])
+    if set(fresh) & set(tuning):
+        raise InputError(
+            f"The contest tunes on seeds from {tuning[0]}. Choose another --first-seed."
+        )
+    entered = [
+        each for each in dict.fromkeys(values["policies"] or ()) if each not in rules.CONTENDERS
+    ]
+    for selection in entered:
+        load_policy(selection)
+    out = Path(values["out"] if "out" in given else "runs/contest")
+    bases = {task: _base(task, values, out) for task in values["tasks"] or rules.TASKS}
+    if (target := values["target_accuracy"]) is not None:
+        checks.efficiency("--target-accuracy", target)
+
+    def run_jobs(jobs: Sequence[Job], title: str) -> None:
+        entries = [compare.Entry(job.selection, job) for job in jobs]
+        if failures := compare.run_unfinished(entries, values["ray_address"], title):
+            raise FlMmimoError(f"{len(failures)} runs failed. Start again to retry them.")
+
+    contenders = rules.CONTENDERS | {each: rules.entrant(each) for each in entered}
+    os.environ.update(offline.SWITCHES)
+    with offline.ray_cluster(values["ray_address"]):
+        outcomes = Contest(bases, contenders, tuning, fresh, run_jobs, target).play()
+    results.report(outcomes, [rules.OURS, *entered], out)
+    print(f"Every run's figures are in {printable(out / 'contest.csv')}.")
+
+
+def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
+    dataset = rules.TASKS[checks.one_of(rules.TASKS, "task", task)].training["dataset"]
+    data_dir = values["data_dir"] and Path(values["data_dir"])
+    source = data.locate(data_dir, values["offline"], dataset)
+    if source is None and values["target_accuracy"] is None:
+        raise InputError(
+            "The contest's targets need all of MNIST. Give --data-dir, allow the download, or set "
+            "a --target-accuracy that 5,000 digits can reach."
+        )
+    data.load(source, dataset)
+    return Job(
+        out=out.expanduser().absolute(),
+        data_dir=source,
+        training=Training(
+            clients=Training.clients if values["clients"] is None else values["clients"]
+        ),
+        scenario=flags.scenario_from(values["scenario"] or "5g-phones", values["changes"], {}),
+        design=design_named(values["design"]).name,
+        method=values["method"],
+        rounds=values["rounds"] or rules.MOST_ROUNDS,
+        engine="local",
+    )

@@ -1,0 +1,149 @@
+"""Play the contest. Every run is a folder, so starting again goes on where it stopped."""
+
+import math
+import re
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from fl_mmimo import FlMmimoError, Ledger, load_run
+from fl_mmimo.records.ledger import held_accuracies
+from fl_mmimo_mnist.contest import rules, tuning
+from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, Contender, Settings
+from fl_mmimo_mnist.job import Job
+
+GIVE_UP = 1.5  # times plain FedAvg's joules, a run counts as never there
+# Runs these jobs, less those that are finished, under a title for the progress bar.
+RunJobs = Callable[[Sequence[Job], str], None]
+
+
+class Outcome(NamedTuple):
+    """One contender on one task."""
+
+    task: str
+    contender: str
+    target: float
+    tuned: tuning.Tuned
+    jobs: list[Job]  # on the fresh seeds
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`bases` has a job for each task, with its cell, its data and its folder."""
+
+    bases: Mapping[str, Job]
+    contenders: Mapping[str, Contender]
+    tuning_seeds: Sequence[int]
+    fresh_seeds: Sequence[int]
+    run_jobs: RunJobs
+    target: float | None = None  # in place of each task's own
+
+    def play(self) -> list[Outcome]:
+        """Set the targets, tune every contender, and only then run the fresh seeds."""
+        targets = self._targets()
+        plain_j = self._plain_j(targets)
+        outcomes = []
+        for (task, name), tuned in self._tuned(targets, plain_j).items():
+            most_j = None if name == PLAIN else 2 * GIVE_UP * plain_j[task]
+            jobs = self._jobs(task, name, tuned.settings, self.fresh_seeds, targets[task], most_j)
+            outcomes.append(Outcome(task, name, targets[task], tuned, jobs))
+        self.run_jobs([job for each in outcomes for job in each.jobs], "Fresh seeds")
+        return outcomes
+
+    def _jobs(
+        self,
+        task: str,
+        name: str,
+        settings: Settings,
+        seeds: Sequence[int],
+        target: float | None,
+        most_j: float | None = None,
+    ) -> list[Job]:
+        job = rules.job_for(
+            self.bases[task], rules.TASKS[task], self.contenders[name].selection, settings
+        )
+        job = replace(job, target_accuracy=target, hold=HOLD, energy_budget_j=most_j)
+        label = "-".join([name, *(f"{key}={value}" for key, value in settings.items())])
+        label = re.sub(r"[^\w.=-]+", "_", label).lstrip(".-")
+        stage = "tuning" if seeds is self.tuning_seeds else "fresh"
+        return [
+            replace(job, seed=seed, out=job.out / task / stage / f"{label}-seed{seed}")
+            for seed in seeds
+        ]
+
+    def _targets(self) -> dict[str, float]:
+        given = {task: self.target or rules.TASKS[task].target for task in self.bases}
+        jobs = {
+            task: [
+                replace(job, rounds=min(job.rounds, rules.PLAIN_ROUNDS))
+                for job in self._jobs(task, PLAIN, {}, self.tuning_seeds, None)
+            ]
+            for task, target in given.items()
+            if target is None
+        }
+        self.run_jobs([job for each in jobs.values() for job in each], "Targets")
+        held = {
+            task: min(_best_held(load_run(job.out), rules.PLAIN_ROUNDS) for job in each)
+            for task, each in jobs.items()
+        }
+        return {
+            task: target or math.floor(100 * held[task] + 1e-9) / 100
+            for task, target in given.items()
+        }
+
+    def _plain_j(self, targets: Mapping[str, float]) -> dict[str, float]:
+        jobs = {
+            task: self._jobs(task, PLAIN, {}, self.tuning_seeds, targets[task]) for task in targets
+        }
+        self.run_jobs([job for each in jobs.values() for job in each], "Plain FedAvg")
+        found = {task: _score(each).energy_j for task, each in jobs.items()}
+        for task in (task for task, energy_j in found.items() if energy_j == math.inf):
+            raise FlMmimoError(
+                f"Plain FedAvg never holds {targets[task]:.0%} on {task}, so no gain over it can "
+                "be measured. Allow more --rounds, or lower --target-accuracy."
+            )
+        return found
+
+    def _tuned(
+        self, targets: Mapping[str, float], plain_j: Mapping[str, float]
+    ) -> dict[tuple[str, str], tuning.Tuned]:
+        """All tunings take their next trial together, which keeps the workers busy."""
+        tunings = {
+            (task, name): tuning.tune(contender.start, GIVE_UP * plain_j[task])
+            for task in targets
+            for name, contender in self.contenders.items()
+        }
+        trials, found, stage = {key: next(each) for key, each in tunings.items()}, {}, 0
+        while trials:
+            jobs = {
+                (task, name): self._jobs(
+                    task, name, settings, self.tuning_seeds, targets[task], most_j
+                )
+                for (task, name), (settings, most_j) in trials.items()
+            }
+            self.run_jobs(
+                [job for each in jobs.values() for job in each], f"Tuning {(stage := stage + 1)}"
+            )
+            for key, each in jobs.items():
+                try:
+                    trials[key] = tunings[key].send(_score(each))
+                except StopIteration as end:
+                    found[key] = end.value
+                    del trials[key]
+        return {key: found[key] for key in tunings}
+
+
+def _score(jobs: Sequence[Job]) -> tuning.Score:
+    """The geometric mean of the runs' joules to their target."""
+    energies_j, shortfalls = [], []
+    for job in jobs:
+        assert job.target_accuracy
+        reached = (ledger := load_run(job.out)).first_reaching(job.target_accuracy, hold=HOLD)
+        energies_j.append(reached["cumulative_energy_j"] if reached else math.inf)
+        shortfalls.append(max(job.target_accuracy - _best_held(ledger, job.rounds), 0))
+    return tuning.Score(statistics.geometric_mean(energies_j), statistics.fmean(shortfalls))
+
+
+def _best_held(ledger: Ledger, rounds: int) -> float:
+    return max((mean for _, mean in held_accuracies(ledger.rows_of()[:rounds], HOLD)), default=0)

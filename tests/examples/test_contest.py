@@ -1,0 +1,106 @@
+"""The contest: its tuning on known landscapes, and a small one with real training."""
+
+import csv
+import math
+import sys
+from dataclasses import replace
+
+import pytest
+
+from fl_mmimo import Scenario, load_run
+from fl_mmimo_mnist import compare
+from fl_mmimo_mnist.contest import results, rules, tuning
+from fl_mmimo_mnist.contest.running import Contest
+from fl_mmimo_mnist.experiment import Experiment
+from fl_mmimo_mnist.job import Job, Training
+from programs import EXAMPLES, run
+
+pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+
+
+def tuned(score, **start):
+    """The result of tuning against this function of the settings, and its trials."""
+    search, trials = tuning.tune(start, most_j=1000), []
+    try:
+        trials.append(next(search))
+        while True:
+            trials.append(search.send(tuning.Score(*score(**trials[-1].settings))))
+    except StopIteration as end:
+        return end.value, trials
+
+
+def test_tuning_walks_to_a_far_optimum_and_tries_nothing_twice():
+    def bowl(lr, cohort):
+        return 100 * (1 + math.log(lr / 0.0125) ** 2) * (1 + math.log(cohort / 28) ** 2), 0
+
+    best, trials = tuned(bowl, lr=0.1, cohort=5)
+    assert (best.settings, best.score.energy_j) == ({"lr": 0.0125, "cohort": 28}, 100)
+    assert not best.at_an_end
+    assert len({str(each.settings) for each in trials}) == len(trials)
+    assert (trials[0].give_up_j, trials[-1].give_up_j) == (1000, 150)
+
+
+def test_tuning_finds_its_way_out_of_settings_that_miss_the_target_and_names_an_open_end():
+    def ramp(lr, server_momentum):
+        return (math.inf, 1 - lr) if lr < 0.4 else ((1 + server_momentum) / lr, 0)
+
+    best, _ = tuned(ramp, lr=0.05, server_momentum=0.5)
+    assert (best.settings, best.at_an_end) == ({"lr": 0.8, "server_momentum": 0.0}, ["lr"])
+
+
+def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
+    tmp_path, monkeypatch, capsys
+):
+    def run_jobs(jobs, title):
+        for job in (job for job in jobs if not compare.is_finished(job)):
+            started.append(job)
+            Experiment(replace(job, resume=(job.out / "run.json").exists())).run()
+
+    monkeypatch.setitem(rules.TASKS, "small", rules.Task({"partition": "iid"}))
+    monkeypatch.setitem(rules.LADDERS, "lr", (1e-5, 0.15))
+    monkeypatch.setattr(rules, "PLAIN_ROUNDS", 6)
+    cell, started = Scenario.load("5g-phones", clients_per_round=2), []
+    base = Job(out=tmp_path, data_dir=None, training=Training(clients=40), scenario=cell)
+    base = replace(base, design="async", engine="local", rounds=25)
+    contenders = {
+        rules.PLAIN: rules.CONTENDERS[rules.PLAIN],
+        rules.TUNED: rules.Contender("random", {"lr": 1e-5}),
+        rules.OURS: rules.Contender("adaptive", {"lr": 0.15}),
+    }
+    contest = Contest({"small": base}, contenders, [1000], [0], run_jobs)
+    plain, fedavg, ours = outcomes = contest.play()
+    first = [row["accuracy"] for row in load_run(started[0].out).rounds]
+    assert 0 <= max(sum(first[:5]), sum(first[1:6])) / 5 - plain.target < 0.01
+    assert fedavg.tuned.settings == ours.tuned.settings == {"lr": 0.15}
+    assert [job.seed for job in started] == [1000] * (len(started) - 3) + [0] * 3
+    started.clear()
+    assert (contest.play(), started) == (outcomes, [])
+
+    results.report(outcomes, [rules.OURS], tmp_path)
+    rows = list(csv.DictReader((tmp_path / "contest.csv").read_text().splitlines()))
+    ledger = load_run(ours.jobs[0].out)
+    row = {key: float(rows[2][key]) for key in (*results.BILLS, "worst_tenth")}
+    assert row["energy_j"] == ledger.energy_j
+    assert row["device_j"] < row["energy_j"]
+    assert row["double_tail_j"] - row["energy_j"] == pytest.approx(
+        2 * (row["energy_j"] - row["half_tail_j"])
+    )
+    assert row["half_tail_j"] < row["energy_j"]
+    assert -0.15 < row["worst_tenth"] - ledger.rounds[-1]["accuracy"] < 0
+    assert f"{float(rows[0]['energy_j']) / row['energy_j']:.3g}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--contest", "--lr", 0.1], "rules decide --learning-rate"),
+        (["--contest", "--first-seed", 999], "tunes on seeds from 1000"),
+        (["--contest", "--task", "mnist"], "Did you mean 'mnist-9"),
+        (["--contest", "--offline"], "need all of MNIST"),
+        (["--task", "mnist-95"], "Add --contest"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_runs(tmp_path, flags, said):
+    command = [sys.executable, EXAMPLES / "compare_selection.py", *flags]
+    assert said in run(*command, cwd=tmp_path, fails=True).stderr
+    assert not list(tmp_path.iterdir())
