@@ -101,7 +101,7 @@ def run_remotely(job: Job, directory: str, begun: Files, digests: Digests) -> Fi
 
 
 def digests_of(job: Job) -> Digests:
-    """Of the job's policy and allocator. Loading them also shows whether that can be done."""
+    """The source digests of a job's policy and allocator. This fails if they can't be loaded."""
     return load_policy(job.selection)[2], getattr(method_named(job.method), "digest", None)
 
 

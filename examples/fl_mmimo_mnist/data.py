@@ -20,7 +20,7 @@ PROBE_S = 4.0
 
 
 class Images(NamedTuple):
-    """As [image, channel, row, column]. `name` says what they really are."""
+    """A data set, with images as [image, channel, row, column]. `name` says what it really is."""
 
     train_images: Bytes
     train_labels: Bytes
@@ -97,7 +97,7 @@ def _download(dataset: Dataset, folder: Path) -> None:
 
 
 def _any_answers(addresses: list[str]) -> bool:
-    """In threads, because no timeout covers the look-up of a name."""
+    """Whether any of these addresses answers. It uses threads, as name look-ups have no timeout."""
     answered = threading.Event()
 
     def probe(address: str) -> None:

@@ -21,7 +21,7 @@ MOST_DOUBLINGS, BISECTIONS = 20, 6
 
 
 class OwnMethod(str):
-    """It is its own name, so results carry it as they do a built-in method."""
+    """A user's allocator. It is a `str` of its name, so results carry it like a built-in method."""
 
     digest: str | None
     attempt: Callable[[Problem, Spatial], Allocation | None]  # audited; None if it declines
@@ -40,7 +40,7 @@ class OwnMethod(str):
         return _loaded_once, (self._given, self.digest)
 
     def shortest_deadline_s(self, problem: Problem, design: Spatial, least_s: float) -> float:
-        """The shortest that it accepts, to about 1%. None below `least_s` can be met."""
+        """The shortest deadline that the allocator accepts, to about 1%, from `least_s` up."""
 
         def accepts(deadline_s: float) -> bool:
             try:
@@ -88,7 +88,7 @@ class OwnMethod(str):
 
 @lru_cache(maxsize=8)
 def _loaded_once(given: str | Allocator, digest: str | None) -> OwnMethod:
-    """In a worker process, which gets the method again with each task."""
+    """Load a user's allocator once in a worker process, which is sent it again with each task."""
     method = OwnMethod(given)
     if method.digest != digest:
         raise SolverError(f"The allocator {method} was edited while it was in use. Start again.")

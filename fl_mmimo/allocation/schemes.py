@@ -13,7 +13,7 @@ from fl_mmimo.model.errors import InputError
 
 
 class Scheme(NamedTuple):
-    """A row of the ledger belongs to one of these."""
+    """A design with the method that allocates it. Each row of the ledger belongs to one."""
 
     design: str
     method: str

@@ -98,7 +98,7 @@ class Population:
             self._check_traced(round_)
 
     def set_deadline(self, deadline_s: float) -> None:
-        """From the next world on. Users who move for a deadline a round have done so all along."""
+        """Change the deadline from the next round on. Clients move as if it had always held."""
         self._scenario = replace(self._scenario, deadline_s=deadline_s)
         self._channel = Channel(self._scenario, self._seed, 0)
 

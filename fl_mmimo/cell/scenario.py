@@ -345,7 +345,7 @@ def noise_dbm(scenario: Scenario, bandwidth_hz: float) -> float:
 
 
 def deadline_of(scenario: Scenario) -> float:
-    """In seconds. A training run has put a number in the place of "auto"."""
+    """The scenario's deadline in seconds. Refuses "auto", which only a training run resolves."""
     if isinstance(scenario.deadline_s, str):
         raise InputError('deadline_s = "auto" takes a training run to pick it. Give seconds here.')
     return scenario.deadline_s
@@ -358,13 +358,13 @@ def device_names(scenario: Scenario) -> Sequence[str]:
 
 
 def device_kinds(scenario: Scenario) -> list[Devices]:
-    """Those sets, with the scenario's own changes."""
+    """The constants of each kind of device in the scenario, with the keys that it overrides."""
     given = {key: value for key in Devices._fields if _is_given(value := getattr(scenario, key))}
     return [DEVICES[name]._replace(**given) for name in device_names(scenario)]
 
 
 def device_constants(scenario: Scenario) -> Devices:
-    """The first of them. Sets that can be mixed agree on the work."""
+    """The constants of the scenario's first kind of device. Kinds that mix agree on the work."""
     return device_kinds(scenario)[0]
 
 

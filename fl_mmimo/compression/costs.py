@@ -31,7 +31,7 @@ class Effort(NamedTuple):
     per_bit: float
 
     def cycles(self, values: Amount, bits: Amount) -> Amount:
-        """For so many values, coded into so many bits."""
+        """The cycles that it takes to code so many values into so many bits."""
         return self.per_value * values + self.per_bit * bits
 
 
@@ -39,7 +39,7 @@ DECODING, ENCODING = Effort(13.0, 1.5), Effort(40.0, 4.5)
 
 
 def bits_per_value(name: str, value: object) -> float:
-    """A user's figure, checked."""
+    """Check a number of bits a value that a user has given."""
     return checks.within(name, value, FEWEST_BITS, MOST_BITS)
 
 
@@ -56,7 +56,7 @@ def checked_compression(value: object) -> str | float | None:
 
 
 def rates_of(compression: str | float | None) -> Rates | None:
-    """Those of a client whose order names none."""
+    """The bits a value on each link, for a client whose order names none."""
     if compression is None:
         return None
     return AUTO if isinstance(compression, str) else Rates(compression, compression)

@@ -31,7 +31,7 @@ def sample_of(values: NDArray[np.generic], count: int) -> NDArray[np.generic]:
 
 
 def write(numbers: Numbers, level: int = 1) -> bytes:
-    """These must be below `LARGEST`. The reader has to know how many there are."""
+    """Entropy-code whole numbers below `LARGEST`. The reader has to know how many there are."""
     if not numbers.size:
         return b""
     sample = np.sort(sample_of(numbers, 1024))
@@ -52,7 +52,7 @@ def write(numbers: Numbers, level: int = 1) -> bytes:
 
 
 def read(reader: Reader, count: int, level: int = 1) -> Numbers:
-    """So many numbers. Memory goes by `count`, whatever the payload says."""
+    """Decode `count` numbers. A damaged payload can't make this take more memory than those."""
     if not count:
         return np.zeros(0, np.int32)
     base, shift = reader.number(), reader.number(below=LARGEST.bit_length())

@@ -39,6 +39,6 @@ class Reader:
         raise PayloadError("it holds a number that is out of range")
 
     def finish(self) -> None:
-        """Nothing may be left over."""
+        """Refuse a payload that has bytes left over."""
         if len(self._left):
             raise PayloadError("it goes on after its end")

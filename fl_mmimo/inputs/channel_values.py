@@ -12,7 +12,7 @@ from fl_mmimo.model.problem import Floats
 
 
 class ChannelValues(NamedTuple):
-    """One for each row, NaN where there is no signal."""
+    """A table's gains or distances: one for each row, and NaN where there is no signal."""
 
     kind: str  # gain_db, distance_m or rsrp_dbm; or drawn, if they are left to the scenario
     values: Floats
@@ -21,7 +21,7 @@ class ChannelValues(NamedTuple):
 
 
 def checked(name: str, values: Floats, where: str, blame: Blame) -> ChannelValues:
-    """From the values of any channel column but the coordinates."""
+    """Check a column of gains, losses, RSRPs or distances, and mark the rows without a signal."""
     values = np.where(plausibility.no_signal(name, values), np.nan, values)
     plausibility.refuse_impossible(name, values, blame)
     if (silent := np.isnan(values)).all():

@@ -48,7 +48,7 @@ def make(
     channel: ChannelValues,
     devices: Mapping[str, Floats],
 ) -> ClientTable:
-    """Its source has a digest of the content, which stored runs hold and a resume compares."""
+    """Build a client table. Its source gets a digest of the content, which a resume compares."""
     pairs = client if rounds is None else rounds * len(names) + client
     digest = hashlib.sha256(repr((names, channel.kind == "distance_m", list(devices))).encode())
     for array in (pairs, channel.values, *devices.values()):
@@ -73,7 +73,7 @@ def sampled(table: ClientTable, count: int, seed: int) -> ClientTable:
 
 
 def _only(table: ClientTable, clients: Ints) -> ClientTable:
-    """These clients, in this order."""
+    """The table with only these clients, in this order."""
     number = np.full(len(table.names), -1)
     number[clients] = np.arange(clients.size)
     rows, channel = number[table._client] >= 0, table._channel
@@ -94,7 +94,7 @@ def has_partition_ids(table: ClientTable) -> bool:
 
 
 def in_partition_order(table: ClientTable) -> ClientTable:
-    """For training, in which such ids are Flower's partitions."""
+    """Sort a table by its clients' ids if those are Flower's partition numbers."""
     return _only(table, np.argsort(_ids(table))) if has_partition_ids(table) else table
 
 
@@ -112,7 +112,7 @@ def channel_in_round(table: ClientTable, round_: int) -> tuple[Floats, bool]:
 
 
 def positions_in_round(table: ClientTable, round_: int) -> Floats:
-    """As [client, xy], NaN unless the table gives coordinates."""
+    """The clients' places in a round as [client, xy]; NaN unless the table gives coordinates."""
     if table._channel.positions_m is None:
         return np.full((len(table.names), 2), np.nan)
     return _in_round(table, table._channel.positions_m, round_)

@@ -116,7 +116,7 @@ _ODD = {
 
 
 def no_signal(name: str, values: Floats) -> Mask:
-    """Where a logger or a script has put a mark in the place of a measurement."""
+    """A mask of the values that are a logger's mark for no signal, and not a measurement."""
     marks: Any = np.isin(np.abs(values), _MARKS_DB) & name.endswith(("_db", "_dbm"))
     if name == "rsrp_dbm":
         marks |= (values == 0) | (values < -157)  # below the lowest that can be reported

@@ -105,7 +105,7 @@ def _attention_backward(args: Sequence[Any], _: Any) -> int:
 
 
 def _self_attention(query: Any, key: Any) -> int:
-    """With its four projections. A padded batch may have become sequences of unequal lengths."""
+    """The FLOPs of attention with its four projections. The sequences may differ in length."""
     width = query.size(-1)
     pairs = sum(
         len(own) * len(seen) for own, seen in zip(query.unbind(), key.unbind(), strict=True)

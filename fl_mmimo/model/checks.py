@@ -63,7 +63,7 @@ def flag(name: str, value: object) -> bool:
 
 
 def one_of(known: Iterable[str], name: str, value: object) -> str:
-    """One of these names."""
+    """`value`, if it is one of the known names."""
     if not isinstance(value, str) or value not in known:
         raise unknown_name(name, value, known)
     return value

@@ -16,7 +16,7 @@ class Precoder(NamedTuple):
     leaked_estimate: float  # the share of a channel's known part that still interferes
 
     def array_gain(self, antennas: int, served: Numbers) -> Numbers:
-        """In a session of so many clients."""
+        """The array gain that each client gets in a session of `served` clients."""
         return antennas - self.antennas_per_client * served
 
     def leakage(self, estimate: Numbers, error: Numbers) -> Numbers:

@@ -9,7 +9,7 @@ Floats = NDArray[np.float64]
 
 
 class Processors(NamedTuple):
-    """With an entry per client."""
+    """The constants of the clients' CPUs, with an entry per client."""
 
     alpha: Floats
     cpu_static_w: Floats
@@ -18,7 +18,7 @@ class Processors(NamedTuple):
 
     @property
     def cheapest_hz(self) -> Floats:
-        """Where a cycle costs least. Running slower saves nothing, or isn't possible."""
+        """The frequency at which a cycle costs least, within each CPU's range."""
         cubed = self.cpu_static_w / self.alpha
         unbounded_hz = np.cbrt(cubed[:1] if (cubed == cubed[:1]).all() else cubed)  # cbrt is slow
         hz: Floats = np.minimum(np.maximum(unbounded_hz, self.min_cpu_hz), self.max_cpu_hz)
@@ -31,5 +31,5 @@ class Processors(NamedTuple):
         return hz
 
     def energy_j(self, cycles: Floats, cpu_hz: Floats) -> Floats:
-        """Waiting afterwards is free."""
+        """The joules of these cycles at this frequency. Waiting afterwards is free."""
         return self.alpha / 2 * cycles * cpu_hz * cpu_hz + self.cpu_static_w * cycles / cpu_hz

@@ -26,7 +26,7 @@ def channel_parts(problem: Problem, gain: Floats | None = None) -> tuple[Floats,
 
 
 def array_gain(problem: Problem, served: Numbers) -> Numbers:
-    """In a session of so many clients."""
+    """The array gain that each client gets in a session of `served` clients."""
     return PRECODERS[problem.precoder].array_gain(problem.antennas, served)
 
 
@@ -56,7 +56,7 @@ class LoneLinks(NamedTuple):
         return self.law.rate_bps(self.snr_per_w * power_w / (self.leakage * power_w + 1))
 
     def power_w(self, rate_bps: Floats) -> Floats:
-        """A little less than each rate needs, as it leaves out the client's own leakage too."""
+        """The power that each rate needs; a little low, as it leaves out a client's leakage."""
         return self.law.sinr_for(rate_bps) / self.snr_per_w
 
     def cheapest_bps(self, overhead_w: Floats) -> Floats:

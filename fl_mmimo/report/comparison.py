@@ -21,7 +21,7 @@ _MISSING = {"failed": "failed", "never": "never held it", "too_slow": "too slow"
 
 
 def number(value: float, style: str = ".3g") -> str:
-    """In words where there is none, and without an exponent where it is merely large."""
+    """A figure as text: "never" if it is infinite, and without an exponent if it is just large."""
     if not math.isfinite(value):
         return "never" if value == math.inf else "-"
     return f"{value:,.0f}" if 999.5 <= value < 1e9 else format(value, style)
@@ -68,7 +68,7 @@ def legend(comparison: Comparison) -> list[str]:
 
 
 def sentence(comparison: Comparison) -> str:
-    """The result."""
+    """The comparison's result in one sentence."""
     terms, reference, best = comparison.terms, comparison.contenders[0], comparison.ranked[0]
     if best.median() == math.inf:
         within = f" within {terms.budget_s:.4g} s" * (best.median("energy_j") < math.inf)
@@ -93,6 +93,6 @@ def print_comparison(comparison: Comparison) -> None:
 
 
 def print_notes(comparison: Comparison) -> None:
-    """Those of the runs, and of comparing them."""
+    """Print the runs' own notes, and those that comparing them has raised."""
     for note in comparison.notes:
         terminal.note(f"Note: {note}")

@@ -19,7 +19,7 @@ def make_legible(figure: Figure) -> None:
 
 
 def spelt_out(text: str) -> str:
-    """With the code of each character that no installed font has, which would show as a box."""
+    """The text, with its code point in the place of each character that no installed font has."""
     lacking = {each for each in text if not each.isascii() and _family_with(each) is None}
     if lacking:
         warn(

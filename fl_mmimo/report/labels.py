@@ -20,7 +20,7 @@ def metric_name(ledger: Ledger) -> str | None:
 
 
 def caveats(ledger: Ledger) -> list[str]:
-    """On the cycles of the clients that were heard. Those of a silent one are always a guess."""
+    """Warnings for a plot or a table, on how the work of the clients that replied was found."""
     sources = {row["cycles_source"] for row in ledger.clients if row["outcome"] in HEARD}
     settings, cell = ledger.settings, ledger.settings["scenario"]
     declared = cell["cycles_per_sample"] or cell["devices"] == "paper"

@@ -57,7 +57,7 @@ class Contender(NamedTuple):
 
     @property
     def scores(self) -> list[Score]:
-        """Of the runs that left a folder."""
+        """The scores of this contender's runs, less those that failed to leave a folder."""
         return [score for score in self.by_seed.values() if score]
 
     def values(self, figure: str) -> list[float]:
@@ -80,7 +80,7 @@ class Comparison(NamedTuple):
 
     @property
     def ranked(self) -> list[Contender]:
-        """The cheapest first."""
+        """The contenders, with the cheapest first."""
         return sorted(self.contenders, key=lambda each: (each.median(), each.median("energy_j")))
 
     @property

@@ -26,7 +26,7 @@ class Held(NamedTuple):
 
 
 def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> Held:
-    """Of one scheme, by default the leading one."""
+    """A run's held accuracy against its rounds, joules and seconds, by default for the lead."""
     found = list(held_accuracies(ledger.rows_of(scheme), hold))
     fraction = max((row["accuracy"] or 0 for row in ledger.rounds), default=0) <= 1
     unit = 100 if fraction and not labels.metric_name(ledger) else 1
@@ -36,7 +36,7 @@ def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> He
 
 
 def colours(comparison: Comparison) -> dict[str, str]:
-    """By label."""
+    """Each contender's colour, by its label."""
     own = palette.SERIES_COLOURS
     return {
         each.label: "#000000" if each.label == "energy-aware" else own[index % len(own)]
@@ -101,7 +101,7 @@ def starts_s(allocation: Allocation) -> Floats:
 
 
 def bars(allocation: Allocation) -> Iterator[Bar]:
-    """With one for each session."""
+    """The bars of a round's timeline: each client's computing, and each of its sessions."""
     bill = bill_of(allocation)
     for k, (down_from_s, compute_from_s, up_from_s) in enumerate(starts_s(allocation).T):
         compute_w = bill.joules[1, k] / bill.compute_s[k]

@@ -36,7 +36,7 @@ def target_of(ledger: Ledger) -> float:
 
 
 def print_run(ledger: Ledger) -> None:
-    """A row per scheme."""
+    """Print a run's totals, with a row for each scheme."""
     if not ledger.rounds:
         print("No round has finished.")
         return
@@ -78,7 +78,7 @@ def print_run(ledger: Ledger) -> None:
 
 
 def _excess(ledger: Ledger, scheme: Scheme) -> str:
-    """Over the rounds that both have finished in time, and so at one deadline."""
+    """How much more a scheme cost than newton, over the rounds that both finished in time."""
     pairs = zip(ledger.rows_of(scheme), ledger.rows_of((scheme.design, "newton")), strict=True)
     alike = [(own, best) for own, best in pairs if not (own["late_s"] or best["late_s"])]
     price_w = ledger.settings["scenario"].get("time_price_w", 0)  # which newton weighs too
@@ -90,7 +90,7 @@ def _excess(ledger: Ledger, scheme: Scheme) -> str:
 
 
 def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
-    """A row per client, then the totals."""
+    """Print an allocation: a row for each client, then the totals."""
     columns = {
         "Down\ns": ("downlink_s", 1.0),
         "Down\nmW": ("downlink_power_w", 1e3),

@@ -62,7 +62,7 @@ class Precedent(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History:
-    """Only clients that have been asked have a column, so a large pool makes no round slow."""
+    """What all rounds have shown. Only clients that were asked have a column, for speed."""
 
     asked: Ints  # in ascending order
     table: Floats  # [field of Known, asked client]

@@ -31,7 +31,7 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OwnCost:
-    """`cell` gives the constants and the size of a cohort; its own clients don't matter."""
+    """Estimates for each client alone. `cell` gives only the constants and the cohort's size."""
 
     cell: Problem
     design: Design
@@ -55,7 +55,7 @@ class OwnCost:
 
     @cached_property
     def fastest_s(self) -> Floats:
-        """The whole round at full power and speed."""
+        """Each client's seconds for a whole turn at full power and speed."""
         down_s = self.downlink_bits / self._links[0].rate_bps(self.cell.bs_power_w)
         compute_s = self.cycles / self.hardware.max_cpu_hz
         return down_s + self.uplink_bits / self.uplink_bps + compute_s + 2 * self.cell.access_s
@@ -72,12 +72,12 @@ class OwnCost:
 
     @property
     def energy_j(self) -> Floats:
-        """Roughly the least, with the base station's beam; infinite for one that is too slow."""
+        """Roughly each client's least joules, its downlink included; infinite if it is too slow."""
         return self._cheapest_j[0]
 
     @property
     def device_j(self) -> Floats:
-        """The battery's part of that."""
+        """The part of `energy_j` that each client's battery pays."""
         return self._cheapest_j[1]
 
     def lasting_j(self, compute_s: Floats | float) -> Floats | float:

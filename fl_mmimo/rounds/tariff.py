@@ -29,7 +29,7 @@ class Linear(NamedTuple):
     def of(
         self, samples: Floats | float, downlink: Floats | float, uplink: Floats | float
     ) -> Floats:
-        """For so many samples, and so many bits a value on each link."""
+        """The joules or seconds of so many samples, with so many bits a value on each link."""
         return self.turn + self.sample * samples + self.downlink * downlink + self.uplink * uplink
 
 
@@ -42,7 +42,7 @@ class Tariff(NamedTuple):
 
 
 def linear(units: Units, sizes: Sizes) -> Linear:
-    """From the cost of a cycle and of a bit. Without compression, the messages are as they are."""
+    """The cost of an order, from that of a cycle and a bit. Uncoded messages have a fixed size."""
     sample = units.cycle * sizes.cycles_per_sample
     fixed = units.turn + units.cycle * sizes.fixed_cycles
     down, up = units.downlink_bit * sizes.downlink_bits, units.uplink_bit * sizes.uplink_bits

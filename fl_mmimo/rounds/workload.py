@@ -26,7 +26,7 @@ class Load(NamedTuple):
     uplink_bits: Floats
 
     def usable(self) -> "Load":
-        """Whole bits, and nothing at zero, which the allocator can't take."""
+        """This load in whole bits and with nothing at zero, which the allocator can't take."""
         down, up = (np.maximum(np.ceil(bits - 1e-3), LEAST_BITS) for bits in self[1:])
         return Load(np.maximum(self.cycles, 1), down, up)
 

@@ -66,7 +66,7 @@ def joint(
 def _terms(
     view: SelectionView, pool: Ints, size: int, noise: float, batch: int, bits: bool
 ) -> Terms:
-    """A cohort's clients work at the same time, so they share the price of each second."""
+    """The best turn in a cohort of this size, whose clients share the price of each second."""
     tariff, steps = view.tariff(view.time_price_w / size, size), _STEPS
     cost_j, fastest_s = (of_median_client(each, pool) for each in (tariff.cost_j, tariff.fastest_s))
     turn = terms_for(view, cost_j, steps * batch, bits)

@@ -29,6 +29,6 @@ def remembered(view: SelectionView, cohort: list[int]) -> list[int]:
 
 
 def mean_of(values: Floats, otherwise: float) -> float:
-    """Of those that are known."""
+    """The mean of the values that aren't NaN, or `otherwise` if there are none."""
     known = values[~np.isnan(values)]
     return float(known.mean()) if known.size else otherwise

@@ -21,7 +21,7 @@ def remembered(view: SelectionView, key: str, at_first: Floats) -> Floats:
 
 
 def uniform(view: SelectionView) -> list[int]:
-    """A uniform draw."""
+    """Draw the cohort uniformly from the available clients."""
     return view.best(np.zeros(view.available.size))
 
 
@@ -34,7 +34,7 @@ def round_robin(view: SelectionView) -> list[int]:
 
 
 def best_channel(view: SelectionView) -> list[int]:
-    """The largest gains."""
+    """Choose the clients with the largest gains."""
     return view.best(view.gain_db)
 
 
@@ -50,12 +50,12 @@ def proportional_fair(view: SelectionView, step: float = 0.02) -> list[int]:
 
 
 def age(view: SelectionView) -> list[int]:
-    """The longest waits."""
+    """Choose the clients that have waited longest."""
     return view.best(view.wait.astype(float))
 
 
 def one_line(view: SelectionView) -> list[int]:
-    """Much data, long unseen, for little energy."""
+    """Choose clients that hold much data, have waited long, and cost little energy."""
     return view.best(view.samples**2 * view.wait / view.own_energy_j)
 
 

@@ -119,7 +119,7 @@ def _cheapest_within(plan: _Planner, budget_s: float, filling_w: float, guess_w:
 
 
 def _shortest_s(problems: Sequence[Problem], design: str) -> float:
-    """With the room that a solver needs."""
+    """The least total time of these rounds, with the margin that a solver needs."""
     return 1.0001 * sum(shortest_deadline_s(each, design, "newton") for each in problems)
 
 

@@ -38,7 +38,7 @@ def compare(
     budget_s: float | None,
     entries: Entries | None = None,
 ) -> Comparison:
-    """Without a budget, all get the time that the slowest took."""
+    """Score runs against each other. Without a budget, all get the time that the slowest took."""
     if entries is None:
         groups = likeness.grouped(runs).items()
         entries = {label: {runs[run].settings["seed"]: run for run in own} for label, own in groups}

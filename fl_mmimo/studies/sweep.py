@@ -33,7 +33,7 @@ _WITHOUT_EFFECT = (
 
 @dataclass(frozen=True)
 class Sweep:
-    """Creating one checks it whole."""
+    """A scenario, and the values that one of its keys is to take. Creating it checks them all."""
 
     scenario: Scenario
     key: str
@@ -66,11 +66,11 @@ class Sweep:
             note_single_rounds(cell)
 
     def scenarios(self) -> list[Scenario]:
-        """One for each value."""
+        """The scenario at each of the sweep's values."""
         return [self.scenario.replace(**{self.key: value}) for value in self.values]
 
     def run(self, spread: Spread) -> list[Row]:
-        """A row per value, drop and scheme."""
+        """Allocate every drop, and return a row for each value, drop and scheme."""
         compile_for(self.schemes)
         cells = list(zip(self.values, self.scenarios(), strict=True))
         tasks = [(self, value, cell, drop) for value, cell in cells for drop in range(self.drops)]

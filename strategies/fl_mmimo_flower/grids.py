@@ -18,7 +18,7 @@ class Stopped(Exception):
 
 
 class GridProxy(Grid):
-    """Passes everything on."""
+    """A Flower grid that passes every call on to another."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid

@@ -176,5 +176,5 @@ class Nodes:
 
 
 def _by_registration(nodes: list[Any], infos: Mapping[str, Any]) -> list[Any]:
-    """Where Flower tells no times, the order in which it lists them."""
+    """The nodes in the order of registration, or as Flower lists them if it gives no times."""
     return sorted(nodes, key=lambda node: getattr(infos.get(str(node)), "registered_at", ""))

@@ -141,7 +141,7 @@ class Wrapper:
         return getattr(layer, name)
 
     def _goes_on(self) -> bool:
-        """For loops that we can't leave: once the run has ended, their rounds stay empty."""
+        """Whether the run goes on. Flower's loop can't be left, so its later rounds stay empty."""
         if not self._stopped and (reason := self._engine.reason_to_stop()):
             warn(f"The run has ended after round {self._engine.books.round}: {reason}.")
             self._stopped = True

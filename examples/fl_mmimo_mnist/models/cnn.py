@@ -4,7 +4,7 @@ from torch import nn
 
 
 def build(channels: int, side: int) -> nn.Module:
-    """For square images."""
+    """Build the CNN for square images of this side."""
     left = ((side - 4) // 2 - 4) // 2
     return nn.Sequential(
         *(nn.Conv2d(channels, 8, 5), nn.MaxPool2d(2), nn.ReLU()),

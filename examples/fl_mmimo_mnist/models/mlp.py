@@ -4,7 +4,7 @@ from torch import nn
 
 
 def build(channels: int, side: int) -> nn.Module:
-    """For square images."""
+    """Build the MLP for square images of this side."""
     return nn.Sequential(
         *(nn.Flatten(), nn.Linear(channels * side * side, 200), nn.ReLU()),
         *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),

@@ -29,7 +29,7 @@ class Tables:
 
     @property
     def count(self) -> int:
-        """K."""
+        """The number of clients, K."""
         return self.source.size
 
     @property
@@ -51,7 +51,7 @@ class Tables:
 
 
 def make_tables(problem: Problem) -> Tables:
-    """Once for a round."""
+    """Turn a problem into the records that the kernels take."""
     count, precoder, (down, up) = (
         problem.num_clients,
         PRECODERS[problem.precoder],

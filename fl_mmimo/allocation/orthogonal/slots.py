@@ -49,7 +49,7 @@ class Queue:
 
     @property
     def clients(self) -> int:
-        """K."""
+        """The number of clients, K."""
         return self.transfers.problem.num_clients
 
     @property

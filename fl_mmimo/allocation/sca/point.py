@@ -28,7 +28,7 @@ class Point:
 
     @cached_property
     def sinr(self) -> Floats:
-        """Of each client in each session."""
+        """Each client's SINR in each session."""
         served = self.problem.num_clients - np.arange(self.power_w.shape[1], dtype=float)
         downlink = radio.downlink_sinr(self.problem, self.power_w[0], served)
         return np.array([downlink, radio.uplink_sinr(self.problem, self.power_w[1], served)])
@@ -66,7 +66,7 @@ class Point:
 
     @cached_property
     def compute_j(self) -> Floats:
-        """Per client."""
+        """Each client's joules of computing."""
         clients = client_arrays(self.problem)
         return clients.cpus.energy_j(clients.cycles, clients.cycles / self.compute_s)
 

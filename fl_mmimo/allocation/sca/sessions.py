@@ -31,7 +31,7 @@ class _Link(NamedTuple):
 
 
 class Sessions(Subproblem):
-    """With `relaxed`, assignments range over [0, 1]; otherwise they stay as they are."""
+    """Algorithm 1's subproblem. Its assignments are fixed, or range over [0, 1] if `relaxed`."""
 
     def __init__(self, count: int, relaxed: bool) -> None:
         super().__init__(count, count)

@@ -137,7 +137,7 @@ class Subproblem:
         ]
 
     def finish(self, objective: Expression) -> None:
-        """Close the building."""
+        """Build the cvxpy program from the constraints so far, and this objective."""
         haste = self.parameter((), lambda at: self.hurrying * at.problem.deadline_s / at.shortest_s)
         self._program = cp.Problem(cp.Minimize(objective + haste * self.latency), self.constraints)
 

@@ -37,12 +37,12 @@ def label(text: object, most: int = 60) -> str:
 
 
 def brief(values: Iterable[float], digits: int = 5) -> list[float | None]:
-    """For JSON, which has no NaN."""
+    """Numbers rounded for the page's JSON, with None in the place of NaN and infinity."""
     return [float(f"{each:.{digits}g}") if math.isfinite(each) else None for each in values]
 
 
 def all_of(comparison: Comparison) -> dict[str, Json]:
-    """By the id of their place. One without data is left out."""
+    """The page's figures, by the id of their element. One without data is left out."""
     lines = list(_lines(comparison))
     found = {
         "energy": _accuracy(comparison, lines, "energy_j", "Cumulative energy (J)", "log"),

@@ -13,19 +13,19 @@ from fl_mmimo.report.scores import Comparison, Score
 
 
 def only_run(comparison: Comparison) -> Score | None:
-    """Unless there are several."""
+    """The score of the page's only run, or None if it shows several."""
     first, *others = comparison.contenders
     return None if others or len(first.by_seed) > 1 else first.scores[0]
 
 
 def title(comparison: Comparison) -> str:
-    """Of the window and the heading."""
+    """The page's title."""
     count = len(comparison.contenders)
     return comparison.contenders[0].label if count == 1 else f"{count} contenders"
 
 
 def sentence(comparison: Comparison) -> str:
-    """The result."""
+    """The page's result in one sentence."""
     if not (score := only_run(comparison)):
         return shown.sentence(comparison)
     ledger, last = score.ledger, score.ledger.rows_of()[-1]

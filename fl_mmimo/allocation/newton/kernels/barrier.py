@@ -12,7 +12,7 @@ KEPT_SLACK = 0.01  # the share of each slack that a step must leave
 
 
 class Limit(Struct):
-    """One inequality."""
+    """The state of one inequality constraint."""
 
     slack: float  # at the point that was last evaluated
     kept: float  # at the point from which the step starts

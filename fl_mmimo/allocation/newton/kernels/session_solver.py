@@ -48,7 +48,7 @@ class Work(NamedTuple):
 
 
 def new_work(count: int) -> Work:
-    """For a round of so many clients."""
+    """Allocate the solver's memory for a round of so many clients."""
     sessions = 2 * count
     times, limits = sessions + 1, sessions + 2 + LIMITS_EACH * count
     return Work(
