@@ -6,12 +6,26 @@ The table has a row for each network and batch size, as measured_training.csv ha
 import argparse
 import csv
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.optimize import nnls
 
 KEYS = ("cycles_per_flop", "cycles_per_activation", "cycles_per_parameter_update")
 COUNTS = ("forward_macs", "activations", "parameters", "batch")
+
+
+def read_rows(path):
+    """The table's rows by their titles. With semicolons, a comma is a decimal mark."""
+    lines = Path(path).read_text(encoding="utf-8-sig").strip().splitlines() or [""]
+    separator = max(",;\t", key=lines[0].count)
+    if separator == ";":
+        lines = [line.replace(",", ".") for line in lines]
+    titles, *rows = (
+        [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)
+    )
+    titles = [title.lower().replace(" ", "_") for title in titles]
+    return [dict(zip(titles, row, strict=False)) for row in rows if any(row)]
 
 
 def numbers(rows, *columns):
@@ -69,15 +83,18 @@ def main():
     parser.add_argument("--cpu-hz", type=float, default=1.7088e9, help="any will give these times")
     options, by_device = parser.parse_args(), {}
     try:
-        with open(options.table, encoding="utf-8-sig", newline="") as file:  # noqa: PTH123
-            for row in csv.DictReader(file):
-                if options.device.lower() in row.get("device", "").lower():
-                    by_device.setdefault(row.get("device", ""), []).append(row)
+        for row in read_rows(options.table):
+            if options.device.lower() in row.get("device", "").lower():
+                by_device.setdefault(row.get("device", ""), []).append(row)
         if not by_device:
             raise ValueError(f"no row has a device like {options.device!r}")
         for device, rows in by_device.items():
-            if not (numbers(rows, *COUNTS, "seconds_per_sample") > 0).all():
-                raise ValueError(f"each row needs {', '.join(COUNTS)} and seconds_per_sample")
+            needed = numbers(rows, *COUNTS, "seconds_per_sample")
+            if not ((needed > 0) & (needed < np.inf)).all():
+                raise ValueError(
+                    f"the first line must name {', '.join(COUNTS)} and seconds_per_sample, and "
+                    "each row needs a number above zero for all of them"
+                )
             if len({row.get("model") for row in rows}) < 4:
                 raise ValueError(
                     f"three costs need four networks or more, and {device!r} has fewer"

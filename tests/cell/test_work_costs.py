@@ -182,3 +182,14 @@ def test_a_single_round_has_the_examples_work_or_an_estimate(tmp_path):
     problem, _, notes = round_of(table(tmp_path, device=["meizu-16t", "pixel-3"]))
     assert (problem.cycles, notes) == (pytest.approx([1200 * each, 1800 * 199_210]), [])
     assert ESTIMATE in round_of(table(tmp_path, cycles_per_sample=[1e5]), cell)[2][-1]
+
+
+def test_measurements_saved_by_a_spreadsheet_give_the_same_device(tmp_path):
+    script, measured = EXAMPLES / "fit_device.py", EXAMPLES / "measured_training.csv"
+    titles, rows = measured.read_text().replace(",", ";").replace(".", ",").split("\n", 1)
+    (saved := tmp_path / "saved.csv").write_text(f"{titles.upper()}\r\n;;;;;;;\r\n{rows}")
+    printed = [
+        run(sys.executable, script, each, "--device", "meizu").stdout for each in (measured, saved)
+    ]
+    assert printed[0] == printed[1]
+    assert "cycles_per_activation = 62.4" in printed[1]
