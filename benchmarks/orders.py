@@ -16,6 +16,7 @@ from speed import KEYS
 Orders = tuple[tuple[int, ...], tuple[int, ...]]
 DROPS = (*KEYS, "5G link, pixel-3", "5G link, mixed", "5G link, mr")
 KINDS = (*DROPS, "tiny payloads", "random, K up to 4", "random, K up to 12")
+KINDS += ("random with a real link, K up to 12",)
 
 
 def neighbours(orders: Orders) -> Iterator[Orders]:
@@ -60,7 +61,9 @@ def _one(task: tuple[str, int]) -> float | None:
     elif kind.startswith("5G link"):
         problem = paper_round(seed, deadline_s=10.0, **NR_LINK, **KEYS[kind.split()[-1]](seed, 10))
     else:
-        problem = random_round(seed, int(kind.split()[-1]), all_keys=seed % 4 > 1)
+        problem = random_round(
+            seed, int(kind.split()[-1]), all_keys=seed % 4 > 1, real_link="link" in kind
+        )
     try:
         return excess(problem)
     except InfeasibleError:

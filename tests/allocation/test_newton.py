@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from fl_mmimo import InfeasibleError, InputError, Problem, allocate
 from oracle import recompute
+from orders import excess
 from random_rounds import check_round, check_shortest_deadline
 from rivals import all_orders, ipopt_j
 from rounds import paper_round, random_round, shortest_s
@@ -197,3 +198,8 @@ def test_sb_finds_the_swap_that_pays_on_tiny_payloads_with_uneven_work():
     keys = {"alpha": 2e-28, "max_cpu_hz": 2e9, "downlink_bits": 4000, "uplink_bits": 4000}
     problem = paper_round(0, 8, gain_db=gain_db, cycles=cycles, **keys)
     assert allocate(problem, "sb").energy_j <= 1.11570e-5 * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("seed", [900346, 900152])
+def test_sb_searches_on_where_little_seems_to_depend_on_the_orders(seed):
+    assert excess(random_round(seed, 12, all_keys=seed % 4 > 1)) < 1e-3

@@ -91,7 +91,8 @@ def _doubt(tables: Tables, best: Sessions, bound: float, without_sessions: float
         return _Doubt(open_share, strained=shuffled, blind=False)
     # A real link loosens the bound and strains the limits, though little depends on the orders.
     calm = open_share < 0.15 and best.crowding < 0.4 and gain < 1.15 and not shuffled
-    if calm and best.outlook[1].max() < WORTH_HOPING * best.objective:
+    is_real = tables.cell["top_rate"].item() < math.inf
+    if calm and is_real and best.outlook[1].max() < WORTH_HOPING * best.objective:
         return _Doubt(0.0, strained=False, blind=False)
     blind = open_share > 0.3 or (strained and best.crowding > 0.3)
     if strained and not blind:
