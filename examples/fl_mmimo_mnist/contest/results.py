@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fl_mmimo import load_run
-from fl_mmimo.model.notes import collecting, warn
+from fl_mmimo.model.notes import collecting, printable, warn
 from fl_mmimo.records import checkpoint, folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.replay.charging import Replay
@@ -41,10 +41,11 @@ _FIGURES = {
 def row_of(outcome: Outcome, job: Job) -> Row:
     """One run's figures. It has stopped at its target; if it never got there, it has none."""
     row: Row = {"task": outcome.task, "contender": outcome.contender, "seed": job.seed}
+    row["data"] = (ledger := load_run(job.out)).settings["data"]
     row |= {"target": outcome.target, "settings": _words(outcome)} | dict.fromkeys(
         {**BILLS, **_FIGURES}
     )
-    if not (reached := (ledger := load_run(job.out)).first_reaching(outcome.target, hold=HOLD)):
+    if not (reached := ledger.first_reaching(outcome.target, hold=HOLD)):
         return row
     turns = ledger.participation()
     row |= {"energy_j": reached["cumulative_energy_j"], "time_s": reached["cumulative_time_s"]}
@@ -102,8 +103,9 @@ def report(outcomes: Sequence[Outcome], judged: Sequence[str], out: Path) -> Non
     )
     print(
         f"Medians over {len(outcomes[0].jobs)} fresh seeds, until the target is held for {HOLD} "
-        "evaluations.\n"
+        "evaluations."
     )
+    print(f"Data: {printable('; '.join(dict.fromkeys(row['data'] for row in rows)))}\n")
     for name in judged:
         _print_gains(groups, name)
     for each in (each for each in outcomes if each.tuned.at_an_end):
