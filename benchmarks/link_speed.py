@@ -1,4 +1,4 @@
-"""What the real link's keys add to a call of allocate, timed in turn on the same drops."""
+"""Time allocate with the real link's keys and without, in turn on the same drops."""
 
 import argparse
 from contextlib import suppress

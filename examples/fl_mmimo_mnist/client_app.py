@@ -54,7 +54,7 @@ def _receive(
 
 
 def _work(model: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, float]:
-    """What a phone pays for beside the FLOPs, which the server knows."""
+    """A turn's activations and parameter updates, as metrics. The server knows its FLOPs."""
     parameters = sum(each.numel() for each in model.parameters())
     each = network.activations_per_sample(model, images.shape[1:])
     return {

@@ -11,7 +11,7 @@ from fl_mmimo.allocation.audit import audit_schedule
 from fl_mmimo.allocation.designs import DESIGNS, design_named
 from fl_mmimo.allocation.designs.design import OWN
 from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.own import Allocator, OwnMethod
+from fl_mmimo.allocation.own import METHODS, Allocator, OwnMethod
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.model import checks
 from fl_mmimo.model.errors import (
@@ -22,8 +22,6 @@ from fl_mmimo.model.errors import (
     unknown_name,
 )
 from fl_mmimo.model.problem import Array, Ints, Problem
-
-METHODS = ("newton", "heuristic", "sca")
 
 
 def allocate(

@@ -16,7 +16,7 @@ from fl_mmimo.model.errors import AuditError, InfeasibleError, SolverError
 from fl_mmimo.model.problem import Problem
 
 Allocator = Callable[[Problem, str], answers.Answer | Allocation | None]
-BUILT_IN = ("newton", "heuristic", "sca")
+METHODS = ("newton", "heuristic", "sca")
 MOST_DOUBLINGS, BISECTIONS = 20, 6
 
 
@@ -30,7 +30,7 @@ class OwnMethod(str):
 
     def __new__(cls, given: str | Allocator) -> "OwnMethod":
         name, function, digest = user_code.load("allocator", given)
-        method = super().__new__(cls, f"own {name}" if name in BUILT_IN else name)
+        method = super().__new__(cls, f"own {name}" if name in METHODS else name)
         method._given, method._function, method.digest = given, function, digest
         # A run asks whether a round is feasible and then allocates it. Both must get one answer.
         method.attempt = lru_cache(maxsize=64)(method._attempt)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fl_mmimo.allocation.allocate import METHODS, allocate, method_named, most_clients
+from fl_mmimo.allocation.allocate import allocate, method_named, most_clients
 from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
 from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.own import Allocator
+from fl_mmimo.allocation.own import METHODS, Allocator
 from fl_mmimo.allocation.schedule import ANY_ROUND
 from fl_mmimo.model.errors import InputError
 

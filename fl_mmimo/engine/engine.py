@@ -151,17 +151,7 @@ class Engine:
             self.abort()
             raise error
         remarks.on_training(plan.beliefs.now, exchange, summed, self.books.advice)
-        offers, self._offers = self._offers, {}
-        if reads_updates(self.options.policy):
-            arrivals = {
-                c: Arrival(
-                    offers[c].arrays(),
-                    {**uploads[c].plain(), **decoded.get(c, {})},
-                    uploads[c].answer,
-                )
-                for c in (turn.client for turn in exchange.turns if turn.outcome in USED)
-            }
-            self.observation = self.observation.after(self.books.round, arrivals, summed)
+        self._observe(exchange, uploads, decoded, summed)
         return {
             turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
             for turn in exchange.turns
@@ -280,6 +270,23 @@ class Engine:
             {c: replies[c]._replace(coded_values=d.rounded_values) for c, d in decoded.items()},
             {client: each.arrays for client, each in decoded.items()},
         )
+
+    def _observe(
+        self,
+        exchange: Exchange,
+        uploads: Mapping[int, Upload],
+        decoded: Mapping[int, Arrays],
+        summed: bool,
+    ) -> None:
+        """Measure the updates that arrived, if the policy reads them. This forgets the offers."""
+        offers, self._offers = self._offers, {}
+        if not reads_updates(self.options.policy):
+            return
+        arrivals = {}
+        for client in (turn.client for turn in exchange.turns if turn.outcome in USED):
+            received = {**uploads[client].plain(), **decoded.get(client, {})}
+            arrivals[client] = Arrival(offers[client].arrays(), received, uploads[client].answer)
+        self.observation = self.observation.after(self.books.round, arrivals, summed)
 
     def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
         workload, books = pool_workload(plan, replies), self.books

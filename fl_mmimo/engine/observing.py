@@ -119,12 +119,8 @@ def _as_json(metrics: Mapping[str, Any]) -> dict[str, Any]:
             return [plain(each) for each in value]
         if isinstance(value, bool | str):
             return value
-        return (
-            int(value)
-            if isinstance(value, Integral)
-            else float(value)
-            if isinstance(value, Real)
-            else None
-        )
+        if isinstance(value, Integral):
+            return int(value)
+        return float(value) if isinstance(value, Real) else None
 
     return {key: plain(value) for key, value in metrics.items() if not isinstance(value, bytes)}

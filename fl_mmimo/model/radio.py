@@ -70,12 +70,18 @@ class LoneLinks(NamedTuple):
         return rate_bps
 
 
+def rough_cheapest_nats(overhead_sinr: Floats) -> Floats:
+    """Roughly the rate n that minimises a bit's cost, (exp(n) - 1 + overhead) / n."""
+    nats: Floats = np.log1p(np.sqrt(2 * overhead_sinr) + overhead_sinr / np.log(overhead_sinr + 20))
+    return nats
+
+
 def _cheapest_nats(overhead_sinr: Floats) -> Floats:
     """The n that minimises (exp(n) - 1 + overhead) / n, by Newton's method.
 
     It is 1 + W((overhead - 1) / e), but SciPy's W takes longer to load than a policy may take.
     """
-    nats: Floats = np.log1p(np.sqrt(2 * overhead_sinr) + overhead_sinr / np.log(overhead_sinr + 20))
+    nats = rough_cheapest_nats(overhead_sinr)
     for _ in range(4):
         nats -= 1 + (np.expm1(-nats) - overhead_sinr * np.exp(-nats)) / nats
     return nats

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.allocation.allocate import METHODS, method_named
+from fl_mmimo.allocation.allocate import method_named
+from fl_mmimo.allocation.own import METHODS
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.misleading import PAPER_CPU
 from fl_mmimo.cell.scenario import Scenario, has_paper_cpu

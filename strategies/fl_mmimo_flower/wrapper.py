@@ -292,8 +292,10 @@ class Wrapper:
         needs_arrays = all(getattr(each, "__module__", "").startswith("flwr.") for each in methods)
 
         def upload(reply: Incoming, answer: Answer) -> Upload:
-            payloads, uncoded = reply.arrays() if self._engine.options.compression else ({}, {})
-            return Upload(answer, payloads, uncoded, plain=lambda: reply.arrays()[1])
+            if not self._engine.options.compression:
+                return Upload(answer, {}, {}, plain=lambda: reply.arrays()[1])
+            payloads, uncoded = reply.arrays()
+            return Upload(answer, payloads, uncoded, plain=lambda: uncoded)
 
         return {
             client: upload(replies[client], answer)

@@ -60,7 +60,7 @@ def _words(outcome: Outcome) -> str:
 
 
 def _with_tail_j(job: Job, factor: float) -> float:
-    """The same cohorts and turns, on a modem whose tail draws so many times the power."""
+    """A run's joules, replayed with the power of the modem's tail multiplied by `factor`."""
     keys = {"modem_tail_w": factor * job.scenario.modem_tail_w}
     with collecting([], quiet=True):
         return (

@@ -14,7 +14,7 @@ MOST_ROUNDS = 2000
 
 
 class Task(NamedTuple):
-    """Without a target, it is the highest whole per cent that plain FedAvg holds."""
+    """A contest's task. A target of None is the highest whole per cent that plain FedAvg holds."""
 
     training: Mapping[str, Any]
     target: float | None = None

@@ -12,7 +12,7 @@ from fl_mmimo.model.problem import Floats, Problem
 
 
 class _Use(NamedTuple):
-    """What each client does on one link."""
+    """Each client's power, time, share of the band and place in the queue, on one link."""
 
     power_w: Floats
     time_s: Floats

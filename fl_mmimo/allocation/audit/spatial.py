@@ -51,7 +51,7 @@ def recompute(allocation: Allocation, in_phases: bool, in_sessions: bool) -> tup
 
 
 def _faults(allocation: Allocation, uses: Any) -> Iterator[str]:
-    """What the kernel has found, each with the client and the limit."""
+    """A sentence for each fault that the compiled check has found, with its client and limit."""
     problem = allocation.problem
     for name, link, use in zip(
         ("downlink", "uplink"), (allocation.downlink, allocation.uplink), uses, strict=True

@@ -1,4 +1,4 @@
-"""What a transmission design has to say, so that the rest of the package can use it."""
+"""The base class of the transmission designs, which the rest of the package calls."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

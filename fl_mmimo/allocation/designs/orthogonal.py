@@ -1,4 +1,4 @@
-"""What FDMA and TDMA share: no two clients use the same band at the same time."""
+"""The base of FDMA and TDMA, in which no two clients use the same band at the same time."""
 
 from types import MappingProxyType
 

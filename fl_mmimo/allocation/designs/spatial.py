@@ -1,4 +1,4 @@
-"""What the paper's three designs share: all clients use the whole band, each on its own beam."""
+"""The base of the paper's designs, in which each client has the whole band and its own beam."""
 
 from abc import abstractmethod
 from types import MappingProxyType
@@ -53,7 +53,10 @@ class Spatial(Design):
         return radio.LoneLinks(down, signal, leakage), radio.LoneLinks(up, signal, leakage)
 
     def largest_cohort(self, cell: Array) -> int:
-        spent, by_pilots = PRECODERS[cell.precoder].antennas_per_client, cell.coherence_samples - 1
+        spent, by_pilots = (
+            PRECODERS[cell.precoder].antennas_per_client,
+            super().largest_cohort(cell),
+        )
         return min(by_pilots, (cell.antennas - 1) // spent) if spent else by_pilots
 
     def check_cohort(self, clients: int, cell: Array) -> None:

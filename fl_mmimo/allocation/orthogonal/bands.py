@@ -8,6 +8,7 @@ from fl_mmimo.allocation.orthogonal.program import Program, minimise
 from fl_mmimo.allocation.orthogonal.terms import layout_of
 from fl_mmimo.allocation.orthogonal.transfers import MARGIN, Transfers
 from fl_mmimo.model.problem import Floats
+from fl_mmimo.model.timeline import side_by_side
 
 
 class Bands(NamedTuple):
@@ -54,11 +55,11 @@ def _per_link(transfers: Transfers, weights: Floats) -> Floats:
 
 
 def _schedule(transfers: Transfers, density_w: Floats, share: Floats) -> Bands:
-    """With every CPU at its top frequency."""
+    """The schedule of these densities and shares, with every CPU at its top frequency."""
     duration_s = transfers.airtime_s(density_w) / share
     down_s, up_s = duration_s[: transfers.downloads], duration_s[transfers.downloads :]
-    slowest_s = (down_s + transfers.fastest_compute_s + up_s).max()
-    return Bands(density_w, share, duration_s, float(max(slowest_s, down_s.max() + up_s.max())))
+    latency_s = side_by_side(down_s, transfers.fastest_compute_s, up_s).latency_s
+    return Bands(density_w, share, duration_s, latency_s)
 
 
 def _point(transfers: Transfers, guess: Bands, stretch: float) -> Floats:
@@ -79,11 +80,8 @@ def _point(transfers: Transfers, guess: Bands, stretch: float) -> Floats:
 def _solved(
     transfers: Transfers, start: Floats, shortest: bool, enough: float = 0.0, steps: int = 0
 ) -> Bands:
-    found, count = (
-        minimise(_program(transfers, shortest), start, enough=enough),
-        transfers.nats.size,
-    )
-    values = np.exp(found.x)
+    found = minimise(_program(transfers, shortest), start, enough=enough)
+    values, count = np.exp(found.x), transfers.nats.size
     bands = _schedule(transfers, values[:count], values[count : 2 * count])
     latency_s = bands.latency_s if shortest else values[-1]
     return bands._replace(latency_s=latency_s, bound_j=found.bound, steps=steps + found.steps)

@@ -13,7 +13,7 @@ from fl_mmimo.allocation.designs.orthogonal import Orthogonal
 from fl_mmimo.model.energy import pilot_radiated_w
 from fl_mmimo.model.errors import InfeasibleError, missed_deadline
 from fl_mmimo.model.problem import Floats, Problem, client_arrays
-from fl_mmimo.model.radio import LoneLinks
+from fl_mmimo.model.radio import LoneLinks, rough_cheapest_nats
 
 MARGIN = 1 + 1e-5  # puts a reported shortest deadline safely on the feasible side
 
@@ -126,4 +126,4 @@ class Transfers:
     def cheapest_density_w(self, second_w: Floats) -> Floats:
         """Roughly where each transfer costs least, if a second of its airtime has this price."""
         overhead = second_w * self.snr_per_w / self.drawn_per_w
-        return self.density_w(np.log1p(np.sqrt(2 * overhead) + overhead / np.log(overhead + 20)))
+        return self.density_w(rough_cheapest_nats(overhead))

@@ -7,7 +7,7 @@ from fl_mmimo.model.structs import Struct, Structs
 
 
 class Radio(Struct):
-    """What turns a client's gain and bits into a solver's terms."""
+    """The radio's constants, by which a client's gain and bits become a solver's record."""
 
     pilot_energy: float
     leaked_estimate: float
