@@ -67,6 +67,9 @@ def train(
     on_infeasible: Annotated[str, typer.Option(help="drop, extend or raise.")] = "drop",
     target_accuracy: Annotated[float | None, typer.Option(help="Stop here, as in 0.95.")] = None,
     hold: flags.Hold = 1,
+    sparse_tests: Annotated[
+        bool, typer.Option("--sparse-tests", help="Test only now and then while the target is far.")
+    ] = False,
     energy_budget: Annotated[float | None, typer.Option(help="Stop after these joules.")] = None,
     data_dir: flags.DataDir = None,
     offline: flags.Offline = False,
@@ -162,6 +165,8 @@ def _job(given: dict[str, Any]) -> Job:
         values["energy_budget_j"] = given["energy_budget"]
     if "target_accuracy" in given:
         checks.efficiency("--target-accuracy", given["target_accuracy"])
+    if values.get("sparse_tests") and not values.get("target_accuracy"):
+        raise InputError("--sparse-tests needs a --target-accuracy to tell what is far from it.")
     if values.get("engine", "ray") not in ENGINES:
         raise unknown_name("engine", values["engine"], ENGINES)
     values.setdefault("out", Path("runs", time.strftime("mnist-%Y%m%d-%H%M%S")).absolute())
@@ -219,8 +224,9 @@ def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
         with terminal.progress(job.rounds, "Training") as show:
 
             def after_round(ledger: Ledger) -> None:
-                last = ledger.rounds[-1]
-                show(last["round"], f"{last['accuracy']:.1%}, {ledger.energy_j:.3g} J")
+                accuracies = (row["accuracy"] for row in reversed(ledger.rounds))
+                accuracy = next(each for each in accuracies if each is not None)
+                show(ledger.rounds[-1]["round"], f"{accuracy:.1%}, {ledger.energy_j:.3g} J")
 
             show(len(experiment.ledger.rows_of()), "starting")
             experiment.run(after_round, is_compiled)

@@ -17,7 +17,7 @@ from fl_mmimo.model import checks
 from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
-from fl_mmimo_mnist import data, network
+from fl_mmimo_mnist import data, network, testing
 from fl_mmimo_mnist.client_app import Setup, make_client_app
 from fl_mmimo_mnist.job import EPOCHS, Job
 from fl_mmimo_mnist.partition import split
@@ -106,6 +106,7 @@ class Experiment:
                 self._images,
                 left,
                 self._epochs,
+                self._is_test_due,
                 is_compiled,
             ),
             make_client_app(self._setup),
@@ -114,6 +115,12 @@ class Experiment:
             ray_address=job.ray_address if left else None,
             verbose=job.verbose,
         )
+
+    def _is_test_due(self, round_: int) -> bool:
+        job = self._job
+        if not (job.sparse_tests and job.target_accuracy) or round_ == job.rounds:
+            return True
+        return testing.is_due(self.ledger, round_, job.target_accuracy)
 
     def _about(self) -> dict[str, Any]:
         job, dataset = self._job, self._images.dataset
@@ -128,6 +135,7 @@ class Experiment:
                 "design": job.design,
                 "method": job.method,
                 "engine": job.engine,
+                "sparse_tests": job.sparse_tests,
                 "data_dir": job.data_dir and str(job.data_dir),
                 "client_table": job.client_table and str(job.client_table),
                 "columns": job.columns,

@@ -55,6 +55,7 @@ class Job:
     rounds: int = 50
     target_accuracy: float | None = None
     hold: int = 1
+    sparse_tests: bool = False
     energy_budget_j: float | None = None
     client_table: Path | None = None
     columns: dict[str, str] = field(default_factory=dict)

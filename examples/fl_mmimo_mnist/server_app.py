@@ -1,4 +1,4 @@
-"""The ServerApp: a strategy's rounds, with a test on the held-out images after each."""
+"""The ServerApp: a strategy's rounds, and tests on the held-out images."""
 
 import time
 from collections.abc import Callable
@@ -18,13 +18,16 @@ def make_server_app(
     data: Images,
     rounds: int,
     epochs: int,
+    is_test_due: Callable[[int], bool] = lambda _: True,
     is_ready: Callable[[], bool] | None = None,
 ) -> ServerApp:
     """Training starts from the weights in `model`, once `is_ready` says so."""
     app = ServerApp()
     images, labels = network.tensors(data.test_images, data.test_labels, data.dataset)
 
-    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+    def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
+        if not is_test_due(server_round):
+            return None
         model.load_state_dict(arrays.to_torch_state_dict())
         loss, accuracy = network.test(model, images, labels)
         return MetricRecord({"loss": loss, "accuracy": accuracy})

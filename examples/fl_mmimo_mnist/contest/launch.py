@@ -78,4 +78,5 @@ def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
         method=values["method"],
         rounds=values["rounds"] or rules.MOST_ROUNDS,
         engine="local",
+        sparse_tests=True,
     )
