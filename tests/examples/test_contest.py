@@ -36,8 +36,21 @@ def test_tuning_walks_to_a_far_optimum_and_tries_nothing_twice():
     best, trials = tuned(bowl, lr=0.1, cohort=5)
     assert (best.settings, best.score.energy_j) == ({"lr": 0.0125, "cohort": 28}, 100)
     assert not best.at_an_end
-    assert len({str(each.settings) for each in trials}) == len(trials)
-    assert (trials[0].give_up_j, trials[-1].give_up_j) == (1000, 150)
+    assert len({(str(each.settings), each.first_seed_only) for each in trials}) == len(trials)
+    assert (trials[0].give_up_j, trials[-1].give_up_j) == (1000, 100)
+    confirmed = [bowl(**each.settings) for each in trials if not each.first_seed_only]
+    assert confirmed == sorted(confirmed, reverse=True)  # no loser gets a second seed
+
+
+def test_a_setting_that_is_lucky_on_the_first_seed_alone_doesnt_win():
+    search = tuning.tune({"epochs": 1}, most_j=1000)
+    next(search)
+    for energy_j in (100, 100, 50):
+        trial = search.send(tuning.Score(energy_j, 0))
+    assert trial == ({"epochs": 2}, 150, False)
+    with pytest.raises(StopIteration) as end:
+        search.send(tuning.Score(110, 0))
+    assert end.value.value.settings == {"epochs": 1}
 
 
 def test_tuning_finds_its_way_out_of_settings_that_miss_the_target_and_names_an_open_end():

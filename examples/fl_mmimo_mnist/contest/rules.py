@@ -38,7 +38,12 @@ LADDERS: dict[str, tuple[Any, ...]] = {
     "samples": (32, 64, 128, 256, 512, 1024),
     "horizon": (100, 400, 1600, 6400, 25_600),
 }
+CLOSED_ENDS = {
+    *(("server_momentum", 0.0), ("compression", None)),
+    *(("cohort", 1), ("epochs", 1), ("samples", 32)),
+}
 _OPTIMISER = {"lr": 0.1, "server_momentum": 0.5}
+_FOR_SHORT_TURNS = _OPTIMISER | {"server_momentum": 0.8}
 
 
 class Contender(NamedTuple):
@@ -53,10 +58,10 @@ CONTENDERS = {
     PLAIN: Contender("random", {}),
     TUNED: Contender("random", _OPTIMISER | {"cohort": 5, "epochs": 1, "compression": "auto"}),
     "fixed pool": Contender(
-        "fixed-pool", _OPTIMISER | {"cohort": 14, "samples": 64, "compression": "auto"}
+        "fixed-pool", _FOR_SHORT_TURNS | {"cohort": 14, "samples": 64, "compression": "auto"}
     ),
-    "joint": Contender("joint", _OPTIMISER | {"horizon": 1600}),
-    OURS: Contender("adaptive", _OPTIMISER),
+    "joint": Contender("joint", _FOR_SHORT_TURNS | {"horizon": 1600}),
+    OURS: Contender("adaptive", _FOR_SHORT_TURNS),
 }
 
 

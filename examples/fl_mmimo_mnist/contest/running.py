@@ -119,8 +119,8 @@ class Contest:
             jobs = {
                 (task, name): self._jobs(
                     task, name, settings, self.tuning_seeds, targets[task], most_j
-                )
-                for (task, name), (settings, most_j) in trials.items()
+                )[: 1 if first_seed_only else None]
+                for (task, name), (settings, most_j, first_seed_only) in trials.items()
             }
             self.run_jobs(
                 [job for each in jobs.values() for job in each], f"Tuning {(stage := stage + 1)}"

@@ -4,10 +4,10 @@ import math
 from collections.abc import Generator
 from typing import NamedTuple
 
-from fl_mmimo_mnist.contest.rules import LADDERS, Settings
+from fl_mmimo_mnist.contest.rules import CLOSED_ENDS, LADDERS, Settings
 
 WORTH_MOVING = 0.97  # a smaller gain is within the noise of a seed
-MOST_SWEEPS = 2
+SLACK = 1.5  # times the best mean joules, at which a single seed's run is given up
 
 
 class Score(NamedTuple):
@@ -28,40 +28,55 @@ class Trial(NamedTuple):
 
     settings: Settings
     give_up_j: float
+    first_seed_only: bool
 
 
 class Tuned(NamedTuple):
-    """The best settings, and those among them that stand at the open end of their ladder."""
+    """The best settings so far, with their scores on all tuning seeds and on the first alone."""
 
     settings: Settings
     score: Score
-    at_an_end: list[str]
+    first_score: Score
+
+    @property
+    def at_an_end(self) -> list[str]:
+        """The settings that stand at an end of their ladder, beyond which there are more values."""
+        return [
+            key
+            for key, value in self.settings.items()
+            if value in (LADDERS[key][0], LADDERS[key][-1]) and (key, value) not in CLOSED_ENDS
+        ]
 
 
 def tune(start: Settings, most_j: float) -> Generator[Trial, Score, Tuned]:
-    """Yields each trial, and is sent its score. Many tunings can so share the same workers."""
-    best, least = dict(start), (yield Trial(start, most_j))
-    tried = [best]
-    for _ in range(MOST_SWEEPS):
-        before = best
-        for key in start:
-            ladder = LADDERS[key]
-            for direction in (1, -1):
-                while 0 <= (place := ladder.index(best[key]) + direction) < len(ladder):
-                    if (settings := best | {key: ladder[place]}) in tried:
-                        break
-                    tried.append(settings)
-                    score = yield Trial(settings, min(most_j, 1.5 * least.energy_j))
-                    if not score.beats(least):
-                        break
-                    best, least = settings, score
-        if best == before:
-            break
-    # No momentum, no compression, one client, one epoch and one batch are true ends.
-    closed = {"server_momentum": 0.0, "compression": None, "cohort": 1, "epochs": 1, "samples": 32}
-    ends = [
-        k
-        for k, v in best.items()
-        if v in (LADDERS[k][0], LADDERS[k][-1]) and v != closed.get(k, "")
-    ]
-    return Tuned(best, least, ends)
+    """Yields each trial, and is sent its score. Many tunings can so share the same workers.
+
+    The first setting, which is the learning rate, gets a second turn: it depends on all the others.
+    """
+    first_score = yield Trial(start, most_j, first_seed_only=True)
+    best = Tuned(start, (yield Trial(start, most_j, first_seed_only=False)), first_score)
+    tried = [start]
+    for key in [*start, *list(start)[:1]]:
+        ladder = LADDERS[key]
+        for direction in (1, -1):
+            while 0 <= (place := ladder.index(best.settings[key]) + direction) < len(ladder):
+                if (settings := {**best.settings, key: ladder[place]}) in tried:
+                    break
+                tried.append(settings)
+                if (better := (yield from _challenge(best, settings, most_j))) is None:
+                    break
+                best = better
+    return best
+
+
+def _challenge(
+    best: Tuned, settings: Settings, most_j: float
+) -> Generator[Trial, Score, Tuned | None]:
+    """These settings, if they beat the best. Most lose on the first seed, and need no others."""
+    # Settings that missed the target on some seed set no bar, however well they did on the first.
+    bar = best.first_score if best.score.energy_j < math.inf else Score(math.inf, math.inf)
+    first = yield Trial(settings, min(most_j, bar.energy_j), first_seed_only=True)
+    if first > bar:
+        return None
+    score = yield Trial(settings, min(most_j, SLACK * best.score.energy_j), first_seed_only=False)
+    return Tuned(settings, score, first) if score.beats(best.score) else None
