@@ -1,6 +1,8 @@
 """What `adaptive` reads from losses and updates. Its memory of them is in the view's state."""
 
 import math
+import statistics
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +15,11 @@ MEMORY_ROUNDS = 6.0  # of the running means
 FRESH_PASSES = 2.0  # data counts as unused for so many passes, whatever its loss
 MOST_SURPRISE = 2.0  # a client's loss counts as at most so many times that of fresh data
 RARITY = 2.0  # the power of a client's rarity in its lesson
-RARITY_ROUNDS = 30.0  # in which the rarity of a client that has left is forgotten
+FORGETTING_ROUNDS = 30.0  # in which a client that has left comes to count as a new one
 STEADY = 0.3  # successive mean updates of a lower cosine are mostly noise
 GROWTH = 0.15  # clients that such a round adds to the cohort
-TOO_SHORT = 1.15  # turns are too short if an update grows faster than their steps to this power
-TRIAL_ROUNDS = (8, 40, 160, 640)
+WORTH_LENGTHENING = 1.2  # what doubled turns must gain, in the length of an update per joule
+TRIAL_ROUNDS = frozenset(round(6 * 1.5**trial) for trial in range(16))
 MOST_STEPS = 64
 
 
@@ -39,7 +41,8 @@ def read(view: SelectionView) -> Signs:
     # Without a sight of the updates, a larger cohort is the safer one.
     if view.round > 2 and state.get("persistence", 0) < STEADY:
         state["growth"] = state.get("growth", 0.0) + GROWTH
-    tries_longer = _try_longer(state, updates, view.round)
+    _judge_trial(state, updates, view.round)
+    tries_longer = view.round in TRIAL_ROUNDS and updates is not None
     lesson = _freshness(view) * _rarity(view, updates)
     return Signs(lesson, state.get("growth", 0.0), state.get("steps", 0), tries_longer)
 
@@ -51,25 +54,33 @@ def _toward(mean: float | None, latest: float, weight: float = 1.0) -> float:
 def _freshness(view: SelectionView) -> Floats:
     """Data is used up once its loss is far below that of data which the model hasn't seen.
 
-    A client's loss during its first pass is such a loss. Without losses, only passes count.
+    A client's loss during its first pass is such a loss. The model forgets a client that has left,
+    so its data becomes fresh again. Without losses, only passes count.
     """
     state, passes = view.state, view.samples_trained / np.maximum(view.samples, 1)
-    losses, shares = state.setdefault("losses", {}), state.setdefault("shares", {})
     heard = [client for client in state.get("cohort", ()) if 0 <= view.loss[client] < math.inf]
-    if fresh := [
-        client for client in heard if passes[client] <= 1 or view.times_trained[client] == 1
-    ]:
+    if fresh := [c for c in heard if passes[c] <= 1 or view.times_trained[c] == 1]:
         weight = max(len(fresh) / len(heard), 0.3)
         state["fresh"] = _toward(state.get("fresh"), float(view.loss[fresh].mean()), weight)
-    for client in heard:
-        own = losses[str(client)] = _toward(losses.get(str(client)), float(view.loss[client]))
-        if state.get("fresh"):
-            shares[str(client)] = min(own / state["fresh"], MOST_SURPRISE)
-    by_loss = np.zeros(passes.size)
+    before = state.get("shares", {})
+    shares = state["shares"] = _faded(before)
+    for client in heard if state.get("fresh") else ():
+        share = min(float(view.loss[client]) / state["fresh"], MOST_SURPRISE)
+        shares[str(client)] = _toward(before.get(str(client), 1.0), share)
+    by_loss = 1.0 * np.isfinite(view.loss)
     by_loss[list(map(int, shares))] = list(shares.values())
     by_passes = FRESH_PASSES / np.maximum(passes, FRESH_PASSES)
     lesson: Floats = np.sqrt(np.where(passes > 1, np.maximum(by_loss, by_passes), 1))
     return lesson
+
+
+def _faded(factors: Mapping[str, float]) -> dict[str, float]:
+    """Clients' factors, one round nearer to 1. Those that have arrived there are left out."""
+    return {
+        client: own + (1 - own) / FORGETTING_ROUNDS
+        for client, own in factors.items()
+        if abs(own - 1) > 0.01
+    }
 
 
 def _rarity(view: SelectionView, updates: Updates | None) -> Floats:
@@ -78,11 +89,7 @@ def _rarity(view: SelectionView, updates: Updates | None) -> Floats:
     One that has left keeps its rarity for a while, or it would be called straight back.
     """
     state, rarity = view.state, np.ones(view.available.size)
-    known = {
-        client: own + (1 - own) / RARITY_ROUNDS
-        for client, own in state.get("rarity", {}).items()
-        if abs(own - 1) > 0.01
-    }
+    known = _faded(state.get("rarity", {}))
     if updates is not None and np.isfinite(updates.cosines).all():
         names, before = [str(client) for client in updates.clients], state.get("cosines", {})
         cosines = state["cosines"] = {
@@ -99,22 +106,20 @@ def _rarity(view: SelectionView, updates: Updates | None) -> Floats:
     return rarity
 
 
-def _try_longer(state: dict[str, Any], updates: Updates | None, round_: int) -> bool:
-    """Whether to double this round's turns. A doubling stays if it more than doubles the updates.
+def _judge_trial(state: dict[str, Any], updates: Updates | None, round_: int) -> None:
+    """After a round of doubled turns, keep that length if the updates grew more than the joules.
 
-    That happens where an optimiser needs some steps to get going, as momentum does.
+    They do where the optimiser needs some steps to get going, as with momentum. If they grew much
+    less, an earlier doubling is taken back. Only clients that trained in both rounds count.
     """
-    was_trial, before = state.pop("in_trial", False), state.pop("before", None)
-    if updates is None or not (updates.norms > 0).all() or not np.isfinite(updates.norms).all():
-        return False
-    steps, log_norm = state["ordered_steps"], float(np.log(updates.norms).mean())
-    state["before"] = steps, log_norm
-    if was_trial and before and steps > before[0]:
-        power = (log_norm - before[1]) / math.log(steps / before[0])
-        if power > TOO_SHORT:
-            state.update(steps=steps, goes_on=True)
-        return False
-    state["in_trial"] = (
-        state.pop("goes_on", False) or round_ in TRIAL_ROUNDS
-    ) and steps < MOST_STEPS
-    return bool(state["in_trial"])
+    before = state.pop("norms_per_j", {})
+    if updates is None:
+        return
+    norms = zip(map(str, updates.clients), updates.norms.tolist(), strict=True)
+    now = state["norms_per_j"] = {c: n / state["turn_j"] for c, n in norms if 0 < n < math.inf}
+    gains = [each / before[client] for client, each in now.items() if client in before]
+    if round_ - 1 in TRIAL_ROUNDS and gains:
+        if (gain := statistics.median(gains)) > WORTH_LENGTHENING:
+            state["steps"] = min(state["ordered_steps"], MOST_STEPS)
+        elif gain < 1 / WORTH_LENGTHENING:
+            state["steps"] = state.get("steps", 0) // 2

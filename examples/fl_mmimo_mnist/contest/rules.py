@@ -57,8 +57,9 @@ PLAIN, TUNED, OURS = "plain FedAvg", "tuned FedAvg", "adaptive"
 CONTENDERS = {
     PLAIN: Contender("random", {}),
     TUNED: Contender("random", _OPTIMISER | {"cohort": 5, "epochs": 1, "compression": "auto"}),
+    # A pool that is too small never holds the target, which takes long to find. So it starts large.
     "fixed pool": Contender(
-        "fixed-pool", _FOR_SHORT_TURNS | {"cohort": 14, "samples": 64, "compression": "auto"}
+        "fixed-pool", {"cohort": 28} | _FOR_SHORT_TURNS | {"samples": 64, "compression": "auto"}
     ),
     "joint": Contender("joint", _FOR_SHORT_TURNS | {"horizon": 1600}),
     OURS: Contender("adaptive", _FOR_SHORT_TURNS),

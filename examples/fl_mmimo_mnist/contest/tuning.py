@@ -51,12 +51,12 @@ class Tuned(NamedTuple):
 def tune(start: Settings, most_j: float) -> Generator[Trial, Score, Tuned]:
     """Yields each trial, and is sent its score. Many tunings can so share the same workers.
 
-    The first setting, which is the learning rate, gets a second turn: it depends on all the others.
+    The learning rate is tuned once more at the end, as it depends on all the other settings.
     """
     first_score = yield Trial(start, most_j, first_seed_only=True)
     best = Tuned(start, (yield Trial(start, most_j, first_seed_only=False)), first_score)
     tried = [start]
-    for key in [*start, *list(start)[:1]]:
+    for key in [*start, *start.keys() & {"lr"}]:
         ladder = LADDERS[key]
         for direction in (1, -1):
             while 0 <= (place := ladder.index(best.settings[key]) + direction) < len(ladder):
