@@ -47,8 +47,8 @@ def woken(ledger):
 
 
 def test_it_keeps_the_largest_clients_awake_for_short_compressed_turns():
-    ledger = play(7, samples=[300] * 24 + [3000] * 6)
-    cohorts = {tuple(column(ledger, "client", round_)) for round_ in range(1, 8)}
+    ledger = play(5, samples=[300] * 24 + [3000] * 6)
+    cohorts = {tuple(column(ledger, "client", round_)) for round_ in range(1, 6)}
     assert len(cohorts) == 1
     assert 3 <= len(cohort := cohorts.pop()) <= 6
     assert min(cohort) >= 24
@@ -84,16 +84,31 @@ def test_the_cohort_doubles_only_while_successive_updates_disagree():
     assert {row["trained"] for row in play(45).rounds} == {sizes[0]}
 
 
+def turn_lengths(update, rounds):
+    """Each round's steps. Rounds 6, 9, 14, 20 and 30 try twice as many."""
+    ledger = play(rounds, update=update, samples=[9000] * 30)
+    return [column(ledger, "samples", round_)[0] / 32 for round_ in range(1, rounds + 1)]
+
+
 def test_turns_grow_while_the_optimiser_gains_from_it_and_no_further():
     def with_momentum(client, steps, round_):
         return AXES[0] * (steps**2 if steps <= 8 else 8 * steps) / 64
 
-    def lengths(update):
-        ledger = play(18, update=update, samples=[5000] * 30)
-        return [column(ledger, "samples", round_)[0] for round_ in range(1, 19)]
+    assert turn_lengths(steady, 10) == [2] * 5 + [4, 2, 2, 4, 2]
+    assert turn_lengths(with_momentum, 16)[4:] == [2, 4, 4, 4, 8, 8, 8, 8, 8, 16, 8, 8]
 
-    assert lengths(steady) == [64] * 7 + [128] + [64] * 10
-    assert lengths(with_momentum)[6:] == [64, 128, 128, 256, 256, 512, *[256] * 6]
+
+def test_turns_shrink_again_once_longer_ones_gain_nothing():
+    def early_plateau(client, steps, round_):
+        return AXES[0] * (steps**2 if round_ < 11 else 1)
+
+    assert turn_lengths(early_plateau, 21)[12:] == [8, 16, 4, 4, 4, 4, 4, 8, 2]
+
+
+def test_a_client_that_has_left_is_forgotten_and_called_back():
+    ledger = play(70, loss=lambda passes: 1.0 if passes < 1 else 0.01, samples=[200] * 12)
+    rounds = [[r["round"] for r in ledger.clients if r["client"] == c] for c in range(12)]
+    assert sum(np.diff(own).max() > 5 for own in rounds) >= 6
 
 
 def test_it_keeps_a_rare_client_and_replaces_those_that_are_alike():
@@ -132,7 +147,7 @@ def test_it_resumes_exactly_in_the_middle_of_a_trial(tmp_path):
 
     options = {"update": update, "loss": lambda passes: 0.1**passes, "resume": True}
     options["scenario"] = REAL.replace(dropout=0.1, availability=0.95)
-    for out, rounds in (("whole", 16), ("parts", 8), ("parts", 11), ("parts", 16)):
+    for out, rounds in (("whole", 16), ("parts", 6), ("parts", 8), ("parts", 16)):
         play(rounds, out=tmp_path / out, **options)
     assert load_run(tmp_path / "parts").clients == load_run(tmp_path / "whole").clients
 
