@@ -1,4 +1,4 @@
-"""The one way to an allocation: pick the method, hold its limits, audit its result."""
+"""`allocate`: pick the method, enforce its limits, and audit its result."""
 
 from collections.abc import Sequence
 from dataclasses import MISSING, fields, replace

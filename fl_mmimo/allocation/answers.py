@@ -57,7 +57,7 @@ def with_powers_per_beam(design: Design, user: str) -> Spatial:
 
 
 def links_of(problem: Problem, design: Spatial, answer: Answer) -> tuple[Link, Link]:
-    """Every client is served for as long as its bits take."""
+    """The two links of an allocator's answer. Each client is served until its bits are through."""
     if not isinstance(answer, Mapping):
         raise AuditError(f"The answer must be a dict with {', '.join(KEYS[:3])}, or None.")
     for key in answer.keys() - KEYS:
@@ -66,7 +66,7 @@ def links_of(problem: Problem, design: Spatial, answer: Answer) -> tuple[Link, L
 
 
 def numbers(answer: Answer, key: str, *shapes: tuple[int, ...]) -> Floats:
-    """One entry, in the last of these shapes. One number serves for all."""
+    """An answer's entry `key`, checked and broadcast to the last of the allowed shapes."""
     if key not in answer:
         raise AuditError(f"The answer lacks {key}.")
     try:

@@ -60,7 +60,7 @@ def carry(
     link: int,
     uses: Structs[Use],
 ) -> float:
-    """Fill in one link's uses. Returns the energy that its amplifiers draw.
+    """Fill in what each client does on one link. Returns the energy that its amplifiers draw.
 
     Clients must leave the downlink, or join the uplink, one by one, and share each session.
     """

@@ -7,7 +7,7 @@ from fl_mmimo.model.timeline import Timeline, side_by_side
 
 
 class Asynchronous(Spatial):
-    """A client keeps one rate on each link, and all K beams stay on."""
+    """The design `async`: a client keeps one rate on each link, and all K beams stay on."""
 
     name, title, colour = "async", "Asynchronous", "#0072B2"
     in_phases = False

@@ -62,7 +62,10 @@ class Design(ABC):
 
     @property
     def stand_in(self) -> "Design":
-        """A design that is solved sooner, costs about as much, and serves no more than this one."""
+        """The design whose prices policies use for this one.
+
+        It is solved sooner, costs about as much, and finds no round feasible that this one doesn't.
+        """
         return self
 
     def sends_pilots(self, problem: Problem) -> bool:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Fdma(Orthogonal):
-    """The timing is that of the asynchronous design."""
+    """The design `fdma`, whose clients compute as soon as their downloads end, as in `async`."""
 
     name, title, colour = "fdma", "FDMA", "#CC79A7"
 

@@ -11,7 +11,10 @@ from fl_mmimo.model.problem import Floats, Problem, gain_per_w
 
 
 class Orthogonal(Design):
-    """An array forms a lone client's beam. A single antenna needs no pilots, and broadcasts."""
+    """A design that separates its clients in frequency or in time.
+
+    An array beamforms to each client alone. A single antenna needs no pilots, and broadcasts.
+    """
 
     most_clients = MappingProxyType({"newton": 200})
 

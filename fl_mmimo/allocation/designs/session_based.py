@@ -7,7 +7,7 @@ from fl_mmimo.allocation.designs.design import OWN, Design
 
 
 class SessionBased(Asynchronous):
-    """The asynchronous timing, with new beams and powers whenever a client leaves or joins."""
+    """The design `sb`: as `async`, with new beams and powers whenever a client leaves or joins."""
 
     name, title, colour = "sb", "Session-based", "#009E73"
     has_orders = True

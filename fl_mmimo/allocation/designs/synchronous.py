@@ -9,7 +9,7 @@ from fl_mmimo.model.timeline import Timeline
 
 
 class Synchronous(Spatial):
-    """Each phase waits for its slowest client."""
+    """The design `sync`, in which each phase waits for its slowest client."""
 
     name, title, colour = "sync", "Synchronous", "#D55E00"
     in_phases = True

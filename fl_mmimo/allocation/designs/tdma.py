@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Tdma(Orthogonal):
-    """Each slot is a session. A client's access runs during the slot before its own."""
+    """The design `tdma`. Each slot is a session, and a client's access overlaps the slot before."""
 
     name, title, colour = "tdma", "TDMA", "#8C6D1F"
     has_orders = True

@@ -37,7 +37,7 @@ _SOLVERS = {compile_fixed_rates: fixed_solver.solve, compile_sessions: session_s
 
 @contextmanager
 def in_helpers(jobs: Sequence[Callable[[], None]]) -> Iterator[list[subprocess.Popen[bytes]]]:
-    """A process for each of the two jobs above that is yet to be done. None outlives the block."""
+    """Run each compilation that is yet to be done in a process, which ends with the block."""
     can_help = usable_cores() > 1 and sys.executable and not getattr(sys, "frozen", False)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with ExitStack() as stack:

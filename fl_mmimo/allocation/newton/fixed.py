@@ -46,18 +46,18 @@ def optimum(tables: Tables, mode: int) -> FixedRates:
 
 
 def _at_the_limit(tables: Tables, mode: int) -> bool:
-    """So close to the shortest deadline, double precision may only allow a looser bound."""
+    """Whether the deadline is within 0.01% of the shortest, where rounding loosens the bound."""
     sooner = tables.with_deadline(tables.deadline_s * (1 - 1e-4))
     return not rough(sooner, mode).feasible
 
 
 def rough(tables: Tables, mode: int) -> FixedRates:
-    """A quicker answer, where a start or a loose bound is all that is needed."""
+    """The optimum to a looser gap, for a starting point or a lower bound."""
     return _solved(tables, mode, ROUGH_GAP)
 
 
 def _solved(tables: Tables, mode: int, gap: float) -> FixedRates:
-    work = fixed_solver.clean_work(tables.count)
+    work = fixed_solver.clean_workspace(tables.count)
     return FixedRates(
         *fixed_solver.solve(tables.clients, tables.cell, mode, gap, work), work.time_s.copy()
     )

@@ -16,7 +16,7 @@ Move = tuple[Hashable, Ints]  # a name that outlasts other moves, and the new or
 def by_prices(
     orders: Ints, worth: Floats, likely: Floats, hopeful: Floats, least: float
 ) -> Iterator[Move]:
-    """What the prices of a solution suggest, the boldest first, down to a gain of `least`."""
+    """The moves that a solution's prices suggest, the boldest first, down to a gain of `least`."""
     swaps = _ranked(likely, least)
     if len(swaps) > 2:
         yield "by prices", _best_response(orders, worth)
@@ -49,7 +49,7 @@ def weakest_last(orders: Ints, need: Floats) -> Iterator[Move]:
 
 
 def jumps(orders: Ints, worth: Floats) -> Iterator[Move]:
-    """Moves of a client by a few places, by what the sessions that change would gain a second.
+    """Moves of one client by a few places, ranked by what the changed sessions gain a second.
 
     A client may gain from leaving two or three places on, though each swap on the way loses.
     """
@@ -115,7 +115,7 @@ def _name(orders: Ints, link: int, place: int) -> Hashable:
 
 
 def _best_response(orders: Ints, worth: Floats) -> Ints:
-    """Before each session, let that client leave to whom it is worth least."""
+    """The orders in which, before each session, the client to whom it is worth least leaves."""
     changed, count = np.empty_like(orders), orders.shape[1]
     for link in range(2):
         left = worth[link].copy()

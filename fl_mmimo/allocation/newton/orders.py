@@ -36,7 +36,7 @@ class Sessions(NamedTuple):
 def at_orders(tables: Tables, orders: Ints, guess_s: Floats, cutoff: float = math.inf) -> Sessions:
     """Solve one pair of orders, from a guess of the session lengths."""
     count = tables.count
-    work = session_solver.new_work(count)
+    work = session_solver.new_workspace(count)
     objective, steps, strain, crowding = session_solver.solve(
         tables.clients, tables.cell, orders, guess_s, TARGET_GAP, cutoff, work
     )
@@ -47,7 +47,10 @@ def at_orders(tables: Tables, orders: Ints, guess_s: Floats, cutoff: float = mat
 
 
 def search(tables: Tables, best: Sessions, bound: float, without_sessions: float) -> Sessions:
-    """Change the orders for as long as some move pays. The optimum is between the last two."""
+    """Change the orders for as long as some move pays.
+
+    The optimum lies between `bound` and `without_sessions`, the asynchronous design's objective.
+    """
     tried, steps = {best.orders.tobytes()}, best.steps
     failed: set[Hashable] = set()
     checked = best.objective
@@ -106,7 +109,7 @@ def _doubt(tables: Tables, best: Sessions, bound: float, without_sessions: float
 def _moves(
     tables: Tables, best: Sessions, bound: float, without_sessions: float
 ) -> Iterator[moves.Move]:
-    """What the prices suggest, and then the more other moves, the less those can be trusted."""
+    """The orders to try: those that the prices suggest, and more where prices can't be trusted."""
     (open_share, strained, blind), count = (
         _doubt(tables, best, bound, without_sessions),
         tables.count,

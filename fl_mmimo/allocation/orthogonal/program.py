@@ -24,7 +24,7 @@ REACH = 10.0  # how far a variable may be from the optimum, in judging a gradien
 
 
 class Program(NamedTuple):
-    """`log_airtime` gives the airtimes' logarithms, with two derivatives."""
+    """A program in this module's form. `log_airtime` also gives two derivatives of its values."""
 
     exponents: Floats  # [term, variable or airtime]
     weights: Floats  # [function, term]
@@ -33,7 +33,7 @@ class Program(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The objective and its lower bound are those of the sum, not of its logarithm."""
+    """A program's optimum. Its objective and bound are those of the sum, not of its logarithm."""
 
     x: Floats
     objective: float  # infinite if the search was cut off
@@ -70,7 +70,7 @@ def minimise(
 
 
 class _Local(NamedTuple):
-    """All functions at one point."""
+    """The values and derivatives of all a program's functions at one point."""
 
     values: Floats
     gradients: Floats
@@ -92,7 +92,7 @@ class _Local(NamedTuple):
         return cls(values, of_sums + program.linear, sums, terms, of_terms, of_sums, curvature)
 
     def hessian(self, program: Program, factors: Floats) -> Floats:
-        """That of the functions' sum with these factors."""
+        """The Hessian of the functions' sum, weighted by these factors."""
         shares, size = self.terms * (factors / self.sums @ program.weights), self.of_sums.shape[1]
         found: Floats = (self.of_terms.T * shares) @ self.of_terms
         found -= (self.of_sums.T * factors) @ self.of_sums

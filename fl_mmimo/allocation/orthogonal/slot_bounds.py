@@ -16,7 +16,7 @@ POINTS = 300
 
 
 class OrderBounds:
-    """The bounds of one round."""
+    """Lower bounds on one round's objective, for any orders of its slots."""
 
     def __init__(self, queue: Queue) -> None:
         self._queue, self._transfers = queue, queue.transfers
@@ -41,7 +41,7 @@ class OrderBounds:
         return sum(slots_j[1:], slots_j[0])
 
     def _slot_j(self, transfer: int, second_w: Floats) -> Floats:
-        """The least cost at this price of a second. It is concave, so chords stay below it."""
+        """A bound on a slot's cost at this price of a second, by chords below a concave curve."""
         price_w, cost_j = (table[:, transfer] for table in self._tables)
         second_w = second_w + self._transfers.served_w[transfer]
         beyond_j = np.maximum(second_w - price_w[-1], 0) * self._queue.fastest_s[transfer]

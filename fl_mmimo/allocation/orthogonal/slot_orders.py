@@ -124,7 +124,7 @@ def _every_downlink(queue: Queue) -> Ints:
 
 
 def _neighbours(orders: Ints, only_uplink: bool) -> Ints:
-    """One client moves on the downlink, on the uplink, or on both alike."""
+    """The orders in which one client has moved: on the downlink, the uplink, or both alike."""
     moves = _moves(orders.shape[1])
     found = np.tile(orders, (3, len(moves), 1, 1))
     found[0, :, 1] = orders[1][moves]

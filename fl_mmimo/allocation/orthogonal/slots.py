@@ -67,7 +67,10 @@ class Queue:
         return found
 
     def busy_s(self, candidates: Ints, duration_s: Floats) -> Floats:
-        """The same for both links, from [candidate, link, position] to [candidate, client]."""
+        """How long both links keep each client from computing, as [candidate, client].
+
+        `candidates` are pairs of orders, as [candidate, link, position].
+        """
         down_s, up_s = (self.until_s(link, candidates[:, link], duration_s) for link in range(2))
         return down_s + up_s
 
@@ -113,7 +116,7 @@ class Queue:
         )
 
     def _first_guess_w(self, orders: Ints) -> Floats:
-        """Slots take half of the time to spare, or less where their circuits make that cheaper."""
+        """Powers at which the slots take half the spare time, or less if that is cheaper."""
         transfers = self.transfers
         stretch = 1 + 0.5 * (transfers.allowed_s / self.latency_s(orders) - 1)
         slowest_w = transfers.density_w(transfers.nats / (stretch * self.fastest_s))

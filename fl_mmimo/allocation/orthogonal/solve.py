@@ -66,7 +66,7 @@ def shortest_in_slots_s(problem: Problem, design: Orthogonal) -> float:
 
 
 def _broadcast(power_w: float, duration_s: float, clients: int) -> Link:
-    """Each client is charged an equal part of the power."""
+    """A broadcast as a downlink, on which each client is charged an equal part of the power."""
     each = np.ones((1, clients))
     return Link(each * power_w / clients, each * duration_s, each > 0)
 
@@ -84,7 +84,10 @@ def _allocation(
     bound_j: float,
     steps: int,
 ) -> Allocation:
-    """`bound_j` is that of the solver's objective, with the price of time and without access."""
+    """The allocation of a solution.
+
+    `bound_j` bounds the solver's objective, which has the price of time and lacks the access.
+    """
     problem, each = transfers.problem, client_arrays(transfers.problem)
     served_w = transfers.served_w[transfers.downloads :].sum()
     bound_j = max(bound_j - problem.time_price_w * transfers.allowed_s, _loose_bound_j(transfers))
@@ -94,7 +97,7 @@ def _allocation(
 
 
 def _loose_bound_j(transfers: Transfers) -> float:
-    """Each transfer and each CPU has the whole deadline, and no circuits run."""
+    """A lower bound in which each transfer and CPU has the whole deadline, and no circuits run."""
     allowed_s = transfers.allowed_s
     radio_j = allowed_s * transfers.drawn_per_w @ transfers.density_w(transfers.nats / allowed_s)
     return float(radio_j + transfers.compute_j(np.array(allowed_s)).sum())

@@ -15,7 +15,10 @@ Limit = tuple[Floats, Floats | float]
 
 
 class Variables(NamedTuple):
-    """Each row picks one logarithm out of a solution. TDMA has no shares and no windows."""
+    """A program's variables, as rows that each pick one logarithm out of a solution.
+
+    TDMA has no shares and no windows.
+    """
 
     density: Floats
     share: Floats
@@ -25,7 +28,7 @@ class Variables(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Each row picks one term, so a weighted sum of rows is that sum of terms."""
+    """A program's terms, as rows that each pick one. A weighted sum of rows is a sum of terms."""
 
     duration: Floats
     radiated: Floats

@@ -20,7 +20,7 @@ MARGIN = 1 + 1e-5  # puts a reported shortest deadline safely on the feasible si
 
 @dataclass(frozen=True, eq=False)
 class Transfers:
-    """Arrays have an entry for each download, or one for a broadcast, and then for each upload."""
+    """A round's transfers: each download, or one broadcast, and then each upload."""
 
     problem: Problem
     downloads: int
@@ -34,7 +34,10 @@ class Transfers:
 
     @classmethod
     def of(cls, problem: Problem, design: Orthogonal) -> "Transfers":
-        """A broadcast carries the largest download, at a rate that the weakest client can take."""
+        """The transfers of a problem.
+
+        A broadcast carries the largest download, at a rate that the weakest client can take.
+        """
         each, count = client_arrays(problem), problem.num_clients
         down, up = design.lone_links(problem, np.array(problem.gain_db))
         pilots_w = design.sends_pilots(problem) * pilot_radiated_w(problem)
@@ -81,7 +84,7 @@ class Transfers:
 
     @cached_property
     def capped_density_w(self) -> Floats:
-        """Where each transfer reaches the highest rate; huge for one that never does."""
+        """The density at which each transfer reaches the highest rate; huge if it never does."""
         return self.density_w(np.full(self.nats.size, min(self.top_nats, 50)))
 
     def as_deadline_s(self, latency_s: float) -> float:
@@ -102,7 +105,7 @@ class Transfers:
         return sinr / np.maximum(self.snr_per_w - self.leakage * sinr, 1e-12 * self.snr_per_w)
 
     def airtime_s(self, density_w: Floats) -> Floats:
-        """At densities no higher than the capped ones."""
+        """Each transfer's airtime at these densities, which mustn't be above the capped ones."""
         return self.nats / np.log1p(self.snr_per_w * density_w / (1 + self.leakage * density_w))
 
     def log_airtime(self, log_density: Floats) -> tuple[Floats, Floats, Floats]:
@@ -124,6 +127,6 @@ class Transfers:
         return work_js2 / (busy_s * busy_s) + each.cpu_static_w * busy_s
 
     def cheapest_density_w(self, second_w: Floats) -> Floats:
-        """Roughly where each transfer costs least, if a second of its airtime has this price."""
+        """Roughly each transfer's cheapest density, if a second of its airtime has this price."""
         overhead = second_w * self.snr_per_w / self.drawn_per_w
         return self.density_w(rough_cheapest_nats(overhead))

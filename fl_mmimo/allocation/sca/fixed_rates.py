@@ -10,7 +10,7 @@ from fl_mmimo.allocation.sca.subproblem import Expression, Subproblem, below_pro
 
 
 class FixedRates(Subproblem):
-    """The variables are the paper's powers, rates r, energies per bit omega and frequencies."""
+    """Algorithm 2's subproblem, in the powers, rates r, energies per bit omega and frequencies."""
 
     def __init__(self, design: Spatial, count: int) -> None:
         super().__init__(1, count)
@@ -34,7 +34,7 @@ class FixedRates(Subproblem):
         return cp.multiply(now, cp.inv_pos(rate[0])), cp.multiply(now, 2 - rate[0]), energy
 
     def step(self, at: Point, penalty: float) -> tuple[Point, dict[str, float]]:
-        """Algorithm 2 has no penalties."""
+        """Solve the subproblem once. Algorithm 2 has no penalties, so `penalty` is unused."""
         figures = {
             "objective": self.solve(at) * at.energy_j,
             "v1": 0.0,

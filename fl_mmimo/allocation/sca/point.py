@@ -14,7 +14,7 @@ from fl_mmimo.model.problem import Floats, Problem, client_arrays
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Arrays are [link, session, client], with the uplink's sessions counted from the last.
+    """One iterate. Arrays are [link, session, client], with the uplink's sessions from the last.
 
     `assigned` is the paper's a and b. It is None in the designs with one session, where each
     client's time follows from its rate.
@@ -60,7 +60,10 @@ class Point:
 
     @cached_property
     def compute_s(self) -> Floats:
-        """All the time that the links leave, of the deadline or else of the shortest latency."""
+        """Each client's time to compute: what its links leave of the deadline.
+
+        If the deadline is missed, it is what they leave of the shortest latency.
+        """
         latency_s = max(self.problem.deadline_s, self.shortest_s)
         return latency_s - self.design.time_on_links_s(self.duration_s.sum(axis=1))
 
@@ -76,7 +79,7 @@ class Point:
         return float((self.power_w * self.duration_s).sum() + self.compute_j.sum())
 
     def repaired(self) -> "Point":
-        """Within the power limits and with every bit delivered, whatever the solver left over."""
+        """This point, put within the power limits and with every bit delivered."""
         power_w = self.power_w.copy()
         power_w[0] /= np.maximum(power_w[0].sum(axis=1) / self.problem.bs_power_w, 1)[:, None]
         power_w[1] = np.minimum(power_w[1], self.problem.ue_power_w)

@@ -135,7 +135,7 @@ class Sessions(Subproblem):
         return cp.sum(bound) + offset / 4, cp.sum(cp.multiply(weights, cp.multiply(rate, time)))
 
     def step(self, at: Point, penalty: float) -> tuple[Point, dict[str, float]]:
-        """`penalty` weighs V1 against the current energy."""
+        """Solve the subproblem once. `penalty` weighs V1 against the current energy."""
         self._penalty = penalty
         objective = self.solve(at)
         assert at.length_s is not None

@@ -41,7 +41,7 @@ _STALLED_ANSWERS = {"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN
 
 
 class Subproblem:
-    """Subclasses add their variables and constraints, and read the next point from them."""
+    """A convex subproblem. Subclasses add variables and constraints, and read the next point."""
 
     def __init__(self, sessions: int, count: int) -> None:
         self.shape = (sessions, count)
@@ -126,7 +126,7 @@ class Subproblem:
         return rate
 
     def in_turn(self, down: Expression, below_down: Expression, up: Expression) -> None:
-        """Each client meets the latency, and none uploads before the last download has ended."""
+        """Add the limits that each client meets the latency, and that uploads follow downloads."""
         turn, (q1, q2) = cp.Variable(), (cp.Variable(self.shape[1]) for _ in range(2))
         self.constraints += [
             down + self.compute_time + up <= self.latency,
@@ -152,7 +152,7 @@ class Subproblem:
         raise SolverError(f"Clarabel {fault} on a subproblem of sca.")
 
     def _attempt(self) -> str | None:
-        """What went wrong, if anything."""
+        """Solve once with Clarabel. Returns what went wrong, if anything."""
         with warnings.catch_warnings(action="ignore"):  # inaccurate answers are checked here
             try:
                 self._program.solve(

@@ -31,7 +31,10 @@ def next_dual(dual: float, slack: float, change: float, new_slack: float, weight
 
 @kernel
 def accept(r: Frame, limits: Structs[Limit], weight: float, first: bool) -> None:
-    """Go on from the point that was last evaluated. The first gets duals on the central path."""
+    """Make the trial point the current one, and update the duals.
+
+    The first point gets duals on the central path.
+    """
     for i in range(r.limits):
         limit = limits[i]
         stepped = next_dual(limit.dual, limit.kept, limit.change, limit.slack, weight)
@@ -52,7 +55,10 @@ def longest_step(r: Frame, limits: Structs[Limit]) -> float:
 
 @kernel
 def barrier_change(r: Frame, limits: Structs[Limit], least: float) -> float:
-    """Per unit of weight; infinite if a slack has shrunk to less than `least` of itself."""
+    """The change of the log barrier along the step, per unit of its weight.
+
+    It is infinite if a slack has shrunk to less than `least` of itself.
+    """
     logs, product = 0.0, 1.0
     for i in range(r.limits):
         share = limits[i].slack / limits[i].kept

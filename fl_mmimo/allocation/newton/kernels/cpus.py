@@ -13,7 +13,10 @@ LIMITS_EACH = 3
 
 
 class Cpu(Struct):
-    """One client's processor. A solver writes `given_s`, and reads `pull_w`, `price_w`, `bend`."""
+    """One client's processor. A solver writes `given_s`, and reads `pull_w`, `price_w`, `bend`.
+
+    Its spare time is what the links leave it, and its busy time the part in which it computes.
+    """
 
     work_js2: float
     static_w: float
@@ -87,7 +90,7 @@ def evaluate(r: Frame, cpus: Structs[Cpu], limits: Structs[Limit], length: float
 def differentiate(
     r: Frame, cpus: Structs[Cpu], limits: Structs[Limit], weight: float
 ) -> tuple[float, float]:
-    """Model each processor in its spare time, at the point that has just been accepted.
+    """Fill in the slope and the curvature of each processor's cost in its spare time.
 
     Returns the merit that the busy times' own steps will gain, and a bound on what moving them
     could still take off the Lagrangian.

@@ -20,7 +20,7 @@ from fl_mmimo.model.problem import Floats
 from fl_mmimo.model.structs import Structs
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """The solver's memory. `time_s` holds its answer."""
 
     frames: Structs[Frame]
@@ -40,7 +40,7 @@ class Work(NamedTuple):
     border: Floats
 
 
-def clean_work(count: int) -> Work:
+def clean_workspace(count: int) -> Workspace:
     """Zeroed memory for a round of so many clients. It is this thread's until it next asks."""
     memory, work = _memory(count, threading.get_ident())
     memory.fill(0)
@@ -48,10 +48,12 @@ def clean_work(count: int) -> Work:
 
 
 @lru_cache(maxsize=32)
-def _memory(count: int, _thread: int) -> tuple[Floats, Work]:
-    """Making these arrays for each call would take half as long as the solver does."""
+def _memory(count: int, _thread: int) -> tuple[Floats, Workspace]:
+    """One thread's workspace and its buffer. It is kept, as making it takes half a solve."""
     times = 2 * count + BORDER
-    limits = (6 + LIMITS_EACH) * count + 2  # windows, powers and rates; the turn and the deadline
+    limits = (
+        6 + LIMITS_EACH
+    ) * count + 2  # windows, powers and rates; the turnaround and the deadline
     records = (
         (Frame, 1),
         (Leg, 2 * count),
@@ -63,9 +65,9 @@ def _memory(count: int, _thread: int) -> tuple[Floats, Work]:
     shapes = [(times,)] * 4 + [(RANK, times), (RANK + 1, times), (RANK, RANK)]
     shapes += [(RANK + 1, RANK + 1), (BORDER, BORDER)]
     parts = [(kind.dtype, (size,)) for kind, size in records] + [(float, each) for each in shapes]
-    layout = np.dtype([(name, *part) for name, part in zip(Work._fields, parts, strict=True)])
+    layout = np.dtype([(name, *part) for name, part in zip(Workspace._fields, parts, strict=True)])
     memory = np.zeros(layout.itemsize // 8)
-    return memory, Work(*(memory.view(layout)[name][0] for name in Work._fields))
+    return memory, Workspace(*(memory.view(layout)[name][0] for name in Workspace._fields))
 
 
 @kernel
@@ -111,7 +113,7 @@ def evaluate(
 
 
 @inlined
-def newton_step(r: Frame, w: Work, passes: int) -> None:
+def newton_step(r: Frame, w: Workspace, passes: int) -> None:
     """Solve Hessian @ step = descent; each pass after the first refines the answer."""
     fixed_step.factor_arrow(r, w.legs, w.cpus, w.limits, w.blocks, w.border)
     basis, solved, step_s, descent = w.basis, w.solved, w.step_s, w.descent
@@ -131,7 +133,7 @@ def newton_step(r: Frame, w: Work, passes: int) -> None:
 
 
 @inlined
-def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, float, int]:
+def minimise(r: Frame, w: Workspace, goal: Goal) -> tuple[float, float, int]:
     """Improve strictly feasible times in place. Returns objective, bound and steps."""
     legs, sides, cpus, limits = w.legs, w.sides, w.cpus, w.limits
     time_s, trial_s, step_s, descent = w.time_s, w.trial_s, w.step_s, w.descent
@@ -154,7 +156,7 @@ def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, float, int]:
         fixed_terms.descend(r, legs, sides, cpus, limits, weight, descent)
         # Against a power limit Woodbury's identity loses digits that the certificate needs.
         headroom = 1.0
-        for i in range(r.power, r.turn):
+        for i in range(r.power, r.turnaround):
             headroom = min(headroom, limits[i].kept)
         newton_step(r, w, 3 if headroom < 1e-6 else 1)
         fixed_terms.follow_step(r, step_s, legs, sides, cpus, limits)
@@ -183,7 +185,7 @@ def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, float, int]:
 
 @entry
 def solve(
-    clients: Structs[Client], cells: Structs[Cell], mode: int, gap: float, w: Work
+    clients: Structs[Client], cells: Structs[Cell], mode: int, gap: float, w: Workspace
 ) -> tuple[bool, float, float, int]:
     """Find a feasible point, then the cheapest. Returns feasible, objective, bound and steps.
 

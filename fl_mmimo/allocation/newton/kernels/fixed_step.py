@@ -22,7 +22,7 @@ DOWN, UP, LATENCY, BORDER = range(4)
 
 
 class Block(Struct):
-    """One client's ties to the border, and the inverse of its block."""
+    """One client's 2 by 2 block of the Hessian, inverted, and its entries in the border."""
 
     down_window: float
     up_window: float
@@ -46,14 +46,14 @@ def factor_arrow(
     The Schur complement is multiplied out, as the stiffness of an active constraint would
     otherwise be subtracted from itself.
     """
-    turn = limits[r.turn].stiffness
+    turnaround = limits[r.turnaround].stiffness
     dd = uu = ud = ld = lu = ll = 0.0
     for k in range(r.count):
         block, down, up = blocks[k], legs[k].bend, legs[r.count + k].bend
         down_window = block.down_window = limits[k].stiffness
         up_window = block.up_window = limits[r.count + k].stiffness
         compute = block.compute = 0.0 if r.mode == SYNC else cpus[k].bend
-        turn += cpus[k].bend - compute
+        turnaround += cpus[k].bend - compute
         p, q = down + down_window, up + up_window
         scale = 1 / (p * q + compute * (p + q))
         block.down, block.up, block.trade = q * scale, p * scale, compute * scale
@@ -63,9 +63,13 @@ def factor_arrow(
         ld -= down_window * compute * block.down
         lu -= up_window * compute * block.up
         ll += compute * p * block.down
-    border[DOWN, DOWN], border[UP, UP], border[UP, DOWN] = dd + turn, uu + turn, ud + turn
-    border[LATENCY, DOWN], border[LATENCY, UP] = ld - turn, lu - turn
-    border[LATENCY, LATENCY] = ll + turn + limits[r.deadline].stiffness
+    border[DOWN, DOWN], border[UP, UP], border[UP, DOWN] = (
+        dd + turnaround,
+        uu + turnaround,
+        ud + turnaround,
+    )
+    border[LATENCY, DOWN], border[LATENCY, UP] = ld - turnaround, lu - turnaround
+    border[LATENCY, LATENCY] = ll + turnaround + limits[r.deadline].stiffness
     cholesky(border)
 
 
@@ -93,10 +97,11 @@ def solve_arrow(r: Frame, blocks: Structs[Block], border: Floats, vector: Floats
 
 @kernel
 def add_low_rank(basis: Floats, mixing: Floats, solved: Floats, system: Floats) -> None:
-    """Woodbury's identity. Each row of `solved` has been solved with the arrow.
+    """Add the Hessian's low-rank part to a solution, by Woodbury's identity.
 
-    Its first rows come from those of the basis, and its last from the right side. That last one
-    becomes the solution for the whole Hessian.
+    Each row of `solved` has been solved without that part. Its first rows come from those of the
+    basis, and its last from the right side. That last one becomes the solution for the whole
+    Hessian.
     """
     size, norm = basis.shape[1], system[RANK]
     for j in range(RANK + 1):
@@ -129,10 +134,12 @@ def subtract_product(
     out: Floats,
 ) -> None:
     """Subtract Hessian @ step from `out`."""
-    turn = limits[r.turn].stiffness * (step[r.latency] - step[r.window] - step[r.window + 1])
-    out[r.latency] -= turn + limits[r.deadline].stiffness * step[r.latency]
-    out[r.window] += turn
-    out[r.window + 1] += turn
+    turnaround = limits[r.turnaround].stiffness * (
+        step[r.latency] - step[r.window] - step[r.window + 1]
+    )
+    out[r.latency] -= turnaround + limits[r.deadline].stiffness * step[r.latency]
+    out[r.window] += turnaround
+    out[r.window + 1] += turnaround
     for i in range(r.window):
         own = r.window + (i >= r.count)
         window = limits[i].stiffness * (step[own] - step[i])

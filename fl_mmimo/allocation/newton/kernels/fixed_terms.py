@@ -45,7 +45,7 @@ class Leg(Struct):
 
 
 class Side(Struct):
-    """One link."""
+    """The sums over one link's clients, from which its energy and power limits follow."""
 
     shared: int  # whether its clients share one power limit
     free: float  # 1 - v
@@ -65,8 +65,8 @@ def arrange(
     """Lay out the vectors, and fill in the coefficients for the frame's mode and objective."""
     count, alone = r.count, r.mode == ALONE
     r.window = r.power = 2 * count
-    r.latency, r.turn = r.window + 2, r.power + 2 * count
-    r.deadline, r.top_rates = r.turn + 1, r.turn + 2
+    r.latency, r.turnaround = r.window + 2, r.power + 2 * count
+    r.deadline, r.top_rates = r.turnaround + 1, r.turnaround + 2
     r.processors = r.top_rates + (r.window if cell.top_rate < math.inf else 0)
     array_gain = cell.antennas - cell.antennas_per_client * (1 if alone else count)
     for link in range(2):
@@ -89,10 +89,13 @@ def arrange(
 
 @kernel
 def linear_slacks(r: Frame, time_s: Floats, cpus: Structs[Cpu], limits: Structs[Limit]) -> None:
-    """The windows, the turn and the spare times. Being linear, it maps a step to its changes."""
+    """Fill in the slacks of the linear limits: the windows, the turnaround and the spare times.
+
+    Given a step in place of the times, it gives the slacks' changes.
+    """
     for i in range(r.window):
         limits[i].slack = time_s[r.window + (i >= r.count)] - time_s[i]
-    limits[r.turn].slack = time_s[r.latency] - time_s[r.window] - time_s[r.window + 1]
+    limits[r.turnaround].slack = time_s[r.latency] - time_s[r.window] - time_s[r.window + 1]
     for k in range(r.count):
         cpu = cpus[k]
         cpu.given_s = time_s[r.latency] - time_s[cpu.down] - time_s[cpu.up]
@@ -172,7 +175,7 @@ def differentiate_link(
 
 @kernel
 def price_of(limit: Limit, weight: float) -> float:
-    """The barrier's at this weight, or for a weight of zero the dual."""
+    """A limit's multiplier: the barrier's at this weight, or its dual for a weight of zero."""
     return weight / limit.kept if weight else limit.dual
 
 
@@ -187,8 +190,8 @@ def descend(
     out: Floats,
 ) -> None:
     """Minus the gradient of the merit or, for a weight of zero, of the Lagrangian."""
-    turn_w = price_of(limits[r.turn], weight)
-    out[r.latency] = turn_w - price_of(limits[r.deadline], weight) - r.latency_w
+    turnaround_w = price_of(limits[r.turnaround], weight)
+    out[r.latency] = turnaround_w - price_of(limits[r.deadline], weight) - r.latency_w
     for link in range(2):
         first, price_sum, windows_w = link * r.count, 0.0, 0.0
         for i in range(first, first + r.count):
@@ -199,7 +202,7 @@ def descend(
             per_sinr = price_sum * leg.b + own * leg.load
             out[i] = -leg.gradient - window_w - per_sinr * leg.sinr_slope
             windows_w += window_w
-        out[r.window + link] = windows_w - turn_w
+        out[r.window + link] = windows_w - turnaround_w
     for i in range(r.processors - r.top_rates):
         out[i] += price_of(limits[r.top_rates + i], weight)
     for k in range(r.count):
@@ -221,7 +224,10 @@ def follow_step(
 ) -> None:
     """The first-order change of every slack along the step."""
     linear_slacks(r, step_s, cpus, limits)
-    limits[r.turn].change, limits[r.deadline].change = limits[r.turn].slack, -step_s[r.latency]
+    limits[r.turnaround].change, limits[r.deadline].change = (
+        limits[r.turnaround].slack,
+        -step_s[r.latency],
+    )
     for link in range(2):
         first, load, v = link * r.count, 0.0, 0.0
         for i in range(first, first + r.count):

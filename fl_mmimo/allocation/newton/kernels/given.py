@@ -6,7 +6,7 @@ from fl_mmimo.model.structs import Struct
 
 
 class Client(Struct):
-    """Nats are seconds at one nat per second and hertz."""
+    """One client's constants. A payload in nats is its seconds at one nat a second and hertz."""
 
     unit_w: float  # the SINR gap over the variance of its estimate
     leakage: float
@@ -50,7 +50,7 @@ class Frame(Struct):
     latency: int
     # Places among the limits, after one for each of those times.
     power: int
-    turn: int  # from the downlink to the uplink
+    turnaround: int  # the limit that no upload begins before the last download has ended
     deadline: int
     top_rates: int  # the first of the fixed-rate designs' limits on rates, if there are any
     processors: int

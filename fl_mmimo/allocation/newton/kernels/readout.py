@@ -22,11 +22,11 @@ def read_out(
     active: Mask,
     cpu_hz: Floats,
 ) -> tuple[float, float]:
-    """Fill in the last four, which start at zero. Returns latency and energy.
+    """Fill in the powers, durations, `active` and frequencies. Returns latency and energy.
 
     `rate` is [link, session, seat]. With a single session each client has its own duration, from
-    which its rate follows, and neither `rate` nor `orders` is read.
-    The CPUs fill the time between the links, as far as that saves energy.
+    which its rate follows, and neither `rate` nor `orders` is read. The CPUs fill the time between
+    the links, as far as that saves energy.
     """
     (_, sessions, count), cell = power_w.shape, cells[0]
     windows_s = energy_j = 0.0

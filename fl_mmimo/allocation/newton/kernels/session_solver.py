@@ -26,7 +26,7 @@ from fl_mmimo.model.structs import Structs, blank
 CORRECTIONS = 3
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """The solver's memory. The answer is `time_s`, the shares' `kept_rate`, and the last two."""
 
     frames: Structs[Frame]
@@ -47,11 +47,11 @@ class Work(NamedTuple):
     outlook: Floats
 
 
-def new_work(count: int) -> Work:
+def new_workspace(count: int) -> Workspace:
     """Allocate the solver's memory for a round of so many clients."""
     sessions = 2 * count
     times, limits = sessions + 1, sessions + 2 + LIMITS_EACH * count
-    return Work(
+    return Workspace(
         *(blank(Frame, 1), blank(Session, sessions), blank(Share, (sessions, count))),
         *(blank(Seat, sessions), blank(Cpu, count), blank(Limit, limits)),
         *(np.zeros(times), np.zeros(times), np.zeros(times), np.zeros(times), np.zeros(times)),
@@ -77,7 +77,7 @@ def evaluate_times(
 
 @inlined
 def line_search(
-    r: Frame, w: Work, objective: float, gain: float, weight: float
+    r: Frame, w: Workspace, objective: float, gain: float, weight: float
 ) -> tuple[float, float]:
     """Leave a better trial point. Returns the length of the step, zero if none, and its value."""
     sessions, shares, seats, limits, trial_s = w.sessions, w.shares, w.seats, w.limits, w.trial_s
@@ -119,7 +119,7 @@ def line_search(
 
 
 @inlined
-def newton_step(r: Frame, w: Work, weight: float) -> float:
+def newton_step(r: Frame, w: Workspace, weight: float) -> float:
     """Fill in the step, and the slacks' changes along it. Returns the gain that it predicts."""
     sessions, shares, seats, cpus, limits = w.sessions, w.shares, w.seats, w.cpus, w.limits
     answers, coupling, slope, hessian, step_s = w.answers, w.coupling, w.slope, w.hessian, w.step_s
@@ -146,7 +146,7 @@ def newton_step(r: Frame, w: Work, weight: float) -> float:
 
 
 @inlined
-def minimise(r: Frame, w: Work, goal: Goal) -> tuple[float, int]:
+def minimise(r: Frame, w: Workspace, goal: Goal) -> tuple[float, int]:
     """Improve a strictly feasible point in place. Returns objective and steps."""
     sessions, shares, seats, limits, time_s = w.sessions, w.shares, w.seats, w.limits, w.time_s
     objective = evaluate_times(r, 0.0, time_s, seats, w.cpus, limits)
@@ -195,7 +195,7 @@ def solve(
     guess_s: Floats,
     gap: float,
     cutoff: float,
-    w: Work,
+    w: Workspace,
 ) -> tuple[float, int, float, float]:
     """Find a feasible point, then the cheapest. Returns objective, steps, strain and crowding.
 
@@ -210,7 +210,7 @@ def solve(
         session_start.steady_start(r, link, guess_s, time_s, sessions, shares, seats)
     time_s[r.latency] = 0.0
     session_terms.linear_slacks(r, time_s, seats, cpus, limits)
-    needed_s = -limits[r.turn].slack
+    needed_s = -limits[r.turnaround].slack
     for k in range(r.count):
         needed_s = max(needed_s, clients[k].fastest_s - cpus[k].given_s)
     in_time = needed_s < 0.99 * deadline_s < math.inf

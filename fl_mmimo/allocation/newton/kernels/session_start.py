@@ -23,8 +23,8 @@ def arrange(
 ) -> None:
     """Seat the clients, and fill in the coefficients for the frame's objective."""
     count = r.count
-    r.latency = r.turn = 2 * count
-    r.deadline, r.processors, r.top_rate = r.turn + 1, r.turn + 2, cell.top_rate
+    r.latency = r.turnaround = 2 * count
+    r.deadline, r.processors, r.top_rate = r.turnaround + 1, r.turnaround + 2, cell.top_rate
     for s in range(r.latency):
         session = sessions[s]
         link = session.link = s // count

@@ -33,8 +33,8 @@ def model_times(
             hessian[i, j] = 0.0
     # First in the instants at which sessions end, where each client touches three entries.
     for k in range(count + 1):
-        down, up = count - 1, last - 1  # the turn acts like a client that is last on both links
-        pull, bend = weight / limits[r.turn].kept, limits[r.turn].stiffness
+        down, up = count - 1, last - 1  # the turnaround acts as a client last on both links
+        pull, bend = weight / limits[r.turnaround].kept, limits[r.turnaround].stiffness
         if k < count:
             cpu = cpus[k]
             down, up, pull, bend = cpu.down, cpu.up, cpu.pull_w, cpu.bend
@@ -122,9 +122,10 @@ def solve_step(
     hessian: Floats,
     move_s: Floats,
 ) -> float:
-    """The moves that lower the merit if `descend` is 1, or deliver the missing nats if it is 0.
+    """Solve the Newton system for the moves of all lengths and rates.
 
-    Returns the decrease of the merit that the slopes predict.
+    With `descend` at 1 they lower the merit, and at 0 they deliver the missing nats. Returns the
+    decrease of the merit that the slopes predict.
     """
     count = r.count
     move_s[r.latency] = -descend * slope[r.latency]

@@ -30,7 +30,7 @@ class Seat(Struct):
 
 
 class Session(Struct):
-    """The clients from column `first` on. Column j has the seat `seats` + j."""
+    """One session. It serves the columns from `first` on, and column j has seat `seats` + j."""
 
     link: int
     first: int
@@ -84,12 +84,15 @@ class Share(Struct):
 def linear_slacks(
     r: Frame, time_s: Floats, seats: Structs[Seat], cpus: Structs[Cpu], limits: Structs[Limit]
 ) -> None:
-    """The lengths, the turn and the spare times. Being linear, it maps a step to its changes."""
+    """Fill in the slacks of the linear limits: the lengths, the turnaround and the spare times.
+
+    Given a step in place of the times, it gives the slacks' changes.
+    """
     end_s, latency_s = 0.0, time_s[r.latency]
     for s in range(r.latency):
         end_s = time_s[s] + (0.0 if s == r.count else end_s)
         seats[s].end_s, limits[s].slack = end_s, time_s[s]
-    limits[r.turn].slack = latency_s - seats[r.count - 1].end_s - end_s
+    limits[r.turnaround].slack = latency_s - seats[r.count - 1].end_s - end_s
     for k in range(r.count):
         cpu = cpus[k]
         cpu.given_s = latency_s - seats[cpu.down].end_s - seats[cpu.up].end_s

@@ -22,7 +22,7 @@ def keep_step(
     shares: Structs[Share],
     seats: Structs[Seat],
 ) -> None:
-    """Make the moves the step, with the first-order change of every headroom along it."""
+    """Take the latest moves as the step, and fill in each headroom's first-order change."""
     for s in range(r.latency):
         session, load, v = sessions[s], 0.0, 0.0
         session.step_s, seats[s].price_step = move_s[s], seats[s].price_move
@@ -179,7 +179,7 @@ def spread_weight(
 def accept(
     r: Frame, first: bool, sessions: Structs[Session], shares: Structs[Share], seats: Structs[Seat]
 ) -> None:
-    """Go on from the trial point, with the full Newton step in every price."""
+    """Make the trial point the current one, with the full Newton step in every price."""
     for s in range(r.latency):
         session, weight = sessions[s], sessions[s].weight
         session.kept_s, session.kept_logs = session.length_s, session.logs
