@@ -1,1 +1,1 @@
-"""The world, whoever is chosen: the scenario, devices, channels and movement."""
+"""The simulated cell: its scenario, devices, channels and movement. No policy changes these."""

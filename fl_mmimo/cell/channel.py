@@ -29,7 +29,7 @@ def path_loss_db(scenario: Scenario, distance_m: Floats, in_sight: ArrayLike) ->
 
 
 class Channel:
-    """The cell in its current round. It only moves forward, and keeps no history."""
+    """The large-scale gains of the current round. They only move forward, and keep no history."""
 
     def __init__(self, scenario: Scenario, seed: int, count: int) -> None:
         self._scenario, self._seed, self.count = scenario, seed, count

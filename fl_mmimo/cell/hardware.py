@@ -39,7 +39,7 @@ class Hardware(NamedTuple):
 
 
 def hardware_of(scenario: Scenario, seed: int, count: int, table: ClientTable | None) -> Hardware:
-    """A table's own column comes first, then its kind of device, and then the scenario."""
+    """Each client's constants: from its table's column, else its kind of device, else the keys."""
     kinds, keys = device_kinds(scenario), (*HARDWARE, *WORK_COSTS)
     values = {key: np.resize([getattr(kind, key) for kind in kinds], count) for key in keys}
     if classes_hz := scenario.cpu_classes_hz:

@@ -25,7 +25,7 @@ def note_paper_cpu() -> None:
 
 
 def refuse_impossible(values: Values) -> None:
-    """Name the unit that was probably meant."""
+    """Refuse a scenario's values that no cell has, and name the unit that was probably meant."""
     frequencies = {
         "bandwidth_hz": (values["bandwidth_hz"], 1e3),
         "max_cpu_hz": (values["max_cpu_hz"], 1e5),
@@ -49,7 +49,7 @@ def refuse_impossible(values: Values) -> None:
 
 
 def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
-    """`defaults` are the values of a scenario that sets nothing."""
+    """Note keys that are odd or have no effect. `defaults` are those of an empty scenario."""
 
     def without_effect(keys: tuple[str, ...], why: str) -> None:
         if changed := [key for key in keys if values[key] != defaults[key]]:

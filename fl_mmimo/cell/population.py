@@ -24,7 +24,7 @@ MAX_CLIENTS = 1_000_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class World:
-    """One round's pool, whoever is chosen. Arrays have an entry per client."""
+    """The pool's channels, devices and data in one round. Arrays have an entry per client."""
 
     scenario: Scenario
     round: int
@@ -69,7 +69,7 @@ class _Pool(NamedTuple):
 
 
 class Population:
-    """Gives each round's world. Rounds only go forward, and the pool may grow."""
+    """The source of each round's `World`. Rounds only go forward, and the pool may grow."""
 
     def __init__(
         self,

@@ -7,7 +7,10 @@ FLOPS_PER_CYCLE = 4
 
 
 class Devices(NamedTuple):
-    """Constants that belong together. The paper's CPU gives absurd energies for a phone's work."""
+    """The constants of one kind of device, and the work that it has by default.
+
+    They come as a set, since the paper's CPU gives absurd energies for a phone's work.
+    """
 
     alpha: float
     max_cpu_hz: float

@@ -22,7 +22,7 @@ ESTIMATE = (
 
 
 class WorkMix(NamedTuple):
-    """What comes with each FLOP of a client's work. That hardly depends on a turn's length."""
+    """The activations and parameter updates per FLOP, which hardly depend on a turn's length."""
 
     activations: Floats | float  # outputs of dense layers, convolutions and other products
     parameter_updates: Floats | float

@@ -33,7 +33,7 @@ class App(typer.Typer):
 
 
 def _fit_to_new_click() -> None:
-    """Before 0.16, typer admits click 8.2 and later, but can't parse or print help with it."""
+    """Patch a typer before 0.16, which admits click 8.2 but can't parse or print help with it."""
     click: Any = importlib.import_module("click")
     if "ctx" not in inspect.signature(click.Option.make_metavar).parameters:
         return
@@ -45,7 +45,7 @@ def _fit_to_new_click() -> None:
 
 @cache
 def _keep_help_of_arguments() -> None:
-    """Newer releases of click erase the help that typer has given a positional argument."""
+    """Restore the help of positional arguments, which newer releases of click erase."""
     argument: Any = typer.core.TyperArgument
     start = argument.__init__
 
@@ -57,7 +57,7 @@ def _keep_help_of_arguments() -> None:
 
 
 def _without_none(start: Callable[..., None]) -> Callable[..., None]:
-    """typer passes None for what isn't set, and new click takes that for a value."""
+    """Keep typer's None for an unset value from new click, which would take it for a value."""
 
     def start_without(self: Any, *args: Any, **kwargs: Any) -> None:
         unset = ("flag_value", "default") if kwargs.get("required") else ("flag_value",)

@@ -29,11 +29,11 @@ class Source(NamedTuple):
 
     place: int
     array: Array
-    was_rounded: bool  # to one step, which makes any array one of few values
+    was_rounded: bool  # by uniform quantisation, which leaves any array few distinct values
 
 
 class _OnGrid(NamedTuple):
-    """An array that waits for its step, as all of a message's steps are set together."""
+    """An array that is to be quantised, once the steps of all the message's arrays are set."""
 
     mode: Mode
     prefix: bytes
@@ -42,7 +42,7 @@ class _OnGrid(NamedTuple):
 
 
 def takes(array: Array) -> bool:
-    """Whether it is an ordinary array of floats, whole numbers or truth values."""
+    """Whether the coder takes an array: one of ordinary floats, whole numbers or truth values."""
     return array.dtype in frame.DTYPES
 
 
@@ -54,7 +54,7 @@ def encode(
     exact: Collection[int] = (),
     room: float = math.inf,
 ) -> list[Coded]:
-    """A model, or else an update with the `sources` of its arrays.
+    """Code each array of a model, or of an update if its arrays' `sources` are given.
 
     The arrays at the places `exact` aren't rounded, nor are any beyond `room` values in all.
     """
@@ -120,7 +120,7 @@ def _twin(arrays: Sequence[Array], at: int, exact: Collection[int]) -> int | Non
 def _with_care(
     array: Array, source: Source | None, statistics: Sequence[Array], rng: np.random.Generator
 ) -> tuple[Mode, bytes] | None:
-    """The code of an array that one step would harm, or None for ordinary weights."""
+    """The code of an array that uniform quantisation would harm, or None for ordinary weights."""
     is_weight, levels = bool(source and source.was_rounded), tolerance.levels_of(array)
     # Weights that training has hardly touched still have the few values of their download.
     most = np.unique(source.array).size if source and is_weight and levels is not None else math.inf
@@ -150,7 +150,7 @@ def _on_grid(array: Array, source: Source | None) -> _OnGrid:
         before = source.array.ravel()
         with np.errstate(all="ignore"):  # whatever isn't finite loses the comparison
             difference = values - before
-            is_smaller = rounding.energy(difference) < rounding.energy(values)
+            is_smaller = rounding.sum_of_squares(difference) < rounding.sum_of_squares(values)
         if is_smaller and (zeros := values == 0).any() and (zeros & (before != 0)).any():
             mode, values = Mode.PRUNED, difference[~zeros]
             prefix += entropy.write(zeros.astype(np.int32))

@@ -26,7 +26,10 @@ _PLACES = np.arange(4096) * 648_055 % 2**20  # in millionths or so of an array's
 
 
 def sample_of(values: NDArray[np.generic], count: int) -> NDArray[np.generic]:
-    """Up to 4,096. Spaced by the golden ratio, they don't fall into step with a matrix's rows."""
+    """An evenly spread sample of `count` values, at most 4,096.
+
+    Its places follow the golden ratio, so they don't fall into step with a matrix's rows.
+    """
     return values if values.size <= count else values[(_PLACES[:count] * values.size) >> 20]
 
 

@@ -1,4 +1,4 @@
-"""Round each value to a share of itself, up or down by lot. Zeros and signs are kept."""
+"""Stochastic rounding with an error relative to each value. Zeros and signs are kept."""
 
 from typing import Any
 

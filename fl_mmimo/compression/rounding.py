@@ -1,4 +1,4 @@
-"""Round floats to multiples of a step, up or down by lot, so that the mean is the value itself."""
+"""Uniform quantisation by stochastic rounding, whose mean is the value itself."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class Spread(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """A value is a whole number of steps. These are counted from `centre`, the median's."""
+    """A quantiser's step, and the level of the median, from which the others are counted."""
 
     step: float
     centre: int
@@ -43,17 +43,20 @@ def spread_of(values: Values) -> Spread:
     median = float(np.partition(sample, sample.size // 2)[sample.size // 2])
     if not _SINGLE_PRECISION[0] < scale < _SINGLE_PRECISION[1]:
         values, scale = values.astype(float) / scale, 1.0
-    rms = math.sqrt(energy(values - median * scale if median else values) / values.size) / scale
+    rms = (
+        math.sqrt(sum_of_squares(values - median * scale if median else values) / values.size)
+        / scale
+    )
     return Spread(sample - median, values.size, peak, median, rms)
 
 
-def energy(values: Values) -> float:
+def sum_of_squares(values: Values) -> float:
     """The sum of squares of a flat array. BLAS's would depend on its number of threads."""
     return float(np.einsum("i,i", values, values))
 
 
 def grids_for(spreads: Sequence[Spread], bits_per_value: float) -> list[Grid]:
-    """Steps at which these arrays together have about this entropy.
+    """The quantisers at which these arrays together have about this entropy a value.
 
     Each step follows its own array's spread, so that no layer's scale drowns another's. Small
     arrays get finer ones, as they matter no less and cost little.
@@ -105,7 +108,7 @@ def distortion(spread: Spread, grid: Grid) -> float:
 
 
 def rounded(values: Values, grid: Grid, rng: np.random.Generator) -> Numbers:
-    """The steps from the centre, folded as 0, -1, 1, -2 to 0, 1, 2, 3."""
+    """Each value's quantised level from the centre, folded as 0, -1, 1, -2 to 0, 1, 2, 3."""
     kind = _working_type(values.dtype, grid)
     numbers = np.empty(values.size, np.int32)
     # Sixteen random bits a value, and seven more that all share, are quick and as good as 23.
@@ -140,7 +143,10 @@ def _working_type(dtype: np.dtype[Any], grid: Grid) -> type[np.floating[Any]]:
 
 
 def _entropy_bits(levels: Values, owner: NDArray[np.intp], weights: Values) -> float:
-    """A value's, with a table for each owner. Bins widen with the level, so a sample fills them."""
+    """The estimated entropy a value, with a code table for each array in `owner`.
+
+    Bins widen with the level, so that a small sample fills them.
+    """
     levels = np.abs(levels)
     below = np.floor(levels)
     upward = (levels - below) * weights

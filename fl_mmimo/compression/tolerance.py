@@ -1,4 +1,4 @@
-"""Which arrays tolerate noise of one size on every value, judged by their values alone.
+"""Which arrays tolerate uniform quantisation, judged by their values alone.
 
 Weights do: they lie around zero, on one scale. Variances, masks, a standardiser's means and an
 optimiser's moments don't.

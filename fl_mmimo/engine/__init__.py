@@ -1,1 +1,1 @@
-"""The steps of a round, which every door shares: a user's own loop, Flower and replay."""
+"""The steps of a round, shared by a user's own loop, the Flower wrappers and replay."""

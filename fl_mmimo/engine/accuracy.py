@@ -16,7 +16,10 @@ _FRACTIONS = "target_accuracy is"
 
 
 class Accuracy:
-    """A curve never mixes the two sources. Central evaluation wins, however late it begins."""
+    """Picks a run's accuracy from central or federated evaluation, and never mixes the two.
+
+    Central evaluation wins, however late it begins.
+    """
 
     def __init__(self, options: Options, recorder: Recorder) -> None:
         self._options, self._recorder = options, recorder

@@ -27,7 +27,7 @@ class Books:
 
     def __init__(self, options: Options) -> None:
         self.options, self.notes = options, list(options.notes)
-        self.advice = options.advice  # a door may put it right once it knows the launcher
+        self.advice = options.advice  # a wrapper changes it once it knows the launcher
         self.recorder = Recorder(options.settings(), options.out, options.overwrite)
         self.population = Population(
             options.scenario,

@@ -26,7 +26,7 @@ def of_upload(decoded: Decoded) -> float:
 
 
 def record(recorder: Recorder, link: str, found: Mapping[str, float]) -> None:
-    """Keep each array's worst distortion on a link. Two digits spare run.json most rewrites."""
+    """Store each array's worst distortion on a link, to two digits so that it seldom changes."""
     stored = recorder.ledger.settings.get("distortion", {})
     earlier = stored.get(link, {})
     worst = {name: max(float(f"{new:.2g}"), earlier.get(name, 0)) for name, new in found.items()}

@@ -41,7 +41,7 @@ def _held(ledger: Ledger, hold: int) -> float | None:
 
 
 def qualified(status: str, ledger: Ledger) -> str:
-    """The status, which doesn't hide it if most rounds trained nobody."""
+    """A run's status, with a remark if nobody trained in most of its rounds."""
     rows = ledger.rows_of()
     idle = sum(not row["trained"] for row in rows)
     if idle <= len(rows) / 2:

@@ -1,4 +1,4 @@
-"""The steps of a round: channel, cohort, send, receive, record. The doors only translate."""
+"""The steps of a round: channel, cohort, send, receive, record. `Run` and Flower call these."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress

@@ -22,7 +22,7 @@ EVALUATION_BATCH = 20
 
 
 class Evaluator:
-    """Plans, settles and books such exchanges, in batches that the cell can serve."""
+    """Plans and charges probes and evaluations, in batches that the cell can serve."""
 
     def __init__(self, books: Books, rules: Rules) -> None:
         self._books, self._rules = books, rules

@@ -30,7 +30,7 @@ class Arrival(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """All that one round leaves to the next."""
+    """What is kept of the latest updates, for the policy and for the next round's cosines."""
 
     updates: Updates | None = None
     mean: Mapping[str, Array] = {}  # the latest mean update, by the arrays' names

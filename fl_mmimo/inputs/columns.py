@@ -37,7 +37,7 @@ _MAPPED, _PLAIN, _RECOGNISED, _LIKELY = range(4)
 
 
 class Column(NamedTuple):
-    """One of ours, in the file. `unit` is None if its title states none."""
+    """A column of the file, with our name for it. `unit` is None if its title states none."""
 
     name: str
     place: int
@@ -66,7 +66,7 @@ class Header:
         return any(c.name in CHANNEL_COLUMNS and c.rank <= rank for c in self._candidates(titles))
 
     def missing(self, path: Path, first_row: str) -> InputError:
-        """The error for a file without such a row."""
+        """The error for a file in which no row is a header."""
         names = ", ".join(self._wanted.get(name, name) for name in CHANNEL_COLUMNS)
         return InputError(
             f"{path} has no column named {names}; it begins with {first_row[:120]!r}. Rename one, "
@@ -128,7 +128,7 @@ def _flag(column: Column) -> str:
 
 
 def _ours(name: str) -> tuple[str, Unit | None]:
-    """A name of ours, perhaps with another unit, as in distance_km. That unit then holds."""
+    """The column and the unit that a name stands for, as distance_m and km for distance_km."""
     if name in COLUMNS:
         return name, None
     stem, unit = units.split(name)
@@ -180,7 +180,7 @@ def _one_channel(path: Path, found: Sequence[Column]) -> tuple[str, ...]:
 
 
 def _fitted(path: Path, column: Column) -> Column:
-    """The column as what its unit shows it to be, unless that unit can't fit it."""
+    """The column, renamed if its unit shows another quantity. Refuses a unit that can't fit."""
     name, unit = column.name, column.unit
     kind, received = unit and unit.kind, _RECEIVED.search(key(column.title))
     if name == "gain_db" and (kind == "power level" or received):

@@ -56,7 +56,7 @@ def read_log(
 
 
 def _blanked(name: str, cells: list[Any]) -> list[Any]:
-    """MATLAB and pandas write NaN where a round had no evaluation."""
+    """The cells with NaN as empty, which MATLAB and pandas write for a round without a test."""
     if name not in _OPTIONAL:
         return cells
     texts = (table_numbers.clean(cell) for cell in cells)

@@ -49,7 +49,7 @@ class LogHeader(Header):
         ]
 
     def missing(self, path: Path, first_row: str) -> InputError:
-        """The error for a file without such a row."""
+        """The error for a file in which no row is a log's header."""
         return InputError(
             f"{path} has no titles such as {', '.join(NEEDED)} and flops; it begins with "
             f"{first_row[:120]!r}. Add a row of titles, or map yours, as in --column round=iter."

@@ -127,7 +127,7 @@ def no_signal(name: str, values: Floats) -> Mask:
 
 
 def refuse_impossible(name: str, values: Floats, blame: Blame) -> None:
-    """NaN stands for a value that isn't there."""
+    """Refuse the first value of a column that no cell could give. NaN is an empty entry."""
     for rule in (Rule(np.isinf, "isn't finite"), *_IMPOSSIBLE.get(name, ())):
         for index in np.flatnonzero(rule.catches(values) & ~np.isnan(values))[:1]:
             raise blame(index, f"{values[index]:g} {rule.cause}")

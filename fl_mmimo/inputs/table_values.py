@@ -204,7 +204,7 @@ def _converted(path: Path, column: Column, values: Floats) -> Floats:
 
 
 def _as_numpy_meant_it(cell: str) -> str:
-    """savetxt writes the id 3 as 3.000000000000000000e+00."""
+    """A client's id as a plain whole number, where savetxt wrote 3 as 3.000000000000000000e+00."""
     mantissa, plus, exponent = cell.partition("e+")
     numeric = plus and exponent.isdecimal() and mantissa.replace(".", "", 1).isdecimal()
     return str(int(float(cell))) if numeric and float(cell).is_integer() else cell

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
-    """`factor` takes a value to the first unit of its kind."""
+    """A unit of some kind of quantity. `factor` converts a value to that kind's first unit."""
 
     name: str
     kind: str
@@ -62,7 +62,7 @@ _INSIDE = re.compile(r"(.*?)(?:^|[\W_])(km|[kmg]hz|dbm?|m?wh|mah)(?![^\W_])(.*)"
 
 
 def key(title: str) -> str:
-    """Titles match whatever their case, spaces and brackets: "Path Loss (dB)" is path_loss_db."""
+    """A title without its case, spaces and brackets: "Path Loss (dB)" becomes path_loss_db."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", title).casefold())
 
 

@@ -1,1 +1,1 @@
-"""The door for a training loop of the user's own: `Run`, its rounds and their turns."""
+"""Charge a training loop of the user's own: `Run`, its rounds and their turns."""

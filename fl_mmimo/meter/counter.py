@@ -28,7 +28,10 @@ _TREATMENTS: dict[Any, _Kind | Formula] = {}
 
 
 class FlopCounter(TorchDispatchMode):
-    """torch's own counter gives LSTMs and attention nothing, and is several times slower."""
+    """Counts the work of each operator that torch dispatches.
+
+    torch's own counter gives LSTMs and attention nothing, and is several times slower.
+    """
 
     supports_higher_order_operators = True
 
@@ -45,7 +48,7 @@ class FlopCounter(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """torch's guard against torch.compile loads the compiler, and slows every operator."""
+        """Decline torch's guard against torch.compile, which loads it and slows every operator."""
         frames: Any = torch._C._dynamo.eval_frame
         if not hasattr(frames, "set_code_exec_strategy"):
             return True

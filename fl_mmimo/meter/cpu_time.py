@@ -25,7 +25,7 @@ def unmetered() -> Iterator[None]:
 
 
 def _children_s() -> float:
-    """The time of those that have ended, and on Linux of multiprocessing's that still run."""
+    """The CPU time of child processes that have ended, and on Linux of multiprocessing's others."""
     running = sys.modules.get("multiprocessing.process")
     ticks = 0
     for child in running.active_children() if running else ():

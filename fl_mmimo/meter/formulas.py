@@ -28,7 +28,7 @@ def is_heavy(namespace: str, name: str) -> bool:
 
 
 def _product(first: int) -> Formula:
-    """Matrices or vectors, in batches or not, from the argument `first` on."""
+    """The formula for a product of matrices or vectors, which begin at the argument `first`."""
 
     def flops(args: Sequence[Any], _: Any) -> int:
         left, right = args[first], args[first + 1]
@@ -45,7 +45,7 @@ def _is_sparse(tensor: Any) -> bool:
 
 
 def _outer(args: Sequence[Any], result: Any) -> int:
-    """A product written by broadcasting, as einsum does for per-sample gradients."""
+    """The FLOPs of a product by broadcasting, as einsum writes per-sample gradients."""
     size = result.numel()
     if not hasattr(args[1], "numel") or not all(1 < _stored(each) < size for each in args[:2]):
         return 0

@@ -22,7 +22,7 @@ class Reading(NamedTuple):
 
 
 class Meter:
-    """Runs from its creation until `stop`, which must be called in the same thread."""
+    """Counts work from its creation until `stop`, which must be called in the same thread."""
 
     def __init__(self) -> None:
         self._counting, self._tally = ExitStack(), None

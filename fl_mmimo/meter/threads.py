@@ -14,7 +14,7 @@ _starts: list[Any] = []  # Thread.start as it was, for each turn that is running
 
 @contextmanager
 def running_inside(around: Around) -> Iterator[None]:
-    """Meanwhile, each thread that this one starts runs inside `around()`, and so do its own."""
+    """During the block, run each thread that this one starts, and their own, inside `around()`."""
     before, _OWN.around = getattr(_OWN, "around", None), around
     with _LOCK:
         _starts.append(_starts[0] if _starts else threading.Thread.start)

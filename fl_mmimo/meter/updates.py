@@ -18,7 +18,7 @@ def may_update(operator_name: str) -> bool:
 
 
 class UpdateCounter:
-    """A parameter counts once for each backward pass after which it is written in place."""
+    """Counts a parameter once for each backward pass after which it is written in place."""
 
     def __init__(self) -> None:
         self.count, self._backward_pass = 0, -1

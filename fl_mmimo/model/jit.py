@@ -26,25 +26,25 @@ _FunctionCache: Any = caching.FunctionCache
 
 
 def kernel(function: Function) -> Function:
-    """A step that only other kernels call; a wrapper for Python would slow the compilation."""
+    """Compile a function that only kernels call, without the slow-to-build wrapper for Python."""
     compile_ = _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
     return cast(Function, compile_(function))
 
 
 def vectorised(function: Function) -> Function:
-    """A step whose loops read plain arrays in sequence, so that vector instructions pay."""
+    """Compile a kernel whose loops read plain arrays in sequence, with vector instructions."""
     step = kernel(function)
     _VECTORISED.add(step)
     return step
 
 
 def inlined(function: Function) -> Function:
-    """A step with one caller. numba optimises a kernel again at each level of calls above it."""
+    """Compile a kernel into its one caller, as numba would optimise it again at each level."""
     return cast(Function, _njit(inline="always", **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
-    """A kernel that Python calls. The steps that it calls must be in its own folder."""
+    """Compile and cache a kernel that Python calls. Those that it calls must be in its folder."""
     # numba watches only the file of a cached function, not those of the steps that it calls.
     # It names the cache after the function, so a digest in that name keeps stale code out.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
@@ -137,7 +137,7 @@ class _CompileNotice(event.Listener):
             announce_compilation()
 
     def on_end(self, compilation: event.Event) -> None:
-        """The result speaks for itself."""
+        """Say nothing when the compilation ends."""
 
 
 _NOTICE = _CompileNotice()

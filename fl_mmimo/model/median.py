@@ -6,7 +6,7 @@ from fl_mmimo.model.problem import Floats
 
 
 def median(values: Floats) -> float:
-    """Equal to numpy's, but several times as fast: numpy selects one rank far sooner than three."""
+    """numpy's median, several times as fast: numpy selects one rank far sooner than three."""
     if (values == values[0]).all():
         return float(values[0])
     middle = values.size // 2

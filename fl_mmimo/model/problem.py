@@ -92,7 +92,7 @@ _pack_client = struct.Struct(f"{len(ClientArrays._fields)}d").pack
 
 
 class ClientValues(Struct):
-    """The same, of one client, for compiled code."""
+    """One client's values of a problem, as a record for compiled code."""
 
     gain_per_w: float
     cycles: float

@@ -31,7 +31,7 @@ def array_gain(problem: Problem, served: Numbers) -> Numbers:
 
 
 def downlink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
-    """All beams leak to a client through its own channel."""
+    """Each client's SINR on the downlink, where all beams leak through its own channel."""
     estimate, leakage = channel_parts(problem)
     leaked = leakage * power_w.sum(axis=1)[:, None]
     sinr: Floats = array_gain(problem, served)[:, None] * estimate * power_w / (leaked + 1)
@@ -39,7 +39,7 @@ def downlink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
 
 
 def uplink_sinr(problem: Problem, power_w: Floats, served: Floats) -> Floats:
-    """Every sender leaks into all combiners."""
+    """Each client's SINR on the uplink, where every sender leaks into all combiners."""
     estimate, leakage = channel_parts(problem)
     return (array_gain(problem, served) / (power_w @ leakage + 1))[:, None] * estimate * power_w
 

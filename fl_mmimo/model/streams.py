@@ -9,7 +9,7 @@ import numpy as np
 
 
 class Stream(IntEnum):
-    """The numbers are part of every stored seed's meaning: add to them, never change them."""
+    """The purposes of random draws. Stored seeds depend on these numbers, so never change one."""
 
     PLACE = 1
     SHADOWING = 2

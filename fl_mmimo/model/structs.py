@@ -11,7 +11,7 @@ import numpy as np
 
 
 class Struct:
-    """A subclass lists its fields, each a float or an int. It is never instantiated."""
+    """The base of a record's type, which lists fields of float or int. It is never instantiated."""
 
     dtype: ClassVar[np.dtype[np.void]]
 
@@ -27,7 +27,7 @@ Kind_co = TypeVar("Kind_co", bound=Struct, covariant=True)
 
 
 class Structs(Protocol[Kind_co]):
-    """A kernel takes a record by its index, and Python a column by its name."""
+    """An array of records. A kernel takes a record by its index, and Python a column by name."""
 
     @overload
     def __getitem__(self, at: str) -> Any: ...

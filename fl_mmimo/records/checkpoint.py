@@ -76,7 +76,7 @@ def read(out: Path) -> Checkpoint:
 
 
 def _with_numbers_as_keys(stored: Mapping[str, Mapping[str, float]]) -> Memories:
-    """JSON has turned the clients' numbers into text."""
+    """The lasting costs' memories, with the clients' numbers that JSON has turned into text."""
     return {name: {int(c): each for c, each in own.items()} for name, own in stored.items()}
 
 

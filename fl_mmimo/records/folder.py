@@ -73,7 +73,7 @@ def upgraded(folder: Path, name: str) -> Path:
 
 
 def refuse_if_used(folder: Path) -> None:
-    """Never overwrite a run unasked."""
+    """Refuse a folder that holds a run already."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the run.")
     if used := [name for name in OF_A_RUN if (folder / name).exists()]:

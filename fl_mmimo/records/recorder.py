@@ -14,7 +14,7 @@ from fl_mmimo.rounds.turns import Exchange
 
 
 class Recorder:
-    """The folder is checked at once, and created when the first round begins."""
+    """Writes a run's ledger and folder. It checks the folder at once, and creates it in round 1."""
 
     def __init__(self, settings: dict[str, Any], out: Path | None, overwrite: bool) -> None:
         self.ledger, self._overwrite = Ledger(settings, folder=out), overwrite

@@ -16,7 +16,7 @@ _IN_ORDER = (folder.CLIENTS, folder.ROUNDS, folder.CHECKPOINT, folder.SETTINGS)
 
 
 def upgrade(out: Path, checkpoint: Checkpoint) -> None:
-    """The logs must end where the checkpoint says."""
+    """Rewrite a run folder in the current format. Its logs must end where the checkpoint says."""
     ledger = load_run(out)
     contents = {
         name: folder.csv_bytes([columns, *(row.values() for row in rows)])

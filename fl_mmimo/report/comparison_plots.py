@@ -57,7 +57,7 @@ def accuracy_bands(comparison: Comparison) -> Figure:
 
 
 def _on_one_grid(ledgers: list[Ledger], hold: int) -> tuple[Floats, Floats]:
-    """Past its end, a run keeps its last value."""
+    """The runs' curves at common points. Past its end, a run keeps its last value."""
     curves = [series.held(ledger, hold) for ledger in ledgers]
     if not (curves := [curve for curve in curves if curve.energy_j]):
         return np.zeros(0), np.zeros((1, 0))

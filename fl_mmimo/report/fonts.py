@@ -31,7 +31,7 @@ def spelt_out(text: str) -> str:
 
 @cache
 def _family_with(character: str) -> str | None:
-    """Empty for the default font."""
+    """An installed font family that has this character: "" for the default, and None for none."""
     if _has(font_manager.findfont(font_manager.FontProperties()), character):
         return ""
     upright = {

@@ -14,7 +14,7 @@ TO_THE_TARGET = FIGURES[:4]
 
 
 class Terms(NamedTuple):
-    """What all contenders are held to."""
+    """The target, the hold and the time that all contenders of a comparison share."""
 
     target: float  # a fraction, unless the metric is no accuracy
     hold: int
@@ -61,18 +61,18 @@ class Contender(NamedTuple):
         return [score for score in self.by_seed.values() if score]
 
     def values(self, figure: str) -> list[float]:
-        """A failed seed stays in the figures to the target, as one that never got there."""
+        """One figure for each seed. In the figures to the target, a failed seed is infinite."""
         lost = [math.inf] * (len(self.by_seed) - len(self.scores)) * (figure in TO_THE_TARGET)
         own = (getattr(score, figure) for score in self.scores)
         return [value for value in own if value is not None] + lost
 
     def median(self, figure: str = "equal_time_j") -> float:
-        """NaN if no run has this figure."""
+        """The median of a figure over the seeds, or NaN if no run has it."""
         return statistics.median(self.values(figure) or [math.nan])
 
 
 class Comparison(NamedTuple):
-    """Gains are over the first contender."""
+    """The scores of several contenders on the same terms. Gains are over the first contender."""
 
     terms: Terms
     contenders: Sequence[Contender]
@@ -123,7 +123,7 @@ def gain_of(joules: Sequence[tuple[float, float]]) -> Gain:
 
 
 def jain_index(counts: Sequence[int]) -> float:
-    """1 if all took part equally often, and 1/N if only one of N did."""
+    """Jain's fairness index: 1 if all clients trained equally often, and 1/N if one of N did."""
     return sum(counts) ** 2 / (len(counts) * sum(n * n for n in counts)) if any(counts) else 0.0
 
 

@@ -45,7 +45,7 @@ def colours(comparison: Comparison) -> dict[str, str]:
 
 
 def median_seed(contender: Contender) -> Score | None:
-    """The run that stands for all."""
+    """The run with a contender's median score, which stands for it where one run is shown."""
     ranked = sorted(contender.scores, key=lambda score: (score.equal_time_j, score.energy_j))
     return ranked[(len(ranked) - 1) // 2] if ranked else None
 

@@ -33,7 +33,7 @@ def new_figure(
 
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
-    """A design has its colour and a method its dashes."""
+    """The look of a scheme's line: its design's colour, and its method's dashes."""
     return {"color": design_named(design).colour, "linestyle": METHOD_LINES.get(method, ":")}
 
 

@@ -18,7 +18,7 @@ from fl_mmimo.model.notes import printable
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
-    """Cells are plain text, never markup, and no digit is cut off to fit a narrow terminal."""
+    """Print a table of plain text, never markup, and cut off no digit on a narrow terminal."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, title in enumerate(header):
         table.add_column(Text(title), justify="left" if index < left else "right", no_wrap=True)
@@ -34,7 +34,7 @@ def note(message: object) -> None:
 
 @contextmanager
 def progress(total: int, what: str) -> Iterator[Callable[[int, str], None]]:
-    """Yields a function that takes the steps done and a status."""
+    """Show a progress bar. Yields a function that takes the steps done and a status."""
     console = Console(stderr=True)
     status = TextColumn("{task.fields[status]}", markup=False)
     columns = (

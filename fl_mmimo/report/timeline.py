@@ -14,7 +14,7 @@ from fl_mmimo.report.series import bars
 
 
 def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title: str) -> Figure:
-    """The allocations must be of one cohort, which `names` lists."""
+    """Draw a panel for each allocation. They must all be of the cohort that `names` lists."""
     gain_db = np.array(allocations[0].problem.gain_db)
     strongest_first = (-gain_db).argsort(kind="stable")
     lane = strongest_first.argsort()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Advice(NamedTuple):
-    """Parts of sentences, each without a capital or a full stop."""
+    """The remedies for one kind of program, as parts of sentences without a capital or a stop."""
 
     meter: str  # what the user knows the meter as
     measure: str  # how to switch the meter on

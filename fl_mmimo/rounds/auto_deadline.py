@@ -16,7 +16,7 @@ OUTLIER = 5.0  # times the typical client's shortest round
 
 
 def until_picked(rules: Rules, of_pool: Beliefs) -> Rules:
-    """Nobody is dropped for a default that already looks too short for the typical client."""
+    """The rules until a deadline is picked: extend, if the default is too short for most."""
     workload = of_pool.workload(1, rules.extends)
     if workload.present and rules.hopeless(workload, workload.present):
         return replace(rules, on_infeasible="extend")

@@ -21,7 +21,7 @@ from fl_mmimo.rounds.workload import Load, Workload
 
 
 def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
-    """Who couldn't pay for the lightest turn of the recent rounds, even with the cell to itself.
+    """The clients that couldn't pay for the lightest recent turn, even with the cell to themselves.
 
     `turns` are this round's turns of training.
     """
@@ -93,7 +93,7 @@ def _too_dear(workload: Workload, client: int, rules: Rules, now: Situation) -> 
 
 
 def _ceiling_j(own: OwnCost) -> Floats:
-    """More than a lone client's battery pays, so that the allocator needn't be asked about most.
+    """An upper bound on a lone client's battery cost, which spares the allocator most clients.
 
     The optimum costs no more than the estimate's schedule with the base station's circuits. The
     heuristics send at full power instead. The estimate is doubled for the leakage that it omits.

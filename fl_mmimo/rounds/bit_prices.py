@@ -15,11 +15,11 @@ _MOST_TABLES = 8
 
 
 class BitPrices(NamedTuple):
-    """The prices in a round like `cell`, where a client pays `second_j` for each of its seconds."""
+    """A bit's cost in a round like `cell`, if a client pays `client_price_w` for its seconds."""
 
     cell: Problem
     design: Design
-    second_j: float
+    client_price_w: float
 
     def of(self, gain_db: Floats, served_w: Floats, efficiency: Floats) -> Floats:
         """A bit's joules, its seconds, and its seconds at full power: [link, those three, client].
@@ -53,7 +53,7 @@ class BitPrices(NamedTuple):
             strict=True,
         ):
             # Where clients divide a link, each one's seconds on it hold up all of them.
-            busy_w = served_w + sharers * self.second_j
+            busy_w = served_w + sharers * self.client_price_w
             unleaked_w = links.power_w(links.cheapest_bps(busy_w * amplifier))
             power_w = np.minimum(_POWER_SHARES * unleaked_w, limit_w)
             bit_s = 1 / links.rate_bps(power_w)

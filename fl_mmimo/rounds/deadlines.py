@@ -20,7 +20,10 @@ BARELY = 1.001  # a late round's share of its shortest deadline; at 1 a solver h
 
 @dataclass(frozen=True)
 class Rules:
-    """The first scheme decides the cohort and the deadline. The others are only charged."""
+    """A run's schemes and its answer to a missed deadline.
+
+    The first scheme decides the cohort and the deadline. The others are only charged.
+    """
 
     schemes: tuple[Scheme, ...]
     on_infeasible: str
@@ -36,7 +39,7 @@ class Rules:
         return self.on_infeasible == "extend"
 
     def lead_allocation(self, problem: Problem) -> Allocation:
-        """Within the deadline if that can be; else extended, or as little late as it can be."""
+        """The leading scheme's allocation: in time, or extended, or as little late as can be."""
         return stretched(problem, self.lead, EXTENSION if self.extends else BARELY, LONGEST_ROUND_S)
 
     def further_allocations(self, problem: Problem) -> dict[Scheme, Allocation]:
@@ -44,7 +47,7 @@ class Rules:
         return {each: stretched(problem, each, BARELY) for each in self.schemes[1:]}
 
     def too_slow(self, workload: Workload, cohort: Sequence[int]) -> list[int]:
-        """The few without whom the rest of the cohort meets the deadline."""
+        """The few clients without whom the rest of the cohort meets the deadline."""
 
         def feasible(clients: Sequence[int]) -> bool:
             with naming_clients(clients := sorted(clients)):
@@ -65,7 +68,7 @@ class Rules:
         return sorted(set(cohort) - set(kept))
 
     def missed(self, workload: Workload, cohort: Sequence[int]) -> InfeasibleError:
-        """The error for a user who asked for one."""
+        """The error for a missed deadline, under on_infeasible="raise"."""
         shortest_s = shortest_deadline_s(workload.problem(cohort), *self.lead)
         return InfeasibleError(
             f"The cohort can't meet the deadline of {workload.deadline_s:g} s: it needs "

@@ -30,7 +30,7 @@ class Expectation(NamedTuple):
 
 
 def effort_of(reply: Reply, expected: Expectation) -> Effort:
-    """Take a client at its word, and use the meter only to tell what its one count means."""
+    """What a reply shows of its samples. The meter only tells what a lone count of them means."""
     ordered, count, trained = expected.ordered_samples, reply.samples, reply.trained_samples
     if trained is None and ordered is not None:
         trained = _trained_under_order(reply, ordered, expected)

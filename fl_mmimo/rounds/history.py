@@ -1,4 +1,4 @@
-"""What the rounds so far add up to. Nothing else changes from one round to the next."""
+"""What a run remembers of its clients from one round to the next."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -50,7 +50,7 @@ _OF_THE_POOL = {"flat": bool, "joined": bool, "gain_sum_db": float, "gains_seen"
 
 
 class Precedent(NamedTuple):
-    """The lightest terms on which one round had its clients train. Batteries are judged by them."""
+    """The fewest samples and bits that one round ordered. They decide which batteries are flat."""
 
     fewest_samples: int | None  # of its orders, if any named samples
     had_usual_turn: bool  # whether some client had no such order
@@ -163,7 +163,7 @@ class History:
 
 
 def per_sample(reply: Reply, passes: float, samples: float) -> float | None:
-    """A reply's measured cycles in a form that carries over to other orders and other clients."""
+    """A reply's measured cycles per sample and pass, which carry over to other turns."""
     return reply.cycles / (passes * samples) if reply.cycles is not None and samples else None
 
 
@@ -201,7 +201,7 @@ def _reply(turn: Turn, model: Download) -> dict[str, float | None]:
 
 
 def _per_flop(count: float | None, turn: Turn) -> float | None:
-    """A turn without samples says nothing of a client's usual work."""
+    """A count of a turn's work per FLOP, or None for a turn without samples."""
     if count is None or not (turn.done.samples and turn.done.flops):
         return None
     return count / turn.done.flops

@@ -21,7 +21,7 @@ _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8
 
 
 class Units(NamedTuple):
-    """Joules or seconds for one of each, with an entry per client."""
+    """The joules or seconds of a turn, a cycle and a bit on each link, with an entry per client."""
 
     turn: Floats  # whatever its work and its bits
     cycle: Floats
@@ -31,7 +31,10 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OwnCost:
-    """Estimates for each client alone. `cell` gives only the constants and the cohort's size."""
+    """Estimates of each client's turn without interference.
+
+    `cell` gives only the constants and the cohort's size.
+    """
 
     cell: Problem
     design: Design
@@ -84,23 +87,23 @@ class OwnCost:
         """What lasting costs add to each client's turn, if it computes for so long."""
         return self.clock.lone_turn_j(self.clients, compute_s) if self.clock else 0.0
 
-    def units(self, second_j: float) -> tuple[Units, Units, Units]:
-        """The least cost if a second has this price, the time it takes, and the shortest time."""
+    def units(self, client_price_w: float) -> tuple[Units, Units, Units]:
+        """The least cost at this price of a second, the time that takes, and the shortest time."""
         own = self.hardware
-        cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + second_j)
+        cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + client_price_w)
         cpu_hz = cpus.cheapest_hz
         cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
-        prices = BitPrices(self.cell, self.design, second_j)
+        prices = BitPrices(self.cell, self.design, client_price_w)
         down, up = prices.of(self.gain_db, self._served_w, own.ue_efficiency)
         access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
-        turn = (self._served_w + second_j) * access_s, access_s, access_s
+        turn = (self._served_w + client_price_w) * access_s, access_s, access_s
         cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
         if not self.clock:
             return cost, time, fastest
         # What computing adds to a lasting cost is spread evenly over the cycles of a usual turn.
         delay_s, reach_j = self.clock.delay_s(self.clients), self.lasting_j(0.0)
         cycle_j = cost.cycle + (self.lasting_j(self.cycles / cpu_hz) - reach_j) / self.cycles
-        cost = cost._replace(turn=cost.turn + reach_j + second_j * delay_s, cycle=cycle_j)
+        cost = cost._replace(turn=cost.turn + reach_j + client_price_w * delay_s, cycle=cycle_j)
         return cost, time._replace(turn=time.turn + delay_s), fastest
 
     @cached_property

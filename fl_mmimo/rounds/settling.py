@@ -1,4 +1,4 @@
-"""After the replies: what each client really did, and what that cost. All of it is pure."""
+"""After the replies: what each client really did, and what that cost. Nothing here has state."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -85,7 +85,7 @@ def pool_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
 
 
 def _learnt(plan: Plan, beliefs: Beliefs) -> Workload:
-    """The replies' own work. For the other clients, the others' replies make a better guess."""
+    """The plan's workload with the replies' own work, and with what they suggest of the others."""
     planned, load = plan.workload, beliefs.likeliest
 
     def least() -> Load:

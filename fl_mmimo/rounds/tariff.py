@@ -34,7 +34,7 @@ class Linear(NamedTuple):
 
 
 class Tariff(NamedTuple):
-    """A client by itself, each part at the pace at which it costs least."""
+    """What any order costs each client without interference, at the pace that costs it least."""
 
     cost_j: Linear  # its energy, and the price of its time
     time_s: Linear

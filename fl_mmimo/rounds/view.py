@@ -314,7 +314,10 @@ Policy = Callable[[SelectionView], Choice]
 
 
 def _hopeful_workload(beliefs: Beliefs, rules: Rules, cohort_size: int) -> Workload:
-    """A policy would never try a client that a guess makes too slow or too dear."""
+    """The pool's workload, with the least plausible load for clients that a guess rules out.
+
+    A policy would never try such a client, so the guess would never be corrected.
+    """
     workload, now = expected_workload(beliefs, rules, cohort_size), beliefs.now
     ruled_out = workload.own.fastest_s >= workload.own.allowed_s
     if now.world.has_batteries and workload.doubtful.any():

@@ -60,7 +60,7 @@ def _once_awake(view: SelectionView, tariff: Tariff, size: int) -> Linear:
 
 
 def _first_size(view: SelectionView, pool: Ints, batch: int, bits: bool) -> float:
-    """The dearer waking is, the longer a cohort stays, and the more varied it has to be."""
+    """The first cohort's size. The dearer waking is, the longer it stays, and the larger it is."""
     if "first_size" not in view.state:
         size = view.cohort_size
         typical_j = of_median_client(
@@ -72,7 +72,7 @@ def _first_size(view: SelectionView, pool: Ints, batch: int, bits: bool) -> floa
 
 
 def _cheapest_steps(view: SelectionView, typical_j: Linear, batch: int, bits: bool) -> int:
-    """The steps that cost as much as the rest of a turn.
+    """The number of SGD steps that costs as much as the rest of a turn.
 
     That is the cheapest way forward if an update grows with the root of its steps, as noise does.
     """

@@ -15,7 +15,7 @@ SHORTLIST = 3  # candidates priced by the allocator for each place
 
 
 def energy_aware(view: SelectionView, fairness: float = 0.1) -> list[int]:
-    """Grow a cohort for as long as that raises its lesson over its energy and its time's price."""
+    """Add clients for as long as that raises the cohort's progress per joule, time included."""
     own_j = view.own_energy_j
     pool = np.flatnonzero(
         view.available & (view.own_device_j < view.battery_j) & (view.samples > 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fl_mmimo.model.problem import Floats, Ints
 from fl_mmimo.rounds.view import SelectionView
-from fl_mmimo.selection.rewards import mean_of, remembered, rewards
+from fl_mmimo.selection.rewards import mean_of, note_cohort, rewards
 
 FIRST_PERCENTILE, PACER_PERCENTILES, PACER_ROUNDS = 30.0, 5.0, 20
 CLIP_QUANTILE, CUT_OFF = 0.9, 0.05
@@ -26,7 +26,7 @@ def utility(view: SelectionView, reward: Floats, penalty: Floats) -> Floats:
 
 
 def select(view: SelectionView, utility_share: float) -> list[int]:
-    """The rest of the reward goes to the battery, as in EAFL."""
+    """Choose as FedScale's Oort does. Below a `utility_share` of 1, batteries count, as in EAFL."""
     size, tried = view.cohort_size, view.wait < view.round
     reward, fresh = rewards(view)
     _pace(view, mean_of(fresh[: view.state.get("exploited", 0)], 0.0))
@@ -50,7 +50,7 @@ def select(view: SelectionView, utility_share: float) -> list[int]:
         *_drawn(view, unseen, promise, explored).tolist(),
     ]
     view.state["exploited"] = exploited
-    return remembered(view, cohort)
+    return note_cohort(view, cohort)
 
 
 def _drawn(view: SelectionView, clients: Ints, weight: Floats, count: int) -> Ints:
@@ -61,7 +61,7 @@ def _drawn(view: SelectionView, clients: Ints, weight: Floats, count: int) -> In
 
 
 def _pace(view: SelectionView, last_reward: float) -> None:
-    """When the rewards have gone flat, slower clients are let in."""
+    """Oort's pacer: once the rewards have gone flat, let slower clients in."""
     state = view.state
     recent = state["recent"] = [*state.get("recent", []), last_reward][-2 * PACER_ROUNDS :]
     percentile = state.get("percentile", FIRST_PERCENTILE)

@@ -77,7 +77,7 @@ def _terms(
 
 
 def _log_appeal(view: SelectionView, samples: int, obeys: Mask) -> Floats:
-    """What a client's turn teaches, against another's."""
+    """The logarithm of each client's expected progress in a turn, relative to the others'."""
     fresh = np.clip(view.samples / samples, 1e-9, 1)  # past its own data, a turn repeats it
     fresh[~obeys & (view.samples > 0)] = 1  # their counts may be batches
     passes = view.samples_trained / np.maximum(view.samples, 1)

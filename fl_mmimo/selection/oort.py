@@ -8,7 +8,7 @@ from fl_mmimo.model.problem import Floats
 from fl_mmimo.rounds.view import SelectionView
 from fl_mmimo.selection import fedscale as as_published
 from fl_mmimo.selection.loss_based import require_losses
-from fl_mmimo.selection.rewards import remembered, rewards
+from fl_mmimo.selection.rewards import note_cohort, rewards
 
 
 def oort(view: SelectionView, fedscale: bool = False) -> list[int]:
@@ -23,11 +23,11 @@ def eafl(view: SelectionView, utility_share: float = 0.75, fedscale: bool = Fals
     if fedscale:
         return as_published.select(view, utility_share)
     score = utility_share * oort_utility(view) + (1 - utility_share) * view.battery_share
-    return remembered(view, _explore_and_exploit(view, score))
+    return note_cohort(view, _explore_and_exploit(view, score))
 
 
 def oort_utility(view: SelectionView) -> Floats:
-    """NaN for a client that has never been chosen."""
+    """Each client's Oort utility, or NaN for one that has never been chosen."""
     reward, _ = rewards(view)
     seen = view.available & ~np.isnan(reward)
     if not seen.any():

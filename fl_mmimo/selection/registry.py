@@ -49,7 +49,7 @@ def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
 
 
 def gives_out_bits(policy: Policy | None) -> bool:
-    """Whether it is a built-in one that needs compression."""
+    """Whether this is a built-in policy that orders bits, and so needs compression."""
     if isinstance(policy, partial):
         return policy.func in (joint, adaptive) and bool(policy.keywords.get("bits", True))
     return policy in (joint, adaptive)

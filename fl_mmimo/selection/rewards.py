@@ -7,7 +7,7 @@ from fl_mmimo.rounds.view import SelectionView
 
 
 def rewards(view: SelectionView) -> tuple[Floats, Floats]:
-    """Each client's, NaN if it was never chosen; and those of the last cohort, NaN where lost.
+    """Every client's reward, NaN if never chosen; and the last cohort's, NaN for a lost turn.
 
     A client whose last turn was lost has the mean reward of that round.
     """
@@ -22,8 +22,8 @@ def rewards(view: SelectionView) -> tuple[Floats, Floats]:
     return np.where((view.wait < view.round) & np.isnan(reward), usual, reward), fresh
 
 
-def remembered(view: SelectionView, cohort: list[int]) -> list[int]:
-    """The cohort, noted so that the next round can tell whose turn was lost."""
+def note_cohort(view: SelectionView, cohort: list[int]) -> list[int]:
+    """Return the cohort, and store it so that the next round can tell whose turn was lost."""
     view.state.update(cohort=cohort, turns=view.times_trained[cohort].tolist())
     return cohort
 

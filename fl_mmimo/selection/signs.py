@@ -33,7 +33,7 @@ class Signs(NamedTuple):
 
 
 def read(view: SelectionView) -> Signs:
-    """Take in the last round."""
+    """Update the policy's state with the last round, and return what it now says."""
     state, updates = view.state, view.updates
     persistence = updates.persistence if updates else math.nan
     if math.isfinite(persistence):
@@ -52,7 +52,9 @@ def _toward(mean: float | None, latest: float, weight: float = 1.0) -> float:
 
 
 def _freshness(view: SelectionView) -> Floats:
-    """Data is used up once its loss is far below that of data which the model hasn't seen.
+    """How much each client's data still teaches, from 0 to a little over 1 for unseen data.
+
+    Data is used up once its loss is far below that of data which the model hasn't seen.
 
     A client's loss during its first pass is such a loss. The model forgets a client that has left,
     so its data becomes fresh again. Without losses, only passes count.
@@ -84,7 +86,9 @@ def _faded(factors: Mapping[str, float]) -> dict[str, float]:
 
 
 def _rarity(view: SelectionView, updates: Updates | None) -> Floats:
-    """Clients whose updates point the same way hold the same kind of data, and share its lesson.
+    """A factor on each client's lesson that is low if its updates are like the others'.
+
+    Clients whose updates point the same way hold the same kind of data, and share its lesson.
 
     One that has left keeps its rarity for a while, or it would be called straight back.
     """

@@ -50,7 +50,7 @@ def of_median_client(each: Linear, pool: Ints) -> Linear:
 
 
 def terms_for(view: SelectionView, cost_j: Linear, samples: Floats | int, free: bool) -> TurnTerms:
-    """A turn of so many samples: with the cheapest bits if those are `free`, or else the run's."""
+    """A turn of so many samples: with the cheapest bits a value if `free`, or else the run's."""
     down, up = (np.full(cost_j.turn.size, rate) for rate in view.bits_per_value or (0.0, 0.0))
     for _ in range(2 * free):  # the turn's cost depends on the bits, but weakly
         turn_j = cost_j.of(samples, down, up)
@@ -60,7 +60,7 @@ def terms_for(view: SelectionView, cost_j: Linear, samples: Floats | int, free: 
 
 
 def _best_bits(turn_over_bit: Floats, harm: float, fewest: float) -> Floats:
-    """The bits a value at which one more would cost as much of a turn as it saves."""
+    """The bits a value at which one more bit's cost equals the progress that it saves."""
     return np.clip(np.log2(math.log(4) * harm * turn_over_bit) / 2, fewest, MOST_BITS)
 
 

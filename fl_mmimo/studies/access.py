@@ -41,7 +41,7 @@ def allocate_drops(drops: int, seed: int, spread: Spread) -> list[Row]:
 
 
 def _under_every_design(drop: _Drop) -> list[Row]:
-    """A design that has too few antennas for the cohort counts as infeasible."""
+    """One drop's outcome under each design. With too few antennas, a design is infeasible."""
     problem, rows = drop_problem(drop.cell, drop.seed, drop.number), []
     for name, design in DESIGNS.items():
         row: Row = {"scenario": drop.scenario, "deadline_s": problem.deadline_s}

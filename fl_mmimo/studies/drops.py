@@ -25,7 +25,7 @@ Spread = Callable[[Callable[[Any], Any], Sequence[Any], str], list[Any]]
 
 
 def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
-    """A drop's draws don't depend on the scenario, so sweeps compare like with like."""
+    """The round of one drop. Its draws don't depend on the scenario, so a sweep is paired."""
     own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
     count = scenario.clients_per_round
     gain_db = Channel(scenario, own_seed, count).gain_db().tolist()

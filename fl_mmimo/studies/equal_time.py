@@ -57,7 +57,7 @@ class _Planner:
 
 
 class Frontier(NamedTuple):
-    """`within` is None if the rounds can't be done in the budget at any energy."""
+    """Least energy against total time. `within` is None if no energy would meet the budget."""
 
     within: Point | None
     curve: list[Point]  # by time

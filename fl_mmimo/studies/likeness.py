@@ -121,7 +121,7 @@ def _facts(ledger: Ledger) -> dict[str, dict[str, Any]]:
 
 
 def seeds_note(seeds: Mapping[str, Sequence[int]]) -> list[str]:
-    """The seed draws the cell and the partition, so contenders should share theirs."""
+    """A note if the contenders' seeds differ, as a seed draws the cell and the partition."""
     if len({frozenset(each) for each in seeds.values()}) < 2:
         return []
     listed = some([f"{label} has {some(sorted(each))}" for label, each in seeds.items()], 4)

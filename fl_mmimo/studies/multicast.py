@@ -16,14 +16,14 @@ def unicast_sinr(problem: Problem) -> Floats:
 
 
 def dedicated_pilot_sinr(problem: Problem) -> Floats:
-    """The beam is the sum of the clients' matched filters, with equal shares of the power."""
+    """Multicast with a pilot for each client, and the sum of their matched filters as the beam."""
     estimate, _ = radio.channel_parts(problem)
     power_w, gain = problem.bs_power_w, client_arrays(problem).gain_per_w
     return problem.antennas * power_w / problem.num_clients * estimate / (power_w * gain + 1)
 
 
 def shared_pilot_sinr(problem: Problem) -> Floats:
-    """All send one pilot of one sample, and the beam is matched to the sum of their channels."""
+    """Multicast with one shared pilot of one sample, and a beam matched to the channels' sum."""
     power_w, gain = problem.bs_power_w, client_arrays(problem).gain_per_w
     estimate = problem.pilot_power_w * gain**2 / (problem.pilot_power_w * gain.sum() + 1)
     sinr: Floats = problem.antennas * power_w * estimate / (power_w * gain + 1)

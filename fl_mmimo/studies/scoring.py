@@ -67,7 +67,7 @@ def write_page(
     hold: int | None = None,
     budget_s: float | None = None,
 ) -> None:
-    """A single run is held to its own `hold`."""
+    """Score these runs and write their page. A single run keeps its own `hold`."""
     own = next(iter(runs.values())).settings.get("hold", 1) if len(runs) == 1 else HOLD
     page.write(compare(runs, target, hold or own, budget_s), out)
 

@@ -196,7 +196,7 @@ def save_figure(
 
 
 def refuse_to_overwrite(stem: Path) -> None:
-    """Hours of work may be behind a figure."""
+    """Refuse to replace a figure unasked, as hours of work may be behind it."""
     if stem.with_suffix(".csv").exists():
         raise InputError(
             f"{stem.with_suffix('.csv')} exists. Choose another --out, or add --overwrite."

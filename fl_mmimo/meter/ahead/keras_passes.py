@@ -11,7 +11,7 @@ from fl_mmimo.meter.metering import Meter
 
 
 def training_flops(model: Any, batch: Any) -> int:
-    """The passes over one batch. They run as in testing, so no statistic or seed moves."""
+    """The FLOPs of both passes over one batch. They run as in testing, so no statistic moves."""
     keras: Any = importlib.import_module("keras")
     backend = keras.backend.backend()
     batch = keras.tree.map_structure(keras.ops.convert_to_tensor, batch)
@@ -36,7 +36,7 @@ def training_flops(model: Any, batch: Any) -> int:
 
 
 def _on_tensorflow(model: Any, batch: Any) -> int:
-    """A forward pass, and one more for each gradient that is needed; `fit` prunes the others."""
+    """The FLOPs of a forward pass, and as many again for each gradient that `fit` needs."""
     tensorflow: Any = importlib.import_module("tensorflow")
     hooks: Any = importlib.import_module("tensorflow.python.framework.op_callbacks")
     tapes: Any = importlib.import_module("tensorflow.python.eager.record")

@@ -15,7 +15,7 @@ from fl_mmimo.report.scores import Comparison
 
 
 def write(comparison: Comparison, out: Path) -> None:
-    """Users' text is escaped here, and for the figures in `figures.label`."""
+    """Write a comparison's page. Users' text is escaped here, and in `figures.label`."""
     from plotly.offline import get_plotlyjs
 
     header, lines = shown.table(comparison)

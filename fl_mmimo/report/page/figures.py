@@ -30,7 +30,7 @@ class _Line(NamedTuple):
 
 
 def label(text: object, most: int = 60) -> str:
-    """Plotly reads some HTML in any text, and fills in %{...} in a hover's."""
+    """Users' text, escaped for Plotly, which reads some HTML and fills in %{...} in a hover."""
     plain = printable(text)
     short = plain if len(plain) <= most else f"{plain[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
     return html.escape(short, quote=False).replace("%", "&#37;").replace("$", "&#36;")

@@ -20,7 +20,7 @@ MOST_LANES = 24_000  # on the whole page, each a client's round
 
 
 def all_of(comparison: Comparison) -> list[Json]:
-    """The median seed stands for a contender."""
+    """Each contender's map and timelines, from the run of its median seed."""
     typical = {each.label: series.median_seed(each) for each in comparison.ranked}
     ledgers = {name: score.ledger for name, score in typical.items() if score}
     return [

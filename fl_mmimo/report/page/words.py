@@ -42,7 +42,7 @@ def sentence(comparison: Comparison) -> str:
 
 
 def assumptions(comparison: Comparison) -> list[str]:
-    """Each once. One that doesn't hold for all contenders names its own."""
+    """The runs' assumptions, each once. One that holds for only some contenders names them."""
     holders: dict[str, dict[str, None]] = {}
     scored = [each for each in comparison.contenders if each.scores]
     for each in scored:

@@ -15,7 +15,7 @@ from fl_mmimo.rounds.turns import Phase
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """One exchange: before it is offered, after that, or after its replies.
+    """What is known of one exchange: before it is offered, after that, or after its replies.
 
     Arrays have an entry for each of `clients`, and NaN for what is unknown.
     """

@@ -13,7 +13,10 @@ from fl_mmimo.rounds.messages import Source
 
 @dataclass(frozen=True, eq=False)
 class Mixes:
-    """A reply's own counts come first, then a client's last, the others' mean, and an estimate."""
+    """Each client's activations and parameter updates per FLOP.
+
+    They come from its reply, or else from its last one, the others' mean or an estimate.
+    """
 
     evidence: Evidence
     flops: Floats  # of each client's turn

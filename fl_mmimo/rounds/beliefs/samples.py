@@ -18,7 +18,7 @@ FORWARD_SHARE = 1 / 3  # of the cycles of training
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A usual turn is the client's epochs over its data. Any other is one pass over a count."""
+    """Each client's samples. A usual turn is epochs over its data, and an ordered one a count."""
 
     evidence: Evidence
 

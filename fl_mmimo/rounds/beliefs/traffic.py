@@ -14,7 +14,7 @@ REPORT_BITS = 1024.0  # an upload of metrics alone
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """Offers and replies give their own sizes. Other clients are expected to go on as before."""
+    """Each client's message sizes: those of its offer and its reply, or else like its last ones."""
 
     evidence: Evidence
 

@@ -26,7 +26,7 @@ from fl_mmimo.rounds.workload import Load, Workload
 
 @dataclass(frozen=True, eq=False)
 class Beliefs(Evidence):
-    """What the server makes of the evidence on one exchange."""
+    """The server's estimate of each client's work and bytes in one exchange."""
 
     @classmethod
     def of_pool(cls, now: Situation) -> "Beliefs":
@@ -145,7 +145,10 @@ class Beliefs(Evidence):
 
     @cached_property
     def _metered(self) -> dict[int, float]:
-        """The cycles that are charged as measured. No declaration covers an ignored order."""
+        """The measured cycles of the replies that are charged by them.
+
+        Those are the clients that declare no cycles, and those that have ignored an order.
+        """
         declared, samples, charged = self.now.world.cycles_per_sample, self.samples, {}
         for client, reply in self.replies.items():
             at = self.places[client]
