@@ -200,7 +200,7 @@ def _stored(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], Scen
 
 
 def require_torch() -> None:
-    """The extra `mnist` is optional."""
+    """Refuse to go on without the optional packages that the example needs."""
     for package in ("torch", "torchvision", "mlxtend"):
         if importlib.util.find_spec(package) is None:
             raise FlMmimoError(

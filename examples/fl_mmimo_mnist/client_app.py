@@ -20,7 +20,10 @@ from fl_mmimo_mnist.partition import split
 
 
 class Setup(NamedTuple):
-    """Small enough to travel with every message; each process loads the data itself, once."""
+    """What a client needs to find its data and build its network.
+
+    It is small enough to travel with every message. Each process loads the data itself, once.
+    """
 
     training: Training
     data_dir: Path | None

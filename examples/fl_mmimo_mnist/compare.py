@@ -1,4 +1,4 @@
-"""Run policies by seeds as Ray tasks. Workers send their run folders back to this machine."""
+"""Run each policy at each seed as a Ray task. Workers send their run folders back."""
 
 import itertools
 import os
@@ -34,7 +34,10 @@ class Entry(NamedTuple):
 
 
 def make_entry(base: Job, label: str, seed: int) -> Entry:
-    """A label is a policy. It may end in @K for its cohort size, and then +BITS for compression."""
+    """The run that a contender's label stands for, at one seed.
+
+    A label is a policy. It may end in @K for its cohort size, and then in +BITS for compression.
+    """
     policy, scenario, compression = label, base.scenario, base.compression
     if coded := re.fullmatch(r"(.+)(?<![\d.][eE])\+(auto|[\d.]+)", policy):
         policy, compression = coded[1], flags.compression_from(coded[2])

@@ -27,7 +27,7 @@ MANY_CLIENTS = 1000
 
 
 class Experiment:
-    """Creating one checks the whole job, so that a mistake shows before Ray has started."""
+    """One run of the example. Creating it checks the job, so a mistake shows before Ray starts."""
 
     def __init__(self, job: Job, earlier_notes: Sequence[str] = ()) -> None:
         with collecting(list(earlier_notes)) as notes:
@@ -94,7 +94,7 @@ class Experiment:
         after_round: Callable[[Ledger], None] = lambda _: None,
         is_compiled: Callable[[], bool] | None = None,
     ) -> None:
-        """Train the rounds that are left. `is_compiled` is for an allocator on its way."""
+        """Train the rounds that are left. `is_compiled` tells when helpers have compiled newton."""
         job, self._after_round = self._job, after_round
         left = max(job.rounds - len(self.ledger.rows_of()), 0)
         if not is_compiled:  # in the ServerApp's thread, Ctrl-C would have to wait for this
@@ -146,7 +146,7 @@ class Experiment:
 
 
 def _aggregation(cohort_size: int, server_momentum: float) -> FedAvg:
-    """Flower samples the larger of the fraction and the minimum."""
+    """FedAvg or FedAvgM for this cohort size, which Flower takes from `min_train_nodes`."""
     kind = partial(FedAvgM, server_momentum=server_momentum) if server_momentum else FedAvg
     return kind(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0)
 

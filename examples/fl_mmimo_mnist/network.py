@@ -31,18 +31,18 @@ def build(model: str, seed: int, shape: Shape = (1, 28, 28)) -> nn.Module:
 
 
 def is_dense(network: nn.Module) -> bool:
-    """Whether all its weights are in linear layers."""
+    """Whether all the network's weights are in linear layers."""
     weighted = (each for each in network.modules() if list(each.parameters(recurse=False)))
     return all(isinstance(each, nn.Linear) for each in weighted)
 
 
 def dense_cycles_per_sample(network: nn.Module) -> float:
-    """A dense layer uses each weight once."""
+    """The cycles of training a dense network on one sample, which uses each weight once."""
     return CYCLES_PER_PARAMETER * sum(each.numel() for each in network.parameters())
 
 
 def counted_cycles_per_sample(network: nn.Module, shape: Shape = (1, 28, 28)) -> float:
-    """A convolution uses each weight many times, so its parameters say little of its work."""
+    """The cycles of training any network on one sample, from torch's count of its FLOPs."""
     with FlopCounterMode(display=False) as counter:
         network(torch.zeros(1, *shape))
     return 3 * int(counter.get_total_flops()) / FLOPS_PER_CYCLE  # backward is two forward passes

@@ -21,7 +21,7 @@ def make_server_app(
     is_test_due: Callable[[int], bool] = lambda _: True,
     is_ready: Callable[[], bool] | None = None,
 ) -> ServerApp:
-    """Training starts from the weights in `model`, once `is_ready` says so."""
+    """A ServerApp that trains from the weights in `model`, once `is_ready` says so."""
     app = ServerApp()
     images, labels = network.tensors(data.test_images, data.test_labels, data.dataset)
 

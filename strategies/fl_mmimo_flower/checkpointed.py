@@ -15,7 +15,10 @@ _MOMENTUM = "mmimo-server-momentum-"  # begins the names of its arrays, beside t
 
 
 class Checkpointed(EnergyAware):
-    """Saves the model after each central evaluation. Flower's loop counts from 1 all the same."""
+    """`EnergyAware` with a checkpoint after each round.
+
+    Flower's loop counts from 1 after a resume too, so this adds the rounds done before.
+    """
 
     _done_before = 0
 

@@ -10,7 +10,10 @@ from fl_mmimo_flower.reflection import temporary_attributes
 
 
 class ConfiguredClientApp(ClientApp):
-    """Flower refuses a context that comes back with another config, so it is only lent."""
+    """A ClientApp that sees a run config during each call.
+
+    Flower refuses a context that comes back with another config, so the old one is put back.
+    """
 
     def __init__(self, app: ClientApp, run_config: Mapping[str, Any]) -> None:
         super().__init__()

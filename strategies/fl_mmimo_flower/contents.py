@@ -96,7 +96,7 @@ def outgoing(
 
 
 def _offered(content: RecordDict, arrays: ArrayRecord, model_key: str) -> Download:
-    """A message's own copy of the model is under `model_key`, or else has like keys."""
+    """The download in a message, whose model is the record `model_key` or one with like keys."""
     held, sent = content.array_records, _all_tensors(content)
     likeness = {name: len(set(record) & set(arrays)) for name, record in held.items()}
     if model_key not in held and any(likeness.values()):

@@ -14,7 +14,7 @@ POLL_S = 0.02
 
 
 class Stopped(Exception):
-    """The simulation has ended under the ServerApp's feet."""
+    """Raised in the ServerApp's thread once the simulation has ended."""
 
 
 class GridProxy(Grid):
@@ -60,7 +60,7 @@ class GridProxy(Grid):
 
 
 class LiveGrid(GridProxy):
-    """Shows only the nodes that stand for a client, and not those that a restart has replaced."""
+    """A grid of the nodes that stand for a client, without those that a restart has replaced."""
 
     def __init__(self, grid: Grid, live: Callable[[], list[int]]) -> None:
         super().__init__(grid)
@@ -71,7 +71,7 @@ class LiveGrid(GridProxy):
 
 
 class CohortGrid(GridProxy):
-    """Shows only the chosen nodes, so that the strategy itself writes each one's message."""
+    """A grid of only the chosen nodes, so that the strategy itself writes each one's message."""
 
     def __init__(self, grid: Grid, node_ids: list[int]) -> None:
         super().__init__(grid)
@@ -92,7 +92,7 @@ class CohortGrid(GridProxy):
 
 
 class StoppableGrid(GridProxy):
-    """Ends the ServerApp's thread, which would otherwise poll for ever after Ctrl-C."""
+    """A grid that ends the ServerApp's thread, which would poll for ever after Ctrl-C."""
 
     def __init__(self, grid: Grid, stop: threading.Event) -> None:
         super().__init__(grid)

@@ -18,7 +18,7 @@ FIRST_NODE_ID = 1000
 
 
 def _open_run() -> Any:
-    """All use of Flower's internals is here: `Message` needs to know the run that it is in."""
+    """Tell Flower that a run is open, as `Message` needs. This is the only use of its internals."""
     from flwr.supercore.run import Run
     from flwr.supercore.task_identity import TaskIdentity
 
@@ -27,7 +27,7 @@ def _open_run() -> Any:
 
 
 class LocalGrid(Grid):
-    """Nodes are numbered in the order of their partitions, and keep their state between rounds."""
+    """A grid whose nodes are numbered in the order of their partitions, and keep their state."""
 
     def __init__(self, client_app: ClientApp, num_clients: int) -> None:
         self._app, self._run = client_app, _open_run()
@@ -72,7 +72,7 @@ class LocalGrid(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> Iterable[Message]:
-        """A client can't be interrupted here, but its reply is lost if it took too long."""
+        """Run each message's ClientApp in turn. A reply that took longer than `timeout` is lost."""
         replies: list[Message] = []
         for message in messages:
             start_s = time.monotonic()

@@ -27,7 +27,7 @@ _LEAST_NODES = ("min_available_nodes", "min_train_nodes", "min_evaluate_nodes")
 
 
 class _Finished(Exception):
-    """Leaves Flower's loop, which has no early stop."""
+    """Raised to leave Flower's loop, which has no early stop."""
 
 
 @with_run_arguments
@@ -200,7 +200,7 @@ class EnergyAware(Wrapper, Strategy):
             yield LiveGrid(grid, lambda: self._live(grid))
 
     def _least_nodes(self, grid: Grid) -> int:
-        """A simulation has all its nodes from the start."""
+        """How many nodes to wait for: none in a simulation, which has them all from the start."""
         if roll_call.on_grid(grid, None).is_simulated:
             return 0
         return int(self._setting("min_available_nodes", 1)) - len(self._nodes.silent)

@@ -17,7 +17,7 @@ SETTLED_S = 0.25
 
 
 class Nodes:
-    """A node is known by its name or its partition, or else by when it registered."""
+    """Maps nodes to clients: by a node's name or partition, or else by when it registered."""
 
     def __init__(self, table: ClientTable | None) -> None:
         self.ids: dict[int, Any] = {}  # each client's latest node

@@ -39,7 +39,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 
 def silence_telemetry() -> None:
-    """Flower reads its switch once, when it is loaded; that may have happened already."""
+    """Switch off Flower's telemetry, even if Flower has already read its environment variable."""
     for name in ("flwr.supercore.telemetry", "flwr.common.telemetry"):
         if name in sys.modules:
             vars(sys.modules[name])["FLWR_TELEMETRY_ENABLED"] = "0"
@@ -92,7 +92,7 @@ def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
 
 
 def _check_reachable(address: str) -> None:
-    """Ray would go on trying a wrong address for minutes."""
+    """Refuse an address at which nothing listens, as Ray would go on trying it for minutes."""
     if address == "auto":
         return
     host, _, port = address.removeprefix("ray://").rpartition(":")

@@ -6,7 +6,7 @@ from fl_mmimo.rounds.advice import Advice
 
 
 class Remedies(NamedTuple):
-    """Parts of sentences, each without a capital or a full stop."""
+    """The remedies for one kind of launcher, as parts of sentences without a capital or a stop."""
 
     on_work: Advice
     identify: str  # how a node comes to say who it is

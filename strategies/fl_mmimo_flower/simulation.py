@@ -130,7 +130,10 @@ def _on_ray(
 
 @contextmanager
 def _interrupt_sets(stop: threading.Event) -> Iterator[None]:
-    """Ctrl-C ends the ServerApp, and Flower then winds down in order. A second one doesn't wait."""
+    """During the block, let Ctrl-C set this event, so that Flower winds down in order.
+
+    A second Ctrl-C doesn't wait.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -81,15 +81,15 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
         rules.OURS: rules.Contender("adaptive", {"lr": 0.15}),
     }
     contest = Contest({"small": base}, contenders, [1000], [0], run_jobs)
-    plain, fedavg, ours = outcomes = contest.play()
+    plain, fedavg, ours = standings = contest.play()
     first = [row["accuracy"] for row in load_run(started[0].out).rounds]
     assert 0 <= max(sum(first[:5]), sum(first[1:6])) / 5 - plain.target < 0.01
     assert fedavg.tuned.settings == ours.tuned.settings == {"lr": 0.15}
     assert [job.seed for job in started] == [1000] * (len(started) - 3) + [0] * 3
     started.clear()
-    assert (contest.play(), started) == (outcomes, [])
+    assert (contest.play(), started) == (standings, [])
 
-    results.report(outcomes, [rules.OURS], tmp_path)
+    results.report(standings, [rules.OURS], tmp_path)
     rows = list(csv.DictReader((tmp_path / "contest.csv").read_text().splitlines()))
     assert all("mlxtend" in row["data"] for row in rows)
     ledger = load_run(ours.jobs[0].out)

@@ -52,8 +52,8 @@ def play(values: Mapping[str, Any], given: set[str]) -> None:
     contenders = rules.CONTENDERS | {each: rules.entrant(each) for each in entered}
     os.environ.update(offline.SWITCHES)
     with offline.ray_cluster(values["ray_address"]):
-        outcomes = Contest(bases, contenders, tuning, fresh, run_jobs, target).play()
-    results.report(outcomes, [rules.OURS, *entered], out)
+        standings = Contest(bases, contenders, tuning, fresh, run_jobs, target).play()
+    results.report(standings, [rules.OURS, *entered], out)
     print(f"Every run's figures are in {printable(out / 'contest.csv')}.")
 
 

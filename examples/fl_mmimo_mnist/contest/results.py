@@ -17,7 +17,7 @@ from fl_mmimo.replay.terms import Changes
 from fl_mmimo.report import scores, terminal
 from fl_mmimo_mnist import data
 from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, TUNED
-from fl_mmimo_mnist.contest.running import Outcome
+from fl_mmimo_mnist.contest.running import Standing
 from fl_mmimo_mnist.job import Job
 from fl_mmimo_mnist.partition import split
 
@@ -38,14 +38,14 @@ _FIGURES = {
 }
 
 
-def row_of(outcome: Outcome, job: Job) -> Row:
+def row_of(standing: Standing, job: Job) -> Row:
     """One run's figures. It has stopped at its target; if it never got there, it has none."""
-    row: Row = {"task": outcome.task, "contender": outcome.contender, "seed": job.seed}
+    row: Row = {"task": standing.task, "contender": standing.contender, "seed": job.seed}
     row["data"] = (ledger := load_run(job.out)).settings["data"]
-    row |= {"target": outcome.target, "settings": _words(outcome)} | dict.fromkeys(
+    row |= {"target": standing.target, "settings": _words(standing)} | dict.fromkeys(
         {**BILLS, **_FIGURES}
     )
-    if not (reached := ledger.first_reaching(outcome.target, hold=HOLD)):
+    if not (reached := ledger.first_reaching(standing.target, hold=HOLD)):
         return row
     turns = ledger.participation()
     row |= {"energy_j": reached["cumulative_energy_j"], "time_s": reached["cumulative_time_s"]}
@@ -55,8 +55,8 @@ def row_of(outcome: Outcome, job: Job) -> Row:
     return row | {"worst_tenth": _worst_tenth(job)}
 
 
-def _words(outcome: Outcome) -> str:
-    return " ".join(f"{key}={value}" for key, value in outcome.tuned.settings.items())
+def _words(standing: Standing) -> str:
+    return " ".join(f"{key}={value}" for key, value in standing.tuned.settings.items())
 
 
 def _with_tail_j(job: Job, factor: float) -> float:
@@ -80,9 +80,9 @@ def _worst_tenth(job: Job) -> float:
     return float(own[: math.ceil(own.size / 10)].mean())
 
 
-def report(outcomes: Sequence[Outcome], judged: Sequence[str], out: Path) -> None:
+def report(standings: Sequence[Standing], judged: Sequence[str], out: Path) -> None:
     """Print the tables, and write each run's row into contest.csv."""
-    rows = [row_of(outcome, job) for outcome in outcomes for job in outcome.jobs]
+    rows = [row_of(standing, job) for standing in standings for job in standing.jobs]
     folder.write_table(out / "contest.csv", rows)
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
@@ -102,13 +102,13 @@ def report(outcomes: Sequence[Outcome], judged: Sequence[str], out: Path) -> Non
         ["Task", "Contender", "Target", *_FIGURES.values(), "Seeds\nmissed", "Tuned"], lines
     )
     print(
-        f"Medians over {len(outcomes[0].jobs)} fresh seeds, until the target is held for {HOLD} "
+        f"Medians over {len(standings[0].jobs)} fresh seeds, until the target is held for {HOLD} "
         "evaluations."
     )
     print(f"Data: {printable('; '.join(dict.fromkeys(row['data'] for row in rows)))}\n")
     for name in judged:
         _print_gains(groups, name)
-    for each in (each for each in outcomes if each.tuned.at_an_end):
+    for each in (each for each in standings if each.tuned.at_an_end):
         warn(
             f"On {each.task}, {each.contender} did best at the end of the range of "
             f"{', '.join(each.tuned.at_an_end)}. It may do better beyond."
@@ -116,7 +116,7 @@ def report(outcomes: Sequence[Outcome], judged: Sequence[str], out: Path) -> Non
 
 
 def _median(rows: Sequence[Row], key: str) -> str:
-    """A seed that missed the target counts as the dearest, the slowest and the longest."""
+    """The median of one figure, as text. A seed that missed the target counts as the worst."""
     values = [row[key] for row in rows]
     if key in ("energy_j", "time_s", "rounds"):
         values = [math.inf if each is None else each for each in values]

@@ -67,7 +67,7 @@ CONTENDERS = {
 
 
 def entrant(selection: str) -> Contender:
-    """A user's policy is tuned in all that the example can set for it."""
+    """The contender for a user's policy, with every setting tuned that the example has for it."""
     return Contender(selection, _OPTIMISER | {"cohort": 10, "compression": "auto"})
 
 

@@ -13,13 +13,13 @@ from fl_mmimo_mnist.contest import rules, tuning
 from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, Contender, Settings
 from fl_mmimo_mnist.job import Job
 
-GIVE_UP = 1.5  # times plain FedAvg's joules, a run counts as never there
+GIVE_UP = 1.5  # a tuning run is stopped at so many times plain FedAvg's joules
 # Runs these jobs, less those that are finished, under a title for the progress bar.
 RunJobs = Callable[[Sequence[Job], str], None]
 
 
-class Outcome(NamedTuple):
-    """One contender on one task."""
+class Standing(NamedTuple):
+    """One contender on one task: its tuned settings, and its runs on the fresh seeds."""
 
     task: str
     contender: str
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Contest:
-    """`bases` has a job for each task, with its cell, its data and its folder."""
+    """A contest's tasks, contenders and seeds. `bases` has each task's cell, data and folder."""
 
     bases: Mapping[str, Job]
     contenders: Mapping[str, Contender]
@@ -39,17 +39,17 @@ class Contest:
     run_jobs: RunJobs
     target: float | None = None  # in place of each task's own
 
-    def play(self) -> list[Outcome]:
+    def play(self) -> list[Standing]:
         """Set the targets, tune every contender, and only then run the fresh seeds."""
         targets = self._targets()
         plain_j = self._plain_j(targets)
-        outcomes = []
+        standings = []
         for (task, name), tuned in self._tuned(targets, plain_j).items():
             most_j = None if name == PLAIN else 2 * GIVE_UP * plain_j[task]
             jobs = self._jobs(task, name, tuned.settings, self.fresh_seeds, targets[task], most_j)
-            outcomes.append(Outcome(task, name, targets[task], tuned, jobs))
-        self.run_jobs([job for each in outcomes for job in each.jobs], "Fresh seeds")
-        return outcomes
+            standings.append(Standing(task, name, targets[task], tuned, jobs))
+        self.run_jobs([job for each in standings for job in each.jobs], "Fresh seeds")
+        return standings
 
     def _jobs(
         self,
@@ -108,7 +108,7 @@ class Contest:
     def _tuned(
         self, targets: Mapping[str, float], plain_j: Mapping[str, float]
     ) -> dict[tuple[str, str], tuning.Tuned]:
-        """All tunings take their next trial together, which keeps the workers busy."""
+        """Tune every contender on every task. The trials run side by side, to fill the workers."""
         tunings = {
             (task, name): tuning.tune(contender.start, GIVE_UP * plain_j[task])
             for task in targets

@@ -14,7 +14,7 @@ MAX_BYTES = 500_000_000
 
 
 class _ArraysOnly(pickle.Unpickler):
-    """A pickle may call any function. These need only numpy's for an array."""
+    """An unpickler that builds only numpy's arrays, as a pickle may call any function."""
 
     def find_class(self, module: str, name: str) -> Any:
         known = module.partition(".")[0] == "numpy" and name in ("ndarray", "dtype")

@@ -14,7 +14,7 @@ Arrays = tuple[Bytes, Bytes, Bytes, Bytes]
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
-    """Ten classes of images."""
+    """A set of images in ten classes, and how to get and read it."""
 
     title: str
     read: Callable[[Path], Arrays]

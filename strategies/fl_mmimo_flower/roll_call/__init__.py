@@ -28,7 +28,7 @@ def patience_s(timeout_s: float | None) -> float:
 
 
 def of_simulation(grid: Any) -> RollCall:
-    """A simulation's nodes needn't be asked: their order tells their partitions."""
+    """The roll call of a simulation, which asks nobody: the nodes' order tells their partitions."""
 
     def ask(nodes: Sequence[Any]) -> Answers:
         partition = {node: at for at, node in enumerate(releases.in_partition_order(grid))}

@@ -42,7 +42,10 @@ def is_gone(reply: Message) -> bool:
 
 
 def _identities(grid: Grid, wait_s: float, nodes: Sequence[int]) -> Answers:
-    """A mod sees only the types that its app handles. Evaluation comes first, as it is harmless."""
+    """Ask nodes who they are, by the first type of message that their app handles.
+
+    A mod sees only those types. Evaluation is tried first, as it is harmless.
+    """
     answers: dict[int, Report | None] = {}
     for kind in ("evaluate", "train"):
         replies, nodes = _replies(grid, nodes, kind, ROLL_CALL, wait_s), []
