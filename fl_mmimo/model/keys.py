@@ -91,7 +91,7 @@ GROUPS: dict[str, dict[str, str]] = {
         "bs_circuit_w": "The watts that the base station draws for as long as a round lasts.",
         "bs_preset": "In place of bs_circuit_w, a power that grows with the antennas: "
         '"bjornson-2015", "mmimo-book-1" or "mmimo-book-2".',
-        "bs_share": "The part of those watts that is charged to training.",
+        "bs_share": "The part of those watts that is charged to training, beside other traffic.",
         "bs_efficiency": "The efficiency of the base station's amplifiers.",
         "charge_pilots": "Whether clients pay for their pilots.",
     },
