@@ -282,11 +282,13 @@ class Engine:
         offers, self._offers = self._offers, {}
         if not reads_updates(self.options.policy):
             return
-        arrivals = {}
-        for client in (turn.client for turn in exchange.turns if turn.outcome in USED):
+
+        def arrival(client: int) -> Arrival:
             received = {**uploads[client].plain(), **decoded.get(client, {})}
-            arrivals[client] = Arrival(offers[client].arrays(), received, uploads[client].answer)
-        self.observation = self.observation.after(self.books.round, arrivals, summed)
+            return Arrival(offers[client].arrays(), received, uploads[client].answer)
+
+        clients = sorted(turn.client for turn in exchange.turns if turn.outcome in USED)
+        self.observation = self.observation.after(self.books.round, clients, arrival, summed)
 
     def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
         workload, books = pool_workload(plan, replies), self.books

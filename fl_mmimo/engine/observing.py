@@ -1,7 +1,7 @@
 """Measure each round's updates for the selection policy. It keeps one model's worth of numbers."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -36,16 +36,19 @@ class Observation(NamedTuple):
     mean: Mapping[str, Array] = {}  # the latest mean update, by the arrays' names
     absent_because: str | None = None  # if updates arrived, but couldn't be seen
 
-    def after(self, round_: int, arrivals: Mapping[int, Arrival], summed: bool) -> "Observation":
-        """The observation once these updates have arrived."""
-        if not arrivals or summed:
+    def after(
+        self, round_: int, clients: Sequence[int], load: Callable[[int], Arrival], summed: bool
+    ) -> "Observation":
+        """The observation once these clients' updates have arrived. `load` gives each one."""
+        if not clients or summed:
             return Observation(None, self.mean, SUMMED if summed else None)
-        if len(clients := sorted(arrivals)) > MOST_UPDATES:
+        if len(clients) > MOST_UPDATES:
             return Observation(None, self.mean, TOO_MANY)
-        pairs = [_paired(arrivals[client]) for client in clients]
+        arrivals = [load(client) for client in clients]
+        pairs = [_paired(each) for each in arrivals]
         if not (names := _shared_weights(pairs)):
             return Observation(None, self.mean, UNLIKE)
-        samples = np.array([arrivals[client].answer.samples for client in clients], dtype=float)
+        samples = np.array([each.answer.samples for each in arrivals], dtype=float)
         shares = samples if (samples > 0).all() else np.ones(samples.size)
         sums, mean = _Products(shares / shares.sum()), {}
         with np.errstate(all="ignore"):  # training may have diverged, or changed nothing
@@ -57,7 +60,7 @@ class Observation(NamedTuple):
                 round=round_,
                 clients=np.array(clients),
                 samples=samples,
-                metrics=tuple(_as_json(arrivals[client].answer.metrics) for client in clients),
+                metrics=tuple(_as_json(each.answer.metrics) for each in arrivals),
                 norms=norms,
                 cosines=sums.gram / np.outer(norms, norms),
                 mean_norm=float(mean_norm),

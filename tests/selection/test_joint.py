@@ -75,6 +75,19 @@ def test_noise_widens_cohorts_and_shortens_turns_most_where_time_is_dear():
     assert last(1200, devices="pixel-3", bs_circuit_w=20)[0] > last(1200)[0]
 
 
+def test_it_adds_up_its_steps_so_that_the_cohort_grows_by_itself():
+    ledger = run(rounds=12, clients=10, selection="joint:horizon=10", time_price_w=1)
+    sizes = [row["trained"] for row in ledger.rounds]
+    assert (sizes[0], sizes) == (1, sorted(sizes))
+    assert sizes[-1] >= 6
+
+
+def test_a_client_whose_battery_cant_pay_for_the_turn_isnt_asked(tmp_path):
+    pool = table(tmp_path, gain_db=[-80, -110, -110], battery_j=[1e-9, 99, 99])
+    ledger = run(rounds=3, clients=3, pool=pool)
+    assert set(column(ledger, "client")) == {1, 2}
+
+
 def test_turns_fit_the_deadline_and_who_cannot_is_passed_over(tmp_path):
     pool = table(tmp_path, cycles_per_sample=[3e5, 3e5, 3e5, 3e7])
     free, tight = (run(rounds=8, pool=pool, deadline_s=s, time_price_w=1) for s in (0.1, 0.01))

@@ -96,6 +96,17 @@ def test_its_memory_doesnt_grow_with_the_pool_or_the_rounds(tmp_path):
     assert sizes == [2000, 2000]
 
 
+def test_too_many_updates_are_absent_with_a_note(monkeypatch):
+    monkeypatch.setattr("fl_mmimo.engine.observing.MOST_UPDATES", 2)
+    seen = []
+    with Run(3, "async", selection=watching(seen), meter=False) as run:
+        for _ in range(2):
+            for turn in run.round(MODEL, cohort_size=3):
+                turn.upload(trained(turn.client, turn.model), samples=5)
+    assert seen == [None, None]
+    assert noted(run.ledger, "A round had more than")
+
+
 def test_replies_that_arent_the_model_are_absent_with_a_note(tmp_path):
     seen, ledger = play(tmp_path, 2, lambda client, model: {"sketch": np.ones(7)})
     assert seen == [None, None]
