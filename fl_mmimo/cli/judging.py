@@ -39,6 +39,10 @@ def compare(
     ] = None,
 ) -> None:
     """Score runs by their joules to a held accuracy: as run, and in the same time for all."""
+    if out := out or (None if as_json else Path("compare.png")):
+        from fl_mmimo.report import comparison_plots, style  # matplotlib is slow to load
+
+        style.check_format(out)
     found = scoring.compare(scoring.opened(runs), target_accuracy, hold, time_budget)
     if as_json:
         terms = dict(zip(("target_accuracy", "hold", "time_budget_s"), found.terms, strict=True))
@@ -55,10 +59,8 @@ def compare(
         comparison.print_notes(found)
     else:
         comparison.print_comparison(found)
-    if out or not as_json:
-        from fl_mmimo.report import comparison_plots, style  # matplotlib is slow to load
-
-        style.save(comparison_plots.energy_against_time(found), out := out or Path("compare.png"))
+    if out:
+        style.save(comparison_plots.energy_against_time(found), out)
         typer.echo(f"Plot: {printable(out)}", err=as_json)
 
 

@@ -57,10 +57,15 @@ def plain(text: object, width: int = 110) -> str:
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Write a figure whole, in the format of the path's ending."""
+def check_format(path: Path) -> None:
+    """Refuse a path whose ending names no format that a figure can be saved in."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"Can't tell a format from {path}. End it in {', '.join(FORMATS)}.")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure whole, in the format of the path's ending."""
+    check_format(path)
     fonts.make_legible(figure)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)

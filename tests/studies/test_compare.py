@@ -128,6 +128,7 @@ def test_the_command_on_runs_that_differ(tmp_path):
     assert "1 never held it" in run(CLI, "compare", "own", "low", *terms, cwd=tmp_path).stdout
     assert (tmp_path / "compare.png").exists()
     assert "above zero" in run(CLI, "compare", STORED, "--time-budget", 0, fails=True).stderr
+    assert "End it in .png" in run(CLI, "compare", "missing", "--out", "a.jpg", fails=True).stderr
 
 
 def test_a_model_is_the_same_however_it_is_coded(tmp_path):
