@@ -19,7 +19,7 @@ from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
 from fl_mmimo_mnist import data, network, testing
 from fl_mmimo_mnist.client_app import Setup, make_client_app
-from fl_mmimo_mnist.job import EPOCHS, Job
+from fl_mmimo_mnist.job import EPOCHS, Job, Training
 from fl_mmimo_mnist.partition import split
 from fl_mmimo_mnist.server_app import make_server_app
 
@@ -67,7 +67,7 @@ class Experiment:
         parts = split(found.train_labels, training.clients, training.partition, job.seed, sizes)
         self._setup = Setup(training, job.data_dir, found.digest, job.seed, sizes)
         self._strategy = Checkpointed(
-            _aggregation(cohort_size, training.server_momentum),
+            _aggregation(cohort_size, training),
             job.design,
             method=job.method,
             scenario=scenario,
@@ -145,10 +145,11 @@ class Experiment:
         }
 
 
-def _aggregation(cohort_size: int, server_momentum: float) -> FedAvg:
-    """FedAvg or FedAvgM for this cohort size, which Flower takes from `min_train_nodes`."""
-    kind = partial(FedAvgM, server_momentum=server_momentum) if server_momentum else FedAvg
-    return kind(fraction_train=1e-9, min_train_nodes=cohort_size, fraction_evaluate=0.0)
+def _aggregation(cohort_size: int, training: Training) -> FedAvg:
+    """FedAvg or FedAvgM, with a fraction that Flower rounds down to this cohort size."""
+    momentum, fraction = training.server_momentum, min((cohort_size + 0.5) / training.clients, 1)
+    kind = partial(FedAvgM, server_momentum=momentum) if momentum else FedAvg
+    return kind(fraction_train=fraction, min_train_nodes=1, fraction_evaluate=0.0)
 
 
 def _table(job: Job) -> ClientTable | None:

@@ -91,6 +91,7 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
 
     results.report(standings, [rules.OURS], tmp_path)
     rows = list(csv.DictReader((tmp_path / "contest.csv").read_text().splitlines()))
+    assert (tmp_path / "contest.png").read_bytes().startswith(b"\x89PNG")
     assert all("mlxtend" in row["data"] for row in rows)
     ledger = load_run(ours.jobs[0].out)
     row = {key: float(rows[2][key]) for key in (*results.BILLS, "worst_tenth")}

@@ -5,16 +5,17 @@ import signal
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from fl_mmimo import InputError, load_run
+from fl_mmimo import InputError, Scenario, load_run
 from fl_mmimo_mnist import cli, network
 from fl_mmimo_mnist.experiment import Experiment
-from fl_mmimo_mnist.job import Training
+from fl_mmimo_mnist.job import Job, Training
 from oracle import recompute
 from programs import BIN, EXAMPLES, MNIST, run, session_members, started, wait_until
 
@@ -178,6 +179,24 @@ def test_both_momenta_change_the_training_and_last_through_a_resume(tmp_path):
         scores("plain", resume=tmp_path / "plain", momentum=0.9)
 
 
+def test_sparse_tests_skip_only_far_from_the_target_and_find_the_same_round(tmp_path):
+    def accuracies(name, rounds=99, **changes):
+        training, cell = Training(clients=60, learning_rate=0.03), Scenario(clients_per_round=1)
+        job = Job(out=tmp_path / name, data_dir=None, training=training, scenario=cell, **changes)
+        job = replace(job, design="async", engine="local", target_accuracy=0.84, hold=5)
+        Experiment(replace(job, rounds=rounds)).run()
+        return [row["accuracy"] for row in load_run(job.out).rounds]
+
+    every = accuracies("every")
+    accuracies("sparse", rounds=5, sparse_tests=True)
+    sparse = accuracies("sparse", sparse_tests=True, resume=True)
+    assert len(sparse) == len(every) < 99
+    assert all(own in (None, other) for own, other in zip(sparse, every, strict=True))
+    near = next(at for at, each in enumerate(sparse) if each and each >= 1 - 1.2 * 0.16)
+    assert None in sparse[:near]
+    assert None not in sparse[near:]
+
+
 def test_the_clients_momentum_is_that_of_torchs_optimiser():
     ours, theirs = network.build("mlp", 0), network.build("mlp", 0)
     images, labels = torch.linspace(-1, 1, 4 * 784).reshape(4, 1, 28, 28), torch.arange(4)
@@ -270,6 +289,7 @@ def test_the_shipped_scenarios_run(tmp_path, scenario, flags):
     [
         (["--partition", "dirichlet"], "dirichlet:A"),
         (["--antennas", 8], "zero-forcing"),
+        (["--sparse-tests"], "needs a --target-accuracy"),
         (["--ray-address", "127.0.0.1:x"], "No Ray cluster"),
     ],
 )

@@ -54,7 +54,7 @@ def play(values: Mapping[str, Any], given: set[str]) -> None:
     with offline.ray_cluster(values["ray_address"]):
         standings = Contest(bases, contenders, tuning, fresh, run_jobs, target).play()
     results.report(standings, [rules.OURS, *entered], out)
-    print(f"Every run's figures are in {printable(out / 'contest.csv')}.")
+    print(f"Every run's figures are in {printable(out / 'contest.csv')}, beside contest.png.")
 
 
 def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:

@@ -81,7 +81,11 @@ def _worst_tenth(job: Job) -> float:
 
 
 def report(standings: Sequence[Standing], judged: Sequence[str], out: Path) -> None:
-    """Print the tables, and write each run's row into contest.csv."""
+    """Print the tables, write each run's row into contest.csv, and draw contest.png."""
+    from fl_mmimo.report import style  # matplotlib is slow to load
+    from fl_mmimo_mnist.contest import plot
+
+    style.save(plot.draw(standings), out / "contest.png")
     rows = [row_of(standing, job) for standing in standings for job in standing.jobs]
     folder.write_table(out / "contest.csv", rows)
     groups: dict[tuple[str, str], list[Row]] = {}
@@ -135,9 +139,7 @@ def _print_gains(groups: dict[tuple[str, str], list[Row]], name: str) -> None:
         rivals = [other for own_task, other in groups if own_task == task and other != name]
         return min(
             rivals,
-            key=lambda r: statistics.geometric_mean(
-                row["energy_j"] or math.inf for row in groups[task, r]
-            ),
+            key=lambda r: statistics.median(row["energy_j"] or math.inf for row in groups[task, r]),
         )
 
     lines, seeds = [], len(groups[tasks[0], name])

@@ -14,6 +14,7 @@ from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, Contender, Settings
 from fl_mmimo_mnist.job import Job
 
 GIVE_UP = 1.5  # a tuning run is stopped at so many times plain FedAvg's joules
+GIVE_UP_FRESH = 3.0  # and a fresh one at so many times its contender's joules in tuning
 # Runs these jobs, less those that are finished, under a title for the progress bar.
 RunJobs = Callable[[Sequence[Job], str], None]
 
@@ -45,7 +46,8 @@ class Contest:
         plain_j = self._plain_j(targets)
         standings = []
         for (task, name), tuned in self._tuned(targets, plain_j).items():
-            most_j = None if name == PLAIN else 2 * GIVE_UP * plain_j[task]
+            usual_j = min(tuned.score.energy_j, plain_j[task])
+            most_j = None if name == PLAIN else GIVE_UP_FRESH * usual_j
             jobs = self._jobs(task, name, tuned.settings, self.fresh_seeds, targets[task], most_j)
             standings.append(Standing(task, name, targets[task], tuned, jobs))
         self.run_jobs([job for each in standings for job in each.jobs], "Fresh seeds")
