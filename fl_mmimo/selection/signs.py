@@ -18,7 +18,8 @@ RARITY = 2.0  # the power of a client's rarity in its lesson
 FORGETTING_ROUNDS = 30.0  # in which a client that has left comes to count as a new one
 STEADY = 0.3  # successive mean updates of a lower cosine are mostly noise
 GROWTH = 0.15  # clients that such a round adds to the cohort
-WORTH_LENGTHENING = 1.2  # what doubled turns must gain, in the length of an update per joule
+# What doubled turns must gain in an update's length per joule. With momentum, mere noise gains 1.3.
+WORTH_LENGTHENING = 1.4
 TRIAL_ROUNDS = frozenset(round(6 * 1.5**trial) for trial in range(16))
 MOST_STEPS = 64
 
@@ -113,7 +114,7 @@ def _rarity(view: SelectionView, updates: Updates | None) -> Floats:
 def _judge_trial(state: dict[str, Any], updates: Updates | None, round_: int) -> None:
     """After a round of doubled turns, keep that length if the updates grew more than the joules.
 
-    They do where the optimiser needs some steps to get going, as with momentum. If they grew much
+    They do where the optimiser needs some steps to get going, as with momentum. If they grew
     less, an earlier doubling is taken back. Only clients that trained in both rounds count.
     """
     before = state.pop("norms_per_j", {})
@@ -125,5 +126,5 @@ def _judge_trial(state: dict[str, Any], updates: Updates | None, round_: int) ->
     if round_ - 1 in TRIAL_ROUNDS and gains:
         if (gain := statistics.median(gains)) > WORTH_LENGTHENING:
             state["steps"] = min(state["ordered_steps"], MOST_STEPS)
-        elif gain < 1 / WORTH_LENGTHENING:
+        elif gain < 1:
             state["steps"] = state.get("steps", 0) // 2
