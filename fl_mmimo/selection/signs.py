@@ -61,7 +61,8 @@ def _freshness(view: SelectionView) -> Floats:
     so its data becomes fresh again. Without losses, only passes count.
     """
     state, passes = view.state, view.samples_trained / np.maximum(view.samples, 1)
-    heard = [client for client in state.get("cohort", ()) if 0 <= view.loss[client] < math.inf]
+    has_loss = (view.loss >= 0) & (view.loss < math.inf)
+    heard = [client for client in state.get("cohort", ()) if has_loss[client]]
     if fresh := [c for c in heard if passes[c] <= 1 or view.times_trained[c] == 1]:
         weight = max(len(fresh) / len(heard), 0.3)
         state["fresh"] = _toward(state.get("fresh"), float(view.loss[fresh].mean()), weight)
@@ -70,7 +71,7 @@ def _freshness(view: SelectionView) -> Floats:
     for client in heard if state.get("fresh") else ():
         share = min(float(view.loss[client]) / state["fresh"], MOST_SURPRISE)
         shares[str(client)] = _toward(before.get(str(client), 1.0), share)
-    by_loss = 1.0 * np.isfinite(view.loss)
+    by_loss = 1.0 * (has_loss & bool(state.get("fresh")))
     by_loss[list(map(int, shares))] = list(shares.values())
     by_passes = FRESH_PASSES / np.maximum(passes, FRESH_PASSES)
     lesson: Floats = np.sqrt(np.where(passes > 1, np.maximum(by_loss, by_passes), 1))

@@ -66,8 +66,9 @@ def test_it_wakes_others_once_the_loss_says_that_the_data_is_used_up():
     assert sum(row["wait_s"] > 0.5 for row in fading.rounds) <= 4  # newcomers come together
 
 
-def test_without_losses_it_goes_by_the_passes():
-    ledger = play(60, loss=lambda passes: None, samples=[200] * 30)
+@pytest.mark.parametrize("loss", [None, 0.0, -1.0])
+def test_without_a_usable_loss_it_goes_by_the_passes(loss):
+    ledger = play(30, loss=lambda passes: loss, samples=[100] * 30)
     assert woken(ledger) > ledger.rounds[0]["trained"]
 
 
