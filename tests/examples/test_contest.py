@@ -53,6 +53,14 @@ def test_a_setting_that_is_lucky_on_the_first_seed_alone_doesnt_win():
     assert end.value.value.settings == {"epochs": 1}
 
 
+def test_a_lucky_first_seed_doesnt_shield_the_best_settings():
+    search = tuning.tune({"epochs": 1}, most_j=1000)
+    next(search)
+    trials = [search.send(tuning.Score(energy_j, 0)) for energy_j in (50, 200, 100, 100)]
+    assert trials[1:3] == [({"epochs": 2}, 200, True), ({"epochs": 2}, 300, False)]
+    assert trials[3].settings == {"epochs": 4}
+
+
 def test_tuning_finds_its_way_out_of_settings_that_miss_the_target_and_names_an_open_end():
     def ramp(lr, server_momentum):
         return (math.inf, 1 - lr) if lr < 0.4 else ((1 + server_momentum) / lr, 0)

@@ -73,10 +73,10 @@ def _challenge(
     best: Tuned, settings: Settings, most_j: float
 ) -> Generator[Trial, Score, Tuned | None]:
     """These settings, if they beat the best. Most lose on the first seed, and need no others."""
-    # Settings that missed the target on some seed set no bar, however well they did on the first.
-    bar = best.first_score if best.score.energy_j < math.inf else Score(math.inf, math.inf)
+    # The best settings may have been lucky on the first seed, so their mean counts too.
+    bar = max(best.first_score, best.score)
     first = yield Trial(settings, min(most_j, bar.energy_j), first_seed_only=True)
-    if first > bar:
+    if bar.energy_j < math.inf and first > bar:
         return None
     score = yield Trial(settings, min(most_j, SLACK * best.score.energy_j), first_seed_only=False)
     return Tuned(settings, score, first) if score.beats(best.score) else None
