@@ -13,4 +13,4 @@ def build(channels: int, side: int) -> nn.Module:
         *(nn.Linear(16 * left * left, 64), nn.ReLU(), nn.Linear(64, 10)),
     )
     # A CPU convolves and pools over twice as fast in this layout.
-    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload,no-any-return]
+    return network.to(memory_format=torch.channels_last)
