@@ -20,7 +20,7 @@ from fl_mmimo_mnist.partition import split
 
 
 class Setup(NamedTuple):
-    """What a client needs to find its data and build its network.
+    """The settings from which a client finds its partition and builds its network.
 
     It is small enough to travel with every message. Each process loads the data itself, once.
     """

@@ -30,7 +30,7 @@ class Arrival(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """What is kept of the latest updates, for the policy and for the next round's cosines."""
+    """The latest updates' measurements for the policy, and their mean for the next cosines."""
 
     updates: Updates | None = None
     mean: Mapping[str, Array] = {}  # the latest mean update, by the arrays' names

@@ -30,7 +30,10 @@ class Expectation(NamedTuple):
 
 
 def effort_of(reply: Reply, expected: Expectation) -> Effort:
-    """What a reply shows of its samples. The meter only tells what a lone count of them means."""
+    """The samples that a reply's client trained on and holds, and whether it obeyed its order.
+
+    If the reply has only one count, the metered work tells which of the two that means.
+    """
     ordered, count, trained = expected.ordered_samples, reply.samples, reply.trained_samples
     if trained is None and ordered is not None:
         trained = _trained_under_order(reply, ordered, expected)

@@ -1,4 +1,4 @@
-"""What a run remembers of its clients from one round to the next."""
+"""A run's per-client record of work, sizes, losses and spent energy, kept between rounds."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace

@@ -34,7 +34,7 @@ class Linear(NamedTuple):
 
 
 class Tariff(NamedTuple):
-    """What any order costs each client without interference, at the pace that costs it least."""
+    """Each client's joules and seconds for any order, at its cheapest pace and undisturbed."""
 
     cost_j: Linear  # its energy, and the price of its time
     time_s: Linear

@@ -47,7 +47,8 @@ def adaptive(
     # A turn that is longer than a client's data repeats it, unless the client ignores orders.
     lesson *= np.where(awake_j.sample > 0, np.clip(view.samples / turn.samples, 1e-9, 1), 1)
     pool = able(view, pool, tariff, size, turn)
-    cohort = _best_cohort(view, pool, size, lesson, turn_j := awake_j.of(*turn), turn)
+    turn_j = awake_j.of(*turn)
+    cohort = _best_cohort(view, pool, size, lesson, turn_j, turn)
     view.state.update(cohort=cohort, ordered_steps=int(turn.samples) // batch)
     view.state["turn_j"] = float(turn_j[cohort].mean())
     return turn.orders(cohort, bits)

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from fl_mmimo import Ledger, load_run
 from fl_mmimo.report import palette, style
-from fl_mmimo_mnist.contest.rules import HOLD, OURS
-from fl_mmimo_mnist.contest.running import Standing
+from fl_mmimo_mnist.contest.rules import OURS
+from fl_mmimo_mnist.contest.running import Standing, joules_to
 
 SHOWN_ERRORS = 3.0  # the accuracy's axis reaches down to so many times the target's error
 
@@ -32,7 +32,7 @@ def draw(standings: Sequence[Standing]) -> Figure:
                 linewidth=1.2,
                 label=style.plain(each.contender, 30) if task == tasks[0] else None,
             )
-            if (held_j := _energy_j(ledger, each.target)) < math.inf:
+            if (held_j := joules_to(ledger, each.target)) < math.inf:
                 axes.plot(held_j, 100 * each.target, "o", color=colours[each.contender], zorder=3)
         error = 100 * (1 - each.target)
         axes.axhline(100 - error, color="0.4", linestyle=":", linewidth=1)
@@ -46,12 +46,7 @@ def draw(standings: Sequence[Standing]) -> Figure:
     return figure
 
 
-def _energy_j(ledger: Ledger, target: float) -> float:
-    reached = ledger.first_reaching(target, hold=HOLD)
-    return float(reached["cumulative_energy_j"]) if reached else math.inf
-
-
 def _median_run(standing: Standing) -> Ledger:
     ledgers = [load_run(job.out) for job in standing.jobs]
-    ledgers.sort(key=lambda ledger: _energy_j(ledger, standing.target))
+    ledgers.sort(key=lambda ledger: joules_to(ledger, standing.target))
     return ledgers[len(ledgers) // 2]

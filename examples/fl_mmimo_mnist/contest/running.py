@@ -136,13 +136,18 @@ class Contest:
         return {key: found[key] for key in tunings}
 
 
+def joules_to(ledger: Ledger, target: float) -> float:
+    """A run's joules until it holds this accuracy, or infinity if it never does."""
+    reached = ledger.first_reaching(target, hold=HOLD)
+    return float(reached["cumulative_energy_j"]) if reached else math.inf
+
+
 def _score(jobs: Sequence[Job]) -> tuning.Score:
     """The geometric mean of the runs' joules to their target."""
     energies_j, shortfalls = [], []
     for job in jobs:
         assert job.target_accuracy
-        reached = (ledger := load_run(job.out)).first_reaching(job.target_accuracy, hold=HOLD)
-        energies_j.append(reached["cumulative_energy_j"] if reached else math.inf)
+        energies_j.append(joules_to(ledger := load_run(job.out), job.target_accuracy))
         shortfalls.append(max(job.target_accuracy - _best_held(ledger, job.rounds), 0))
     return tuning.Score(statistics.geometric_mean(energies_j), statistics.fmean(shortfalls))
 

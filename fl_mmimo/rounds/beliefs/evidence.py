@@ -15,7 +15,7 @@ from fl_mmimo.rounds.turns import Phase
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What is known of one exchange: before it is offered, after that, or after its replies.
+    """The history, orders, offers and replies on which the estimates for one exchange rest.
 
     Arrays have an entry for each of `clients`, and NaN for what is unknown.
     """
