@@ -10,7 +10,7 @@ from fl_mmimo.model.problem import Floats, Ints
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.tariff import Linear, Tariff
 from fl_mmimo.rounds.view import SelectionView
-from fl_mmimo.selection import signs
+from fl_mmimo.selection import lessons, signs
 from fl_mmimo.selection.turn_terms import (
     ROOM,
     TurnTerms,
@@ -21,7 +21,7 @@ from fl_mmimo.selection.turn_terms import (
 )
 
 FEWEST_STEPS = 2  # a single step shows nothing of the optimiser, and takes too many rounds
-PATIENCE_ROUNDS = 100.0  # a run that is much longer needs more steps, so its turns grow with it
+PATIENCE_ROUNDS = 100.0  # a run that is longer needs more steps, so its turns grow with it
 STAY_PASSES = 3.0  # a newcomer is expected to stay for so many passes over its data,
 PAYBACK = 5.0  # or until its turns have cost so many times its waking
 
@@ -40,10 +40,10 @@ def adaptive(
     tariff = view.tariff(view.time_price_w / size, size)
     awake_j = _once_awake(view, tariff, size)
     steps = _cheapest_steps(view, of_median_client(awake_j, pool), batch, bits)
-    steps = max(round(steps * math.sqrt(1 + (view.round / PATIENCE_ROUNDS) ** 2)), seen.steps)
+    steps = max(round(steps * max(view.round / PATIENCE_ROUNDS, 1)), seen.steps)
     steps *= 2 if seen.tries_longer else 1
     turn = terms_for(view, awake_j, _in_time(view, tariff, pool, steps, batch, bits), bits)
-    lesson = seen.lesson / (1 + view.times_trained) ** breadth
+    lesson = lessons.read(view) / (1 + view.times_trained) ** breadth
     # A turn that is longer than a client's data repeats it, unless the client ignores orders.
     lesson *= np.where(awake_j.sample > 0, np.clip(view.samples / turn.samples, 1e-9, 1), 1)
     pool = able(view, pool, tariff, size, turn)

@@ -7,6 +7,7 @@ import pytest
 
 from fl_mmimo import InputError, Run, Scenario, load_run
 from fl_mmimo.report.scores import jain_index
+from fl_mmimo.selection.adaptive import adaptive
 from ledgers import column, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
@@ -59,8 +60,11 @@ def test_it_keeps_the_largest_clients_awake_for_short_compressed_turns():
 
 
 def test_it_wakes_others_once_the_loss_says_that_the_data_is_used_up():
-    lasting = play(45)
-    fading = play(45, loss=lambda passes: 0.3**passes)
+    def own_way(client, steps, round_):
+        return AXES[client] * steps**0.5
+
+    lasting = play(45, update=own_way)
+    fading = play(45, update=own_way, loss=lambda passes: 0.3**passes)
     assert woken(lasting) == lasting.rounds[0]["trained"]
     assert woken(fading) >= 2 * fading.rounds[0]["trained"]
     assert sum(row["wait_s"] > 0.5 for row in fading.rounds) <= 4  # newcomers come together
@@ -106,20 +110,42 @@ def test_turns_shrink_again_once_longer_ones_gain_nothing():
     assert turn_lengths(early_plateau, 21)[12:] == [8, 16, 4, 4, 4, 4, 4, 8, 2]
 
 
+def test_a_trial_that_the_deadline_cuts_short_changes_nothing():
+    def jump(client, steps, round_):
+        return AXES[0] * (9 if round_ == 6 else 1)
+
+    def policy(view):
+        orders = adaptive(view)
+        kept.append(view.state.get("steps", 0))
+        return orders
+
+    kept = []
+    ledger = play(7, policy, jump, scenario=REAL.replace(deadline_s=0.13), compression="auto")
+    assert (set(column(ledger, "samples")), kept) == ({32}, [0] * 7)
+
+
 def test_a_client_that_has_left_is_forgotten_and_called_back():
     ledger = play(70, loss=lambda passes: 1.0 if passes < 1 else 0.01, samples=[200] * 12)
     rounds = [[r["round"] for r in ledger.clients if r["client"] == c] for c in range(12)]
     assert sum(np.diff(own).max() > 5 for own in rounds) >= 6
 
 
-def test_it_keeps_a_rare_client_and_replaces_those_that_are_alike():
+def test_it_keeps_a_rare_client_and_one_of_those_that_are_alike():
     def update(client, steps, round_):
         first.append(client)
-        return AXES[int(client == first[0])]
+        return AXES[int(client == first[0]) if client in first[:4] else client + 2]
 
     first = []
-    ledger = play(3, update=update)
-    assert set(column(ledger, "client", 1)) & set(column(ledger, "client", 3)) == {first[0]}
+    ledger = play(40, update=update, loss=lambda passes: 0.3**passes)
+    cohorts = [set(column(ledger, "client", round_)) for round_ in range(1, 41)]
+    stayed = cohorts[0] & next(cohort for cohort in cohorts if cohort != cohorts[0])
+    assert first[0] in stayed
+    assert len(stayed) == 2
+
+
+def test_a_cohort_that_is_all_alike_leaves_as_one():
+    ledger = play(45, loss=lambda passes: 0.3**passes)
+    assert not set(column(ledger, "client", 1)) & set(column(ledger, "client", 45))
 
 
 def test_breadth_trades_joules_for_participation():
