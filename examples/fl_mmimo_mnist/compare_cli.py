@@ -69,6 +69,10 @@ def compare_policies(
         typer.Option("--task", help=f"Of the contest; may be repeated: {', '.join(TASKS)}."),
     ] = None,
     tuning_seeds: Annotated[int, typer.Option(min=1, help="How many the contest tunes on.")] = 2,
+    tuned: Annotated[
+        Path | None,
+        typer.Option(help="An earlier contest's tuned.json. What it lists isn't tuned again."),
+    ] = None,
     seeds: Annotated[
         int | None,
         typer.Option(min=1, help="How many (default: 3, or else 5 with --full or --contest)."),
@@ -117,8 +121,8 @@ def compare_policies(
         given = flags.typed(context).keys()
         if contest:
             return launch.play(context.params, set(given))
-        if given & {"tasks", "tuning_seeds"}:
-            raise InputError("--task and --tuning-seeds belong to the contest. Add --contest.")
+        if given & {"tasks", "tuning_seeds", "tuned"}:
+            raise InputError("--task, --tuning-seeds and --tuned are the contest's. Add --contest.")
         cell = flags.scenario_from(scenario, changes, {})
         every = FULL_POLICIES + WITH_BATTERIES * bool(cell.battery_j)
         labels = list(dict.fromkeys(policies or (every if full else QUICK_POLICIES)))

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import pytest
 
-from fl_mmimo import Scenario, load_run
+from fl_mmimo import InputError, Scenario, load_run
 from fl_mmimo_mnist import compare
-from fl_mmimo_mnist.contest import results, rules, tuning
-from fl_mmimo_mnist.contest.running import Contest
+from fl_mmimo_mnist.contest import results, rules, tuned_file, tuning
+from fl_mmimo_mnist.contest.running import Contest, Standing
 from fl_mmimo_mnist.experiment import Experiment
 from fl_mmimo_mnist.job import Job, Training
 from programs import EXAMPLES, run
@@ -97,6 +97,15 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
     started.clear()
     assert (contest.play(), started) == (standings, [])
 
+    tuned_file.write(tmp_path / "tuned.json", contest, standings)
+    known = tuned_file.read(tmp_path / "tuned.json", contest)
+    del known["small"].contenders[rules.OURS]
+    elsewhere = {"small": replace(base, out=tmp_path / "again")}
+    again = replace(contest, bases=elsewhere, known=known).play()
+    assert {job.selection for job in started if job.seed == 1000} == {"adaptive"}
+    for one, other in zip(standings, again, strict=True):
+        assert replace(other.jobs[0], out=one.jobs[0].out) == one.jobs[0]
+
     results.report(standings, [rules.OURS], tmp_path)
     rows = list(csv.DictReader((tmp_path / "contest.csv").read_text().splitlines()))
     assert (tmp_path / "contest.png").read_bytes().startswith(b"\x89PNG")
@@ -113,6 +122,49 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
     assert f"{float(rows[0]['energy_j']) / row['energy_j']:.3g}" in capsys.readouterr().out
 
 
+@pytest.fixture
+def stored(tmp_path):
+    """A contest, and its tuned.json, in which the one contender missed the target."""
+    base = Job(out=tmp_path, data_dir=None, scenario=Scenario.load("5g-phones"))
+    contest = Contest({"mnist-95": base}, rules.CONTENDERS, [1000], [0], run_jobs=None)
+    missed = tuning.Score(math.inf, 0)
+    standing = Standing("mnist-95", "joint", 0.9, tuning.Tuned({"lr": 0.2}, missed, missed), [])
+    tuned_file.write(tmp_path / "tuned.json", contest, [standing])
+    return contest, tmp_path / "tuned.json"
+
+
+def test_a_stored_tuning_holds_only_under_its_own_conditions(stored):
+    contest, path = stored
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
+    target, contenders = tuned_file.read(path, contest)["mnist-95"]
+    assert (target, contenders["joint"][:2]) == (0.9, ({"lr": 0.2}, (math.inf, 0)))
+    base = contest.bases["mnist-95"]
+    for said, job in {
+        "design was all, not sb": replace(base, design="sb"),
+        "modem_tail_w was .*, not 0": replace(base, scenario=base.scenario.replace(modem_tail_w=0)),
+        "clients was 100, not 20": replace(base, training=Training(clients=20)),
+    }.items():
+        with pytest.raises(InputError, match=said):
+            tuned_file.read(path, replace(contest, bases={"mnist-95": job}))
+    assert tuned_file.read(path, replace(contest, bases={"mnist-97": base})) == {}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ('"lr"', '"epochs"', "tuned setting"),
+        ('"format": 1', '"format": 2', "of format 1"),
+        ('"target": 0.9', '"target": 90', "target must"),
+        ('"tasks"', "", "damaged"),
+    ],
+)
+def test_a_damaged_tuning_is_refused(stored, old, new, said):
+    contest, path = stored
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(InputError, match=said):
+        tuned_file.read(path, contest)
+
+
 @pytest.mark.parametrize(
     ("flags", "said"),
     [
@@ -121,6 +173,7 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
         (["--contest", "--task", "mnist"], "Did you mean 'mnist-9"),
         (["--contest", "--offline"], "need all of MNIST"),
         (["--task", "mnist-95"], "Add --contest"),
+        (["--tuned", "tuned.json"], "Add --contest"),
     ],
 )
 def test_a_mistake_is_refused_before_anything_runs(tmp_path, flags, said):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
 from fl_mmimo.model import checks
 from fl_mmimo.model.notes import printable
+from fl_mmimo.report import terminal
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo_flower import offline
 from fl_mmimo_mnist import compare, data
-from fl_mmimo_mnist.contest import results, rules
+from fl_mmimo_mnist.contest import results, rules, tuned_file
 from fl_mmimo_mnist.contest.running import Contest
 from fl_mmimo_mnist.job import Job, Training
 
@@ -39,7 +41,7 @@ def play(values: Mapping[str, Any], given: set[str]) -> None:
     ]
     for selection in entered:
         load_policy(selection)
-    out = Path(values["out"] if "out" in given else "runs/contest")
+    out = Path(values["out"] if "out" in given else "runs/contest").expanduser()
     bases = {task: _base(task, values, out) for task in values["tasks"] or rules.TASKS}
     if (target := values["target_accuracy"]) is not None:
         checks.efficiency("--target-accuracy", target)
@@ -50,11 +52,23 @@ def play(values: Mapping[str, Any], given: set[str]) -> None:
             raise FlMmimoError(f"{len(failures)} runs failed. Start again to retry them.")
 
     contenders = rules.CONTENDERS | {each: rules.entrant(each) for each in entered}
+    contest = Contest(bases, contenders, tuning, fresh, run_jobs, target)
+    if values["tuned"] is not None:
+        contest = _with_tuning_from(Path(values["tuned"]).expanduser(), contest)
     os.environ.update(offline.SWITCHES)
     with offline.ray_cluster(values["ray_address"]):
-        standings = Contest(bases, contenders, tuning, fresh, run_jobs, target).play()
+        standings = contest.play()
+    tuned_file.write(out / tuned_file.NAME, contest, standings)
     results.report(standings, [rules.OURS, *entered], out)
     print(f"Every run's figures are in {printable(out / 'contest.csv')}, beside contest.png.")
+
+
+def _with_tuning_from(path: Path, contest: Contest) -> Contest:
+    known = tuned_file.read(path, contest)
+    count = sum(len(task.contenders) for task in known.values())
+    wanted = len(contest.bases) * len(contest.contenders)
+    terminal.note(f"Taking {count} of {wanted} tunings from {path}. Any others are tuned now.")
+    return replace(contest, known=known)
 
 
 def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
@@ -68,10 +82,11 @@ def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
         )
     data.load(source, dataset)
     return Job(
-        out=out.expanduser().absolute(),
+        out=out.absolute(),
         data_dir=source,
         training=Training(
-            clients=Training.clients if values["clients"] is None else values["clients"]
+            dataset=dataset,
+            clients=Training.clients if values["clients"] is None else values["clients"],
         ),
         scenario=flags.scenario_from(values["scenario"] or "5g-phones", values["changes"], {}),
         design=design_named(values["design"]).name,

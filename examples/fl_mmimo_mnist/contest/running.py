@@ -4,7 +4,7 @@ import math
 import re
 import statistics
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fl_mmimo import FlMmimoError, Ledger, load_run
@@ -29,6 +29,13 @@ class Standing(NamedTuple):
     jobs: list[Job]  # on the fresh seeds
 
 
+class TunedTask(NamedTuple):
+    """What an earlier contest found on one task."""
+
+    target: float
+    contenders: Mapping[str, tuning.Tuned]
+
+
 @dataclass(frozen=True)
 class Contest:
     """A contest's tasks, contenders and seeds. `bases` has each task's cell, data and folder."""
@@ -39,13 +46,20 @@ class Contest:
     fresh_seeds: Sequence[int]
     run_jobs: RunJobs
     target: float | None = None  # in place of each task's own
+    known: Mapping[str, TunedTask] = field(default_factory=dict)  # which isn't tuned again
 
     def play(self) -> list[Standing]:
         """Set the targets, tune every contender, and only then run the fresh seeds."""
         targets = self._targets()
-        plain_j = self._plain_j(targets)
+        known = {
+            (task, name): tuned
+            for task, earlier in self.known.items()
+            for name, tuned in earlier.contenders.items()
+        }
+        plain_j = {task: own.score.energy_j for (task, name), own in known.items() if name == PLAIN}
+        plain_j |= self._plain_j({task: targets[task] for task in targets if task not in plain_j})
         standings = []
-        for (task, name), tuned in self._tuned(targets, plain_j).items():
+        for (task, name), tuned in self._tuned(targets, plain_j, known).items():
             usual_j = min(tuned.score.energy_j, plain_j[task])
             most_j = None if name == PLAIN else GIVE_UP_FRESH * usual_j
             jobs = self._jobs(task, name, tuned.settings, self.fresh_seeds, targets[task], most_j)
@@ -76,6 +90,7 @@ class Contest:
 
     def _targets(self) -> dict[str, float]:
         given = {task: self.target or rules.TASKS[task].target for task in self.bases}
+        given |= {task: earlier.target for task, earlier in self.known.items()}
         jobs = {
             task: [
                 replace(job, rounds=min(job.rounds, rules.PLAIN_ROUNDS))
@@ -108,7 +123,10 @@ class Contest:
         return found
 
     def _tuned(
-        self, targets: Mapping[str, float], plain_j: Mapping[str, float]
+        self,
+        targets: Mapping[str, float],
+        plain_j: Mapping[str, float],
+        known: Mapping[tuple[str, str], tuning.Tuned],
     ) -> dict[tuple[str, str], tuning.Tuned]:
         """Tune every contender on every task. The trials run side by side, to fill the workers."""
         tunings = {
@@ -116,7 +134,8 @@ class Contest:
             for task in targets
             for name, contender in self.contenders.items()
         }
-        trials, found, stage = {key: next(each) for key, each in tunings.items()}, {}, 0
+        trials = {key: next(each) for key, each in tunings.items() if key not in known}
+        found, stage = dict(known), 0
         while trials:
             jobs = {
                 (task, name): self._jobs(
