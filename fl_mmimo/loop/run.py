@@ -94,7 +94,7 @@ class Run:
         options = options_from(arguments, ADVICE, about={"num_clients": len(self._pool)})
         self._engine = Engine(options)
         self._engine.books.population.check_count(len(self._pool))
-        self._latest: Round | None = None
+        self._latest: Round | None = None  # which is falsy if its cohort is empty
         self._is_closed, self._saved = False, None
         if resume and options.out and (options.out / folder.SETTINGS).exists():
             self._saved = resuming.restore(self._engine)
@@ -109,7 +109,7 @@ class Run:
     @property
     def ledger(self) -> Ledger:
         """The record of every round whose turns are over."""
-        if self._latest:
+        if self._latest is not None:
             self._latest._record()
         return self._engine.books.ledger
 
@@ -229,7 +229,7 @@ class Run:
             return
         self._is_closed, engine = True, self._engine
         try:
-            if self._latest:
+            if self._latest is not None:
                 with suppress(*((FlMmimoError, FlMmimoWarning) if error else ())):  # it comes first
                     self._latest._give_up()
         except BaseException as later:
@@ -244,7 +244,7 @@ class Run:
             raise InputError(f"The run is closed, so it is too late for {call}. Create a new Run.")
         if self._saved is not None:
             raise InputError("The run has been resumed. First get its model from run.restore(...).")
-        if self._latest:
+        if self._latest is not None:
             self._latest._end()
 
     def _cohort(self, clients: Iterable[SupportsIndex] | None, size: int | None) -> list[int] | int:

@@ -121,6 +121,16 @@ def test_an_empty_cohort_makes_an_idle_round():
     assert (run.rounds, run.ledger.energy_j) == (1, 0)
 
 
+def test_an_idle_round_is_recorded_though_its_updates_are_never_read():
+    with Run(4, scenario=Scenario(availability=0.2), meter=False) as run:
+        for number in range(1, 9):
+            for turn in (this := run.round(first_model(), cohort_size=2)):
+                turn.upload(turn.model, samples=10)
+            assert number % 2 or run.rounds == this.number
+    assert [row["round"] for row in run.ledger.rounds] == list(range(1, 9))
+    assert sum(not row["trained"] for row in run.ledger.rounds) > 1
+
+
 def test_updates_that_are_altered_but_never_read_get_a_note():
     for options, notes in (
         ({}, 0),
