@@ -111,3 +111,28 @@ def test_replies_that_arent_the_model_are_absent_with_a_note(tmp_path):
     seen, ledger = play(tmp_path, 2, lambda client, model: {"sketch": np.ones(7)})
     assert seen == [None, None]
     assert noted(ledger, "no array that has the name and the shape")
+
+
+@pytest.mark.parametrize("samples", [(1, 5), (0, 5), (None, 5)])
+def test_a_model_of_many_arrays_is_measured_whole_though_in_pieces(monkeypatch, samples):
+    def policy(view):
+        seen.append(view.updates)
+        return [0, 1]
+
+    monkeypatch.setattr("fl_mmimo.engine.observing._VALUES_AT_ONCE", 10)
+    monkeypatch.setattr("fl_mmimo.engine.observing.MOST_UPDATES", 2)
+    model, seen = {"a": np.ones((3, 4)), "b": np.ones((4, 3))}, []
+    changes = np.random.default_rng(2).normal(size=(3, 2, 24)) / 100  # by round and client
+    with Run(2, "async", selection=policy, meter=False) as run:
+        for own in changes:
+            for turn in run.round(model, cohort_size=2):
+                a, b = np.split(1 + own[turn.client], 2)
+                turn.upload({"a": a.reshape(3, 4), "b": b.reshape(4, 3)}, samples[turn.client])
+    weights = samples if samples[0] else None
+    before, mean = (np.average(each, axis=0, weights=weights) for each in changes[:2])
+    found, vectors = seen[-1], np.array([*changes[1], mean, before])
+    norms = np.linalg.norm(vectors, axis=1)
+    cosines = vectors @ vectors.T / np.outer(norms, norms)
+    assert [*found.norms, found.mean_norm] == pytest.approx(norms[:3])
+    assert found.cosines == pytest.approx(cosines[:2, :2])
+    assert [*found.with_previous, found.persistence] == pytest.approx(cosines[3, :3], abs=1e-6)
