@@ -8,7 +8,7 @@ from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo.engine.observing import Observation
 from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
+from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import checkpoint, folder, upgrade
 from fl_mmimo.records.checkpoint import Checkpoint, Model
 from fl_mmimo.records.ledger import load_run
@@ -38,7 +38,8 @@ def restore(engine: Engine) -> Model | None:
     assert out is not None
     upgrade.finish(out)
     stored, wanted = folder.read_settings(out), books.ledger.settings
-    refuse_changes(stored, wanted)
+    with collecting(books.notes):
+        refuse_changes(stored, wanted)
     if not (path := out / folder.CHECKPOINT).exists():
         if len(load_run(out).rows_of()) > 1:
             raise InputError(f"{path} is missing, so the run can't go on. Start a new one.")

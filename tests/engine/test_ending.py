@@ -13,11 +13,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 
 def play(cohorts):
     """Client 0 trains, client 1 fails, and client 2 has too much data for the deadline."""
-    with Run(3, "async", scenario=Scenario(), samples=[10, 10, 1e9], meter=False) as run:
+    cell = Scenario(cycles_per_sample=1e4)
+    with Run(3, "async", scenario=cell, samples=[10, 10, 1e9], meter=False) as run:
         for cohort in cohorts:
             for turn in run.round(first_model(), cohort):
                 if turn.client != 1:
-                    turn.upload(turn.model, samples=10, flops=1e6)
+                    turn.upload(turn.model, samples=10)
     return run.ledger
 
 
