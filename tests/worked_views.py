@@ -1,7 +1,8 @@
-"""A policy's view, made by hand for a case that can be worked out on paper."""
+"""Views for a policy, made by hand for cases that can be worked out on paper."""
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import History
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.tariff import Linear, Tariff
 from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.registry import load_policy
 
@@ -75,3 +77,28 @@ def make_view(
 
 def choose(name, **view):
     return sorted(load_policy(name)[1](make_view(**view)))
+
+
+def priced_view(count=2, size=1, round_=2, state=None, time_price_w=0.0, bits=False, **arrays):
+    """A view with round prices: a turn costs 0.64 J once awake, and 0.004 J for each sample.
+
+    It takes `turn_s`, and `sample_s` for each sample. With `bits`, a bit a value has a price too.
+    """
+    values = {"samples": 1e6, "samples_trained": 0, "times_trained": 0, "loss": NAN, "wait": 1}
+    values |= {"reach_j": 0, "reach_s": 0, "battery_j": math.inf, "turn_j": 0.64}
+    values |= {"sample_j": 0.004, "turn_s": 0.1, "sample_s": 1e-6, "bit_j": 0.01 * bits}
+    view = SimpleNamespace(**{k: np.full(count, v, float) for k, v in (values | arrays).items()})
+
+    def tariff(second_j, cohort_size=None):
+        turn_j, nothing = view.turn_j + view.reach_j + second_j * view.reach_s, np.zeros(count)
+        return Tariff(
+            Linear(turn_j, view.sample_j, view.bit_j, view.bit_j),
+            Linear(view.reach_s, nothing, nothing, nothing),
+            Linear(view.turn_s, view.sample_s, nothing, nothing),
+        )
+
+    vars(view).update(round=round_, cohort_size=size, state={} if state is None else state)
+    vars(view).update(available=np.full(count, True), candidates=np.arange(count), updates=None)
+    vars(view).update(deadline_s=1.0, extends=False, time_price_w=time_price_w, tariff=tariff)
+    vars(view).update(bits_per_value=(4.0, 1.0) if bits else None, rng=np.random.default_rng(0))
+    return view

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from fl_mmimo import InputError, Scenario, SelectionView
+from fl_mmimo.compression.costs import MOST_BITS
 from fl_mmimo.selection.energy_aware import cohort_lesson
 from fl_mmimo.selection.registry import load_policy
-from worked_views import NAN, choose, make_view
+from worked_views import NAN, choose, make_view, priced_view
 
 
 @pytest.mark.parametrize("name", ["energy-aware", "lyapunov"])
@@ -142,3 +143,38 @@ def test_a_policy_is_found_by_its_file_or_in_the_working_folder(tmp_path, monkey
     assert load_policy("by_module:pick")[1](None) == "by_module"
     assert load_policy("../there/by_path.py:pick")[1](None) == "by_path"
     assert sys.path == before
+
+
+def test_a_fixed_pool_stays_until_none_of_it_can_be_reached():
+    def pool(**case):
+        orders = load_policy("fixed-pool")[1](make_view(state=state, **case))
+        assert {order.samples for order in orders} == {64}
+        return sorted(order.client for order in orders)
+
+    state = {}
+    assert pool(samples=[9, 8, 1, 2]) == pool(samples=[1, 1, 9, 9]) == [0, 1]
+    assert pool(available=[False, True, True, True]) == [1]
+    assert pool(available=[False, False, True, True]) == [2, 3]
+
+
+@pytest.mark.parametrize("name", ["joint", "adaptive"])
+@pytest.mark.parametrize(
+    ("case", "chosen"),
+    [
+        ({"samples": [0, 1, 0], "turn_j": [0.1, 1e9, 0.1]}, 1),  # only it has data
+        ({"samples": 0, "turn_j": [9, 0.1, 9]}, 1),
+        ({"turn_s": [3, 2, 3], "turn_j": [0.1, 9, 0.1]}, 1),  # nobody is in time
+        ({"turn_s": [0.85, 0.1, 0.1], "turn_j": [0.1, 1, 9]}, 1),
+        # A client whose turn can't be shortened may use all of the deadline.
+        ({"turn_s": [0.85, 0.1, 1.1], "turn_j": [0.5, 9, 0.1], "sample_s": [0, 1e-6, 0]}, 0),
+    ],
+)
+def test_who_gets_a_short_turn(name, case, chosen):
+    assert [order.client for order in load_policy(name)[1](priced_view(3, **case))] == [chosen]
+
+
+@pytest.mark.parametrize("name", ["joint", "adaptive"])
+def test_bits_stay_between_what_the_law_of_harm_and_the_coder_allow(name):
+    for bit_j, bits in ((1e3, (1.5, 0.5)), (1e-30, (MOST_BITS, MOST_BITS))):
+        (order,) = load_policy(name)[1](priced_view(bits=True, bit_j=bit_j))
+        assert (order.downlink_bits_per_value, order.uplink_bits_per_value) == bits

@@ -2,16 +2,19 @@
 
 import itertools
 import json
+import math
 
 import numpy as np
 import pytest
 
 from fl_mmimo import InputError, Scenario
 from fl_mmimo.report.scores import jain_index
+from fl_mmimo.selection.joint import joint
 from fl_mmimo.selection.registry import load_policy
 from ledgers import column, table
 from toy_clients import Clients
 from toy_loop import Loop, train
+from worked_views import priced_view
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=(100, 200)).astype("f4")]
@@ -124,6 +127,36 @@ def test_its_memory_is_of_the_clients_that_it_has_heard():
 
     run(rounds=3, clients=2000, selection=policy)
     assert max(sizes) < 300
+
+
+@pytest.mark.parametrize(
+    ("case", "appeal"),
+    [
+        ({"wait": [1, 4]}, 2),
+        ({"samples_trained": [3e6, 0]}, 2),
+        ({"samples": [1e6, 1]}, None),
+        ({"samples": [1e6, 1], "sample_j": [0.004, 0], "wait": [1, 4]}, 2),  # it ignores orders
+        ({"loss": [1, 3]}, 3),
+    ],
+)
+def test_a_client_may_cost_more_by_the_cube_root_of_its_appeal(case, appeal):
+    def order(turn_j):
+        view = priced_view(3, state={"cohort": [0, 1, 2]}, turn_j=[0.64, turn_j, 0.64], **arrays)
+        return joint(view)[0]
+
+    arrays = {key: [*values, values[0]] for key, values in case.items()}
+    samples = order(0.64).samples
+    most_j = (0.64 + 0.004 * samples) * (appeal or 1 / samples) ** (1 / 3)
+    most_j -= case.get("sample_j", [0, 0.004])[1] * samples
+    assert (order(most_j - 0.01).client == 1, order(most_j + 0.01).client == 1) == (True, False)
+
+
+def test_a_loss_counts_against_the_running_level_of_all_losses():
+    state = {"cohort": [0, 1, 2]}
+    joint(priced_view(3, state=state, loss=[math.exp(-1), math.exp(3), math.inf]))
+    assert state["cohort"] == [1]
+    joint(priced_view(3, state=state, loss=math.exp(8)))
+    assert state["surprise"] == pytest.approx({"0": -2, "1": (2 + 6) / 2})  # the level is now 2
 
 
 def test_its_settings():

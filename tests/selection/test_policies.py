@@ -127,10 +127,25 @@ def test_a_lost_turn_gets_the_mean_reward_of_its_round():
     assert state["lost"] == [(2, 1200)]
 
 
-def test_oorts_pacer_lets_slower_clients_in_when_rewards_are_flat():
-    for recent, percentile in (([5.0] * 40, 35), ([5.0] * 21 + [1.0] * 19, 30)):
-        choose(FEDSCALE, state=(state := {"recent": recent}), **OORT)
-        assert state["percentile"] == percentile
+@pytest.mark.parametrize(
+    ("since", "round_", "before", "after"),
+    [
+        *((1.1, 40, 50, 55), (0.8, 40, 50, 50), (1, 41, 50, 50), (1, 40, 98, 100)),
+        *((6, 40, 50, 45), (5.9, 40, 50, 50), (6, 40, 7, 5)),
+    ],
+)
+def test_oorts_pacer_lets_slower_clients_in_when_rewards_are_flat(since, round_, before, after):
+    # Rewards are compared over two windows of 20 rounds, and this round adds none.
+    state = {"recent": [10.0] * 21 + [0.0] * 18 + [round(200 * since)], "percentile": before}
+    choose(FEDSCALE, state=state, **OORT | {"round_": round_})
+    assert (state["percentile"], len(state["recent"]), state["recent"][-1]) == (after, 40, 0)
+
+
+def test_oorts_pacer_counts_the_rewards_of_the_exploited_clients_alone():
+    state, case = {}, {"count": 8, "size": 4, "round_": 40, "wait": [1] * 4 + [40] * 4}
+    choose(FEDSCALE, state=state, loss=1, loss_rms=[1] * 4 + [NAN] * 4, **case)
+    choose(FEDSCALE, state=state, loss=1, loss_rms=[2] * 4 + [9] * 4, times_trained=1, **case)
+    assert state["recent"] == [0, 2 * 600]
 
 
 @pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
@@ -149,15 +164,21 @@ def test_the_one_line_rule():
     assert choose("one-line", given={"own_energy_j": [1, 1, 1, 2]}, **case) == [1, 2]
 
 
-@pytest.mark.parametrize(("round_", "unseen"), [(2, 9), (30, 5), (200, 3)])
-def test_oort_explores_less_and_less(round_, unseen):
+@pytest.mark.parametrize(
+    ("name", "round_", "unseen"),
+    [
+        *(("oort", 2, 9), ("oort", 30, 5), ("oort", 200, 3)),
+        *((FEDSCALE, 30, 5), (FEDSCALE, 31, 4), (FEDSCALE, 200, 3)),  # it rounds down
+    ],
+)
+def test_oort_explores_less_and_less(name, round_, unseen):
     seen = np.arange(40) < 20
     case = {
         "wait": np.where(seen, 1, round_),
         "loss": np.where(seen, 1, NAN),
         "loss_rms": np.where(seen, 1, NAN),
     }
-    assert sum(c >= 20 for c in choose("oort", count=40, size=10, round_=round_, **case)) == unseen
+    assert sum(c >= 20 for c in choose(name, count=40, size=10, round_=round_, **case)) == unseen
 
 
 def test_eafl():
