@@ -58,3 +58,19 @@ def test_what_a_run_cant_use_gets_a_note(tmp_path):
     assert Run(1, scenario=Scenario(reference_power_dbm=15)).ledger.settings["notes"] == [
         "reference_power_dbm has no effect without a client table of RSRP."
     ]
+
+
+def test_the_seed_places_the_clients_and_loss_key_names_their_loss():
+    def policy(view):
+        seen.append((view.gain_db[0], view.loss[0]))
+        return [0]
+
+    seen = []
+    for seed in (0, 0, 1):
+        with Run(2, "async", seed=seed, selection=policy, loss_key="own", meter=False) as run:
+            for _ in range(2):
+                for turn in run.round(first_model(), cohort_size=1):
+                    turn.upload(turn.model, 10, flops=1e6, metrics={"own": 0.5, "loss": 9})
+    gains, losses = zip(*seen[1::2], strict=True)
+    assert gains[0] == gains[1] != gains[2]
+    assert losses == (0.5,) * 3
