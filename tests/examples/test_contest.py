@@ -11,6 +11,7 @@ from fl_mmimo import InputError, Scenario, load_run
 from fl_mmimo_mnist import compare
 from fl_mmimo_mnist.contest import results, rules, tuned_file, tuning
 from fl_mmimo_mnist.contest.running import Contest, Standing
+from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.experiment import Experiment
 from fl_mmimo_mnist.job import Job, Training
 from programs import EXAMPLES, run
@@ -147,6 +148,28 @@ def test_a_stored_tuning_holds_only_under_its_own_conditions(stored):
         with pytest.raises(InputError, match=said):
             tuned_file.read(path, replace(contest, bases={"mnist-95": job}))
     assert tuned_file.read(path, replace(contest, bases={"mnist-97": base})) == {}
+
+
+def test_our_stored_tuning_fits_todays_contest_and_limits_its_fresh_runs(tmp_path, monkeypatch):
+    def base(task):
+        training = Training(dataset=task.training["dataset"])
+        job = Job(out=tmp_path, data_dir=None, training=training, design="sb")
+        return replace(job, scenario=Scenario.load("5g-phones"), rounds=rules.MOST_ROUNDS)
+
+    monkeypatch.setattr("fl_mmimo_mnist.data.load", lambda _, name: DATASETS[name])  # its digest
+    bases = {name: base(task) for name, task in rules.TASKS.items()}
+    contest = Contest(bases, rules.CONTENDERS, [1000, 1001], [5], lambda jobs, title: None)
+    known = tuned_file.read(EXAMPLES / "contest_tuned.json", contest)
+    assert known.keys() == bases.keys()
+
+    own = known["mnist-95"].contenders
+    own["joint"] = own["joint"]._replace(score=tuning.Score(math.inf, 0))
+    one = replace(contest, bases={"mnist-95": bases["mnist-95"]})
+    one = replace(one, known={"mnist-95": known["mnist-95"]})
+    limits_j = {each.contender: each.jobs[0].energy_budget_j for each in one.play()}
+    assert limits_j[rules.PLAIN] is None
+    assert limits_j["joint"] == 1.5 * own[rules.PLAIN].score.energy_j
+    assert limits_j[rules.OURS] == 3 * own[rules.OURS].score.energy_j
 
 
 @pytest.mark.parametrize(

@@ -60,8 +60,7 @@ class Contest:
         plain_j |= self._plain_j({task: targets[task] for task in targets if task not in plain_j})
         standings = []
         for (task, name), tuned in self._tuned(targets, plain_j, known).items():
-            usual_j = min(tuned.score.energy_j, plain_j[task])
-            most_j = None if name == PLAIN else GIVE_UP_FRESH * usual_j
+            most_j = None if name == PLAIN else _fresh_limit_j(tuned.score.energy_j, plain_j[task])
             jobs = self._jobs(task, name, tuned.settings, self.fresh_seeds, targets[task], most_j)
             standings.append(Standing(task, name, targets[task], tuned, jobs))
         self.run_jobs([job for each in standings for job in each.jobs], "Fresh seeds")
@@ -153,6 +152,11 @@ class Contest:
                     found[key] = end.value
                     del trials[key]
         return {key: found[key] for key in tunings}
+
+
+def _fresh_limit_j(tuned_j: float, plain_j: float) -> float:
+    """The joules at which a fresh run is given up. What failed in tuning gets no more than then."""
+    return GIVE_UP_FRESH * min(tuned_j, plain_j) if tuned_j < math.inf else GIVE_UP * plain_j
 
 
 def joules_to(ledger: Ledger, target: float) -> float:
