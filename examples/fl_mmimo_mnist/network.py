@@ -19,6 +19,7 @@ from fl_mmimo_mnist.datasets.description import Bytes, Dataset
 from fl_mmimo_mnist.job import Training
 
 Shape = tuple[int, ...]  # of one image
+TEST_BATCH = 1000
 
 
 def build(model: str, seed: int, shape: Shape = (1, 28, 28)) -> nn.Module:
@@ -93,21 +94,24 @@ def train(
     return seen.mean().item(), seen.square().mean().sqrt().item()
 
 
-@torch.no_grad()
+@torch.inference_mode()
+def _scores(network: nn.Module, images: Tensor) -> Tensor:
+    return torch.cat([network(batch) for batch in images.split(TEST_BATCH)])
+
+
 def test(network: nn.Module, images: Tensor, labels: Tensor) -> tuple[float, float]:
     """Mean loss and accuracy."""
-    scores = torch.cat([network(batch) for batch in images.split(250)])
+    scores = _scores(network, images)
     correct = int((scores.argmax(dim=1) == labels).sum())
     return cross_entropy(scores, labels).item(), correct / len(labels)
 
 
-@torch.no_grad()
 def accuracy_by_label(model: str, weights: Mapping[str, NDArray[Any]], found: Images) -> Floats:
     """The accuracy of stored weights on the test images of each label."""
     network = build(model, 0, found.test_images.shape[1:])
     network.load_state_dict({key: torch.tensor(weights[key]) for key in network.state_dict()})
     images, labels = tensors(found.test_images, found.test_labels, found.dataset)
-    answers = torch.cat([network(batch) for batch in images.split(250)]).argmax(dim=1)
+    answers = _scores(network, images).argmax(dim=1)
     return np.bincount(found.test_labels, (answers == labels).numpy()) / np.bincount(
         found.test_labels
     )
