@@ -16,7 +16,9 @@ FRESH_PASSES = 2.0  # data counts as unused for so many passes, whatever its los
 MOST_SURPRISE = 2.0  # a client's loss counts as at most so many times that of fresh data
 RARITY = 1.5  # the power of a client's distinctness in its lesson
 RIDGE, LEAST_DISTINCTNESS = 0.3, 0.05  # these keep noisy cosines from giving wild weights
-FORGETTING_ROUNDS = 30.0  # in which a client that has left comes to count as a new one
+# A client that has left comes to count as a new one in so many rounds. With far fewer, the same
+# clients are called back in turn, and labels that none of them holds are never found.
+FORGETTING_ROUNDS = 150.0
 
 
 def read(view: SelectionView) -> Floats:

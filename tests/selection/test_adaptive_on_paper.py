@@ -44,9 +44,9 @@ def test_a_lesson_follows_the_loss_over_that_of_fresh_data_and_then_recovers():
     )
     state["cohort"] = []
     assert lessons_after(state, [50, 1, 0], loss=0)[:2] == pytest.approx(
-        [(share + (1 - share) / 30) ** 0.5, 1]
+        [(share + (1 - share) / 150) ** 0.5, 1]
     )
-    for _ in range(110):
+    for _ in range(550):
         found = lessons_after(state, [50, 50, 50], loss=[0, 0, -1])
     assert (found, state["shares"]) == ([1, 1, 0.2], {})
 
@@ -68,7 +68,7 @@ def test_of_two_that_are_alike_the_more_used_one_is_rated_low():
     twin, rare = rarities(5 / 6)  # cosines are running means
     found = lessons_after(state, [8, 0, 0, 0], np.eye(3).tolist())
     assert found == pytest.approx([twin / 2, rare, rare, 1])
-    faded = [each + (1 - each) / 30 for each in (twin, twin, rare, 1)]
+    faded = [each + (1 - each) / 150 for each in (twin, twin, rare, 1)]
     assert lessons_after(state, [0] * 4) == pytest.approx(faded)
 
 
