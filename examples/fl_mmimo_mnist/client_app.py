@@ -56,13 +56,10 @@ def _receive(
     return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 
-_activations_per_sample = lru_cache(maxsize=1)(network.activations_per_sample)  # a forward pass
-
-
 def _work(model: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, float]:
     """A turn's activations and parameter updates, as metrics. The server knows its FLOPs."""
     parameters = sum(each.numel() for each in model.parameters())
-    each = _activations_per_sample(model, images.shape[1:])
+    each = network.activations_per_sample(model, images.shape[1:])
     return {
         "mmimo-activations": each * epochs * len(images),
         "mmimo-parameter-updates": parameters * epochs * math.ceil(len(images) / batch_size),
@@ -99,7 +96,7 @@ def make_client_app(setup: Setup) -> ClientApp:
         loss, accuracy = network.test(model, images, labels)
         metrics = MetricRecord({"num-examples": len(labels), "loss": loss, "accuracy": accuracy})
         # A forward pass is a third of training.
-        each = _activations_per_sample(model, images.shape[1:])
+        each = network.activations_per_sample(model, images.shape[1:])
         metrics["mmimo-activations"] = each * len(labels) / 3
         return Message(RecordDict({"metrics": metrics}), reply_to=message)
 
