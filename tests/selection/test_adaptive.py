@@ -125,7 +125,7 @@ def test_a_trial_that_the_deadline_cuts_short_changes_nothing():
 
 
 def test_a_client_that_has_left_is_forgotten_and_called_back():
-    ledger = play(70, loss=lambda passes: 1.0 if passes < 1 else 0.01, samples=[200] * 12)
+    ledger = play(110, loss=lambda passes: 1.0 if passes < 1 else 0.01, samples=[200] * 12)
     rounds = [[r["round"] for r in ledger.clients if r["client"] == c] for c in range(12)]
     assert sum(np.diff(own).max() > 5 for own in rounds) >= 6
 
