@@ -23,8 +23,9 @@ include_patterns = ["*.md", "docs/*.md", "docs/*.ipynb"]
 default_role = "code"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
 nb_execution_mode, nb_execution_in_temp, nb_execution_raise_on_error = "force", True, True
-nb_execution_timeout, nb_output_stderr = 300, "remove"
+nb_execution_timeout, nb_output_stderr, nb_merge_streams = 300, "remove", True
 autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
+napoleon_attr_annotations = False  # numpy's array types, written out, would bury the text
 html_theme, html_title, html_math_renderer = "furo", "fl-mmimo", "mathml"
 html_show_sourcelink = html_copy_source = smartquotes = False
 html_show_search_summary = False  # a page that was opened as a file may not fetch another
@@ -67,6 +68,13 @@ def _entry(module, name, found):
     return f"\n```{{eval-rst}}\n.. {directive}:: {module}.{name}{members}\n```\n"
 
 
+def _with_dashes(app, tree, page):
+    """Sphinx leaves the dash after an argument's name to smart quotes, which would spoil flags."""
+    for text in list(tree.findall(nodes.Text)):
+        if text == " -- ":
+            text.parent.replace(text, nodes.Text(" \N{EN DASH} "))
+
+
 def _front_page(app, error):
     page = '<meta http-equiv="refresh" content="0; url=README.html">'
     (app.outdir / "index.html").write_text(page)
@@ -75,4 +83,5 @@ def _front_page(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", _as_mathml("inline"), _as_mathml("block"))
     app.connect("source-read", _complete)
+    app.connect("doctree-resolved", _with_dashes)
     app.connect("build-finished", _front_page)
