@@ -13,7 +13,7 @@ from fl_mmimo.rounds.view import SelectionView
 
 MEMORY_ROUNDS = 6.0  # of the running means
 FRESH_PASSES = 2.0  # data counts as unused for so many passes, whatever its loss
-MOST_SURPRISE = 2.0  # a client's loss counts as at most so many times that of fresh data
+MOST_SURPRISE = 1.5  # a client's loss counts as at most so many times that of fresh data
 RARITY = 1.5  # the power of a client's distinctness in its lesson
 RIDGE, LEAST_DISTINCTNESS = 0.3, 0.05  # these keep noisy cosines from giving wild weights
 # A client that has left comes to count as a new one in so many rounds. With far fewer, the same
@@ -53,8 +53,8 @@ def _freshness(view: SelectionView) -> Floats:
         shares[str(client)] = toward(before.get(str(client), 1.0), share)
     by_loss = 1.0 * (has_loss & bool(state.get("fresh")))
     by_loss[list(map(int, shares))] = list(shares.values())
-    by_passes = FRESH_PASSES / np.maximum(passes, FRESH_PASSES)
-    freshness: Floats = np.sqrt(np.where(passes > 1, np.maximum(by_loss, by_passes), 1))
+    by_passes = np.sqrt(FRESH_PASSES / np.maximum(passes, FRESH_PASSES))
+    freshness: Floats = np.where(passes > 1, np.maximum(by_loss, by_passes), 1)
     return freshness
 
 

@@ -21,6 +21,10 @@ def steady(client, steps, round_):
     return AXES[0] * steps**0.5
 
 
+def own_way(client, steps, round_):
+    return AXES[client] * steps**0.5
+
+
 def play(rounds, selection="adaptive", update=steady, loss=lambda passes: 1.0, **options):
     """`update` gives a client's change, and `loss` its loss after so many passes over its data."""
     options = {"scenario": REAL, "samples": [400] * 30, "design": "async"} | options
@@ -60,14 +64,16 @@ def test_it_keeps_the_largest_clients_awake_for_short_compressed_turns():
 
 
 def test_it_wakes_others_once_the_loss_says_that_the_data_is_used_up():
-    def own_way(client, steps, round_):
-        return AXES[client] * steps**0.5
-
     lasting = play(45, update=own_way)
     fading = play(45, update=own_way, loss=lambda passes: 0.3**passes)
     assert woken(lasting) == lasting.rounds[0]["trained"]
     assert woken(fading) >= 2 * fading.rounds[0]["trained"]
     assert sum(row["wait_s"] > 0.5 for row in fading.rounds) <= 4  # newcomers come together
+
+
+def test_it_leaves_data_whose_loss_settles_at_half_that_of_fresh_data():
+    ledger = play(30, update=own_way, loss=lambda passes: 1.0 if passes < 1 else 0.5)
+    assert woken(ledger) == 2 * ledger.rounds[0]["trained"]
 
 
 @pytest.mark.parametrize("loss", [None, 0.0, -1.0])

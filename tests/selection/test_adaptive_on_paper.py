@@ -37,14 +37,14 @@ def test_a_lesson_follows_the_loss_over_that_of_fresh_data_and_then_recovers():
     share, fresh = 1 + (1 / 2 - 1) / 6, 2 + (5 - 2) / 2 / 6  # half of the cohort is still fresh
     share += (0.5 / fresh - share) / 6
     surprise = 1 + (3 / 2 - 1) / 6
-    surprise += (2 - surprise) / 6  # 5 over the fresh loss counts as 2
+    surprise += (1.5 - surprise) / 6  # 5 over the fresh loss counts as 1.5
     turns = {"times_trained": [2, 1, 2], "loss": [0.5, 5, math.nan]}
     assert lessons_after(state, [50, 1.5, 50], **turns) == pytest.approx(
-        np.sqrt([share, surprise, 2 / 50])
+        [share, surprise, (2 / 50) ** 0.5]
     )
     state["cohort"] = []
     assert lessons_after(state, [50, 1, 0], loss=0)[:2] == pytest.approx(
-        [(share + (1 - share) / 150) ** 0.5, 1]
+        [share + (1 - share) / 150, 1]
     )
     for _ in range(550):
         found = lessons_after(state, [50, 50, 50], loss=[0, 0, -1])
