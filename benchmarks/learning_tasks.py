@@ -43,6 +43,11 @@ def mlp(norm=nn.Identity):
     return nn.Sequential(nn.Flatten(), *layers)
 
 
+def reader_of_rows(norm=nn.Identity):
+    """An LSTM that reads an image as seven steps of four rows."""
+    return Recurrent(nn.Sequential(nn.Flatten(), nn.Unflatten(1, (7, 112)), norm(7)), 112, 10)
+
+
 def images(dataset, skew, seed, data_dir):
     source = data.locate(data_dir, False, dataset)
     if source is None:
@@ -74,15 +79,17 @@ TASKS = {
     "next-character": Task(
         lambda: Recurrent(nn.Embedding(SYMBOLS, 16), 16, SYMBOLS), source_code, rate=1.0
     ),
-    "rows": Task(  # an image as seven steps of four rows
-        lambda: Recurrent(nn.Sequential(nn.Flatten(), nn.Unflatten(1, (7, 112))), 112, 10),
-        partial(images, "mnist", "dirichlet:0.3"),
-        rate=0.1,
-    ),
+    "rows": Task(reader_of_rows, partial(images, "mnist", "dirichlet:0.3"), rate=0.1),
     "batch-norm": Task(
         partial(mlp, nn.BatchNorm1d), partial(images, "fashion-mnist", "dirichlet:0.3"), rate=0.05
     ),
     "skew": Task(mlp, partial(images, "fashion-mnist", "dirichlet:0.05"), rate=0.05),
     "one-label": Task(mlp, partial(images, "mnist", "shards:1"), rate=0.05),
     "momentum": Task(mlp, partial(images, "mnist", "dirichlet:0.3"), rate=0.01, momentum=0.9),
+    "all-at-once": Task(
+        partial(reader_of_rows, nn.BatchNorm1d),
+        partial(images, "fashion-mnist", "dirichlet:0.1"),
+        rate=0.02,
+        momentum=0.9,
+    ),
 }
