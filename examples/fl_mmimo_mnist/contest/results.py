@@ -86,7 +86,7 @@ def report(standings: Sequence[Standing], judged: Sequence[str], out: Path) -> N
     from fl_mmimo_mnist.contest import plot
 
     style.save(plot.draw(standings), out / "contest.png")
-    rows = [row_of(standing, job) for standing in standings for job in standing.jobs]
+    rows = _rows_of_all(standings)
     folder.write_table(out / "contest.csv", rows)
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
@@ -117,6 +117,16 @@ def report(standings: Sequence[Standing], judged: Sequence[str], out: Path) -> N
             f"On {each.task}, {each.contender} did best at the end of the range of "
             f"{', '.join(each.tuned.at_an_end)}. It may do better beyond."
         )
+
+
+def _rows_of_all(standings: Sequence[Standing]) -> list[Row]:
+    """Every run's figures, under a progress bar, as replaying the runs takes minutes."""
+    runs, rows = [(standing, job) for standing in standings for job in standing.jobs], []
+    with terminal.progress(len(runs), "Scoring") as show:
+        for standing, job in runs:
+            rows.append(row_of(standing, job))
+            show(len(rows), job.out.name)
+    return rows
 
 
 def _median(rows: Sequence[Row], key: str) -> str:
