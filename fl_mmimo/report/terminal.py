@@ -10,7 +10,7 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InfeasibleError, InputError
@@ -36,7 +36,8 @@ def note(message: object) -> None:
 def progress(total: int, what: str) -> Iterator[Callable[[int, str], None]]:
     """Show a progress bar. Yields a function that takes the steps done and a status."""
     console = Console(stderr=True)
-    status = TextColumn("{task.fields[status]}", markup=False)
+    narrow = Column(no_wrap=True, max_width=32)  # or a long status crowds out the bar and the count
+    status = TextColumn("{task.fields[status]}", markup=False, table_column=narrow)
     columns = (
         TextColumn(what, markup=False),
         BarColumn(),

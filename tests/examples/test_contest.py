@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from fl_mmimo import InputError, Scenario, load_run
+from fl_mmimo.report import terminal
 from fl_mmimo_mnist import compare
 from fl_mmimo_mnist.contest import results, rules, tuned_file, tuning
 from fl_mmimo_mnist.contest.running import Contest, Standing
@@ -120,7 +121,18 @@ def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
     )
     assert row["half_tail_j"] < row["energy_j"]
     assert -0.15 < row["worst_tenth"] - ledger.rounds[-1]["accuracy"] < 0
-    assert f"{float(rows[0]['energy_j']) / row['energy_j']:.3g}" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert f"{float(rows[0]['energy_j']) / row['energy_j']:.3g}" in printed.out
+    assert "Scoring" in printed.err
+
+
+def test_a_long_name_of_a_run_leaves_room_for_the_count_of_runs(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with terminal.progress(100, "Fresh seeds") as show:
+        show(12, "my_policy-lr=0.1-" * 8)
+    line = capsys.readouterr().err
+    assert "Fresh seeds" in line
+    assert "12/100" in line
 
 
 @pytest.fixture
