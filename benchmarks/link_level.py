@@ -90,7 +90,7 @@ def compare(
 ) -> dict[str, tuple[float, float]]:
     """Per case, the worst deviation from the model: relative, and in standard errors."""
     from fl_mmimo import Scenario
-    from fl_mmimo.model import radio
+    from fl_mmimo.physics import radio
     from fl_mmimo.studies import multicast as closed
 
     rng, count = np.random.default_rng(seed), len(gain_db)

@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 import fl_mmimo
-from fl_mmimo.model.notes import collecting
+from fl_mmimo.common.notes import collecting
 from fl_mmimo.records.ledger import held_accuracies
 from learning_tasks import CLIENTS, TASKS
 

@@ -10,7 +10,7 @@ import fl_mmimo
 import fl_mmimo_flower
 from fl_mmimo.loop.round import Round, Update
 from fl_mmimo.loop.turn import Turn
-from fl_mmimo.rounds.updates import Updates
+from fl_mmimo.selection.updates import Updates
 from fl_mmimo_flower.offline import SWITCHES
 
 os.environ.update(SWITCHES)  # the reference imports Flower

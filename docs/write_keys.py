@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from fl_mmimo import Problem, Scenario
-from fl_mmimo.model import keys
-from fl_mmimo.model.problem import CLIENT_CHECKS
+from fl_mmimo.physics import keys
+from fl_mmimo.physics.problem import CLIENT_CHECKS
 
 PAGE = Path(__file__).with_name("keys.md")
 HEAD = """# Keys of a scenario
 
-<!-- docs/write_keys.py writes this page from fl_mmimo/model/keys.py. -->
+<!-- docs/write_keys.py writes this page from fl_mmimo/physics/keys.py. -->
 
 A [scenario file](files.md#the-scenario), `--set KEY=VALUE` and `Scenario(...)` take these keys, and
 `fl-mmimo keys` lists them. A device's constant that is unset comes from

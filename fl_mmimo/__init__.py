@@ -1,15 +1,11 @@
 """What a federated-learning run costs on a massive-MIMO cell, made as small as it can be."""
 
 from fl_mmimo.allocation.allocate import allocate
-from fl_mmimo.allocation.answers import link_times_s
 from fl_mmimo.allocation.audit import audit
+from fl_mmimo.allocation.custom import link_times_s
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.inputs.reading import read_clients
-from fl_mmimo.loop.run import Run
-from fl_mmimo.meter.ahead import flops_of
-from fl_mmimo.model.errors import (
+from fl_mmimo.common.errors import (
     AuditError,
     FlMmimoError,
     FlMmimoWarning,
@@ -17,16 +13,20 @@ from fl_mmimo.model.errors import (
     InputError,
     SolverError,
 )
-from fl_mmimo.model.path_loss import (
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.reading import read_clients
+from fl_mmimo.loop.run import Run
+from fl_mmimo.meter.static_flops import flops_of
+from fl_mmimo.physics.path_loss import (
     line_of_sight_probability,
     paper_path_loss_db,
     uma_path_loss_db,
     umi_path_loss_db,
 )
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records.ledger import Ledger, load_run
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.selection.view import SelectionView
 
 __all__ = [
     "Allocation",

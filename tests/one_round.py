@@ -3,7 +3,7 @@
 from fl_mmimo import Scenario, read_clients
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.single_round import problem_from_table
-from fl_mmimo.model.notes import collecting
+from fl_mmimo.common.notes import collecting
 
 
 def round_of(path, scenario=None, round_=None, **options):

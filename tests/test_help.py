@@ -14,7 +14,7 @@ import pytest
 import fl_mmimo
 import fl_mmimo_flower
 from fl_mmimo import InputError, Problem, Run, Scenario, allocate
-from fl_mmimo.model.keys import MEANINGS
+from fl_mmimo.physics.keys import MEANINGS
 from programs import BIN, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")

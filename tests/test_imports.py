@@ -1,12 +1,13 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 ROOMS = (
-    "model allocation inputs cell compression meter rounds records selection report engine loop "
-    "replay studies cli"
+    "common physics allocation inputs cell compression meter rounds selection records report "
+    "engine loop studies cli"
 )
 LAYERS = [
     *(f"fl_mmimo.{name}" for name in ROOMS.split()),
@@ -38,6 +39,24 @@ def test_imports_run_in_one_direction():
                     checked += 1
     assert checked > 300
     assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+        for root in (ROOT, ROOT / "strategies", ROOT / "examples")
+        for path in root.glob("fl_mmimo*/**/*.py")
+    }
+    imports = {
+        module: {
+            whole if (whole := f"{node.module}.{alias.name}") in files else node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for module, path in files.items()
+    }
+    assert set(TopologicalSorter(imports).static_order()) > files.keys()
 
 
 def test_importing_is_light_and_leaves_the_environment_alone():

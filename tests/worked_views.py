@@ -15,8 +15,8 @@ from fl_mmimo.loop.run import ADVICE
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import History
 from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.prices import Linear, Tariff
 from fl_mmimo.rounds.situation import Situation
-from fl_mmimo.rounds.tariff import Linear, Tariff
 from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.registry import load_policy
 

@@ -15,10 +15,10 @@ import typer
 from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
 from fl_mmimo.allocation.schemes import compiling_meanwhile, parse_schemes
 from fl_mmimo.cli import flags
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import unknown_name
+from fl_mmimo.common.notes import collecting, printable
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import unknown_name
-from fl_mmimo.model.notes import collecting, printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES

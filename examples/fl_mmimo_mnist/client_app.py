@@ -10,9 +10,9 @@ from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from torch import Tensor, nn
 
-from fl_mmimo.model.notes import collecting
-from fl_mmimo.model.problem import Ints
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.common.notes import collecting
+from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.physics.problem import Ints
 from fl_mmimo_flower import compression_mod
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.job import Training

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from fl_mmimo import FlMmimoError, InputError, load_run
 from fl_mmimo.allocation.allocate import method_named
 from fl_mmimo.cli import flags
+from fl_mmimo.common.notes import collecting
 from fl_mmimo.engine import resuming
-from fl_mmimo.model.notes import collecting
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import replace_file, writing
 from fl_mmimo.report import terminal

@@ -11,8 +11,8 @@ import typer
 from fl_mmimo import FlMmimoError, InputError
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
-from fl_mmimo.model import checks
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common import checks
+from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, scores, terminal
 from fl_mmimo.studies import scoring

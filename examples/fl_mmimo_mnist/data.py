@@ -10,9 +10,9 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo_mnist.datasets import DATASETS, mnist
 from fl_mmimo_mnist.datasets.description import Bytes, Dataset
 

@@ -12,9 +12,9 @@ from flwr.serverapp.strategy import FedAvg, FedAvgM
 from fl_mmimo import ClientTable, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import compile_for, parse_schemes
+from fl_mmimo.common import checks
+from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.inputs.client_table import device_column, in_partition_order
-from fl_mmimo.model import checks
-from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
 from fl_mmimo_mnist import data, network, testing

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo import InputError, Scenario
-from fl_mmimo.model import checks
+from fl_mmimo.common import checks
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.models import MODELS
 from fl_mmimo_mnist.partition import parsed

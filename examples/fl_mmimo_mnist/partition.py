@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Ints
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
+from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.physics.problem import Ints
 from fl_mmimo_mnist.datasets.description import Bytes
 
 PARTITIONS = "iid; dirichlet:A, as in dirichlet:0.3; or shards:N, for N label-sorted shards each."

@@ -1,27 +1,58 @@
 """`allocate`: pick the method, enforce its limits, and audit its result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, fields, replace
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fl_mmimo.allocation import heuristic
-from fl_mmimo.allocation.answers import with_powers_per_beam
 from fl_mmimo.allocation.audit import audit_schedule
-from fl_mmimo.allocation.designs import DESIGNS, design_named
-from fl_mmimo.allocation.designs.design import OWN
-from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.own import METHODS, Allocator, OwnMethod
+from fl_mmimo.allocation.custom import METHODS, Allocator, OwnMethod, with_powers_per_beam
+from fl_mmimo.allocation.designs import DESIGNS, OWN, Design, Spatial, design_named
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import (
+from fl_mmimo.allocation.schedule import ANY_ROUND
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import (
     InfeasibleError,
     InputError,
     SolverError,
     missed_deadline,
     unknown_name,
 )
-from fl_mmimo.model.problem import Array, Ints, Problem
+from fl_mmimo.physics.problem import Array, Ints, Problem
+
+
+class _Solver(NamedTuple):
+    """The method `newton` for one design. Each function takes the problem, then the design."""
+
+    solve: Callable[[Problem, Any, Ints | None], Allocation]  # the third is any fixed orders
+    shortest_deadline_s: Callable[[Problem, Any], float]
+    meets_deadline: Callable[[Problem, Any], bool]
+
+
+@cache
+def _newton(design: Design) -> _Solver:
+    """A design's solver, loaded when it is first needed: numba and SciPy take seconds."""
+    if isinstance(design, Spatial):
+        from fl_mmimo.allocation.newton import compiling
+        from fl_mmimo.allocation.newton import solve as beams
+
+        if design.has_orders:
+            compiling.before_first_sessions(compile_fixed_rates)
+        return _Solver(beams.solve, beams.shortest_deadline_s, beams.meets_deadline)
+    from fl_mmimo.allocation.orthogonal import solve
+
+    return {
+        "fdma": _Solver(solve.in_bands, solve.shortest_in_bands_s, solve.fits_in_bands),
+        "tdma": _Solver(solve.in_slots, solve.shortest_in_slots_s, solve.fits_in_slots),
+    }[design.name]
+
+
+def compile_fixed_rates() -> None:
+    """Compile all that the paper's designs need, but for the solver of sessions."""
+    allocate(ANY_ROUND, "async")
 
 
 def allocate(
@@ -70,7 +101,7 @@ def allocate(
         return _by_own(problem, with_powers_per_beam(chosen, method), method)
     if method == "newton":
         given = None if orders is None else _positions(orders, problem.num_clients)
-        allocation = chosen.solve(problem, given)
+        allocation = _newton(chosen).solve(problem, chosen, given)
     elif method == "sca":
         seed = checks.whole("seed", seed, lowest=0)
         allocation = _by_sca(problem, with_powers_per_beam(chosen, method), seed)
@@ -96,7 +127,7 @@ def shortest_deadline_s(problem: Problem, design: str, method: str) -> float:
     chosen = design_named(design)
     if method == "heuristic":
         return heuristic.shortest_deadline_s(problem, with_powers_per_beam(chosen, method))
-    least_s = chosen.shortest_deadline_s(problem)
+    least_s = _newton(chosen).shortest_deadline_s(problem, chosen)
     if isinstance(method, OwnMethod):
         return method.shortest_deadline_s(problem, with_powers_per_beam(chosen, method), least_s)
     return least_s
@@ -110,7 +141,7 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
         return shortest_deadline_s(problem, design, method) <= problem.deadline_s
     if isinstance(method, OwnMethod):
         return _attempt(problem, with_powers_per_beam(chosen, method), method) is not None
-    return chosen.meets_deadline(problem)
+    return _newton(chosen).meets_deadline(problem, chosen)
 
 
 def most_clients(design: str, method: str) -> int:
@@ -136,7 +167,7 @@ def _attempt(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation
     try:
         return method.attempt(problem, design)
     except SolverError:
-        if design.meets_deadline(problem):
+        if meets_deadline(problem, design.name, "newton"):
             raise
         return None  # an impossible round is no allocator's fault
 
@@ -172,8 +203,9 @@ def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
             "method newton, or leave these at their defaults."
         )
     # A local method can't prove a round infeasible. newton settles that, and supplies nothing else.
-    if not design.meets_deadline(problem):
-        raise missed_deadline(design.name, problem.deadline_s, design.shortest_deadline_s(problem))
+    if not meets_deadline(problem, design.name, "newton"):
+        shortest_s = shortest_deadline_s(problem, design.name, "newton")
+        raise missed_deadline(design.name, problem.deadline_s, shortest_s)
     return sca.solve(problem, design, seed)
 
 

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.spatial import Spatial, link_times
+from fl_mmimo.allocation.designs import Spatial, link_times
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz, fastest_round_s
-from fl_mmimo.model import radio
-from fl_mmimo.model.energy import Link
-from fl_mmimo.model.errors import missed_deadline
-from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
+from fl_mmimo.common.errors import missed_deadline
+from fl_mmimo.physics import radio
+from fl_mmimo.physics.energy import Link
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.radio import rate_laws
 
 Rates = Callable[[Floats, Floats], Floats]  # from the powers, and the clients in each session
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fl_mmimo.allocation.designs import design_named
-from fl_mmimo.model.display import html_table
-from fl_mmimo.model.energy import ENERGY_PARTS, Bill, Link, frozen, make_bill
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
-from fl_mmimo.model.timeline import Timeline
+from fl_mmimo.common.display import html_table
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.physics.energy import ENERGY_PARTS, Bill, Link, Timeline, frozen, make_bill
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)

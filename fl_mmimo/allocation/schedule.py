@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fl_mmimo.allocation.designs.design import Design
-from fl_mmimo.allocation.designs.spatial import Spatial, link_times
+from fl_mmimo.allocation.designs import Design, Spatial, link_times
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.model import radio
-from fl_mmimo.model.energy import Link, make_bill
-from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics import radio
+from fl_mmimo.physics.energy import Link, make_bill
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.radio import rate_laws
 
 # Allocating this makes a method load or compile all that it needs.
 ANY_ROUND = Problem.from_dict(

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fl_mmimo.allocation.allocate import allocate, method_named, most_clients
-from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
-from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.own import METHODS, Allocator
+from fl_mmimo.allocation.allocate import allocate, compile_fixed_rates, method_named, most_clients
+from fl_mmimo.allocation.custom import METHODS, Allocator
+from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, Spatial, design_named
 from fl_mmimo.allocation.schedule import ANY_ROUND
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
 
 
 class Scheme(NamedTuple):
@@ -65,7 +64,7 @@ def compiling_meanwhile(schemes: Sequence[Scheme]) -> Iterator[Callable[[], bool
 
     designs = [design_named(each.design) for each in schemes if each.quick_method == "newton"]
     compiled = [design for design in designs if isinstance(design, Spatial)]
-    jobs = [compiling.compile_fixed_rates] * bool(compiled)
+    jobs = [compile_fixed_rates] * bool(compiled)
     jobs += [compiling.compile_sessions] * any(design.has_orders for design in compiled)
     with compiling.in_helpers(jobs) as helpers:
         if not helpers:

@@ -7,12 +7,12 @@ import numpy as np
 
 from fl_mmimo.cell.presets import DEVICES, HARDWARE, WORK_COSTS
 from fl_mmimo.cell.scenario import Scenario, device_kinds
+from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.inputs.columns import DEVICE_NAMES
-from fl_mmimo.model.energy import frozen
-from fl_mmimo.model.problem import Floats, Ints, check_frequencies, one_or_each
-from fl_mmimo.model.processor import Processors
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.physics.energy import frozen
+from fl_mmimo.physics.problem import Floats, Ints, check_frequencies, one_or_each
+from fl_mmimo.physics.processor import Processors
 
 
 class Hardware(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.model.timeline import Timeline
+from fl_mmimo.physics.energy import Timeline
+from fl_mmimo.physics.problem import Floats, Ints
 
 COLUMN = "modem_idle_j"
 STATES = np.array(["listening", "tail", "idle"])

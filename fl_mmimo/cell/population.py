@@ -11,13 +11,13 @@ from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.hardware import Hardware, hardware_of
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.table_in_cell import in_cell
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import collecting, some, warn
+from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
-from fl_mmimo.model.energy import freeze_arrays
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import collecting, some, warn
-from fl_mmimo.model.problem import Floats, Ints, Mask
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.physics.energy import freeze_arrays
+from fl_mmimo.physics.problem import Floats, Ints, Mask
 
 MAX_CLIENTS = 1_000_000
 

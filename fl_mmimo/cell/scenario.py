@@ -7,7 +7,7 @@ from functools import partial
 from os import PathLike
 from typing import Any
 
-from fl_mmimo.cell import misleading, work_mix
+from fl_mmimo.cell import scenario_checks, work_mix
 from fl_mmimo.cell.presets import (
     BASE_STATIONS,
     DEVICES,
@@ -17,13 +17,14 @@ from fl_mmimo.cell.presets import (
     WORK_COSTS,
     Devices,
 )
+from fl_mmimo.common import checks
+from fl_mmimo.common.display import html_table
+from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import scenario_file
-from fl_mmimo.model import checks, keys
-from fl_mmimo.model.display import html_table
-from fl_mmimo.model.errors import InputError, unknown_name
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.path_loss import LIGHT_M_S, URBAN
-from fl_mmimo.model.problem import CELL_CHECKS, CLIENT_CHECKS, Problem
+from fl_mmimo.physics import keys
+from fl_mmimo.physics.path_loss import LIGHT_M_S, URBAN
+from fl_mmimo.physics.problem import CELL_CHECKS, CLIENT_CHECKS, Problem
 
 AUTO, DEFAULT_DEADLINE_S = "auto", 1.0
 THERMAL_NOISE_DBM_HZ = -174.0
@@ -182,7 +183,7 @@ class Scenario:
         for key in left:
             kinds = {getattr(DEVICES[name], key) for name in device_names(self)}
             values[key] = _OfDevices(*kinds) if len(kinds) == 1 else None
-        misleading.refuse_impossible(values)
+        scenario_checks.refuse_impossible(values)
         if self.min_distance_m >= self.side_m / 2:
             raise InputError(
                 f"min_distance_m is {self.min_distance_m:g}, which leaves no room in a cell with "
@@ -192,7 +193,9 @@ class Scenario:
             if values[first] and values[second]:
                 raise InputError(f"{first} and {second} set the same thing. Give only one.")
         _check_devices(self)
-        misleading.note_odd(values, vars(Scenario), noise_follows=noise_follows_bandwidth(self))
+        scenario_checks.note_odd(
+            values, vars(Scenario), noise_follows=noise_follows_bandwidth(self)
+        )
         if self.speed_m_s:
             # A channel holds while the user moves a quarter of a wavelength.
             coherence_s = LIGHT_M_S / (self.carrier_ghz * 1e9) / (4 * self.speed_m_s)
@@ -304,10 +307,10 @@ class Scenario:
         if "alpha" not in changes and has_paper_cpu(self):
             given_cycles = max(problem.cycles) if "cycles" in changes else 0
             if (
-                given_cycles > misleading.REAL_CYCLES_PER_ROUND
-                or devices.cycles_per_sample > misleading.REAL_CYCLES_PER_SAMPLE
+                given_cycles > scenario_checks.REAL_CYCLES_PER_ROUND
+                or devices.cycles_per_sample > scenario_checks.REAL_CYCLES_PER_SAMPLE
             ):
-                misleading.note_paper_cpu()
+                scenario_checks.note_paper_cpu()
         return problem
 
 

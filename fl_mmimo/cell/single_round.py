@@ -7,17 +7,17 @@ from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell import work_mix
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.hardware import hardware_of
-from fl_mmimo.cell.lasting import note_single_rounds
-from fl_mmimo.cell.misleading import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
+from fl_mmimo.cell.idle_energy import note_single_rounds
 from fl_mmimo.cell.presets import PAPER_BITS
 from fl_mmimo.cell.scenario import Scenario, device_constants, has_paper_cpu
+from fl_mmimo.cell.scenario_checks import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.table_in_cell import in_cell
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.path_loss import URBAN
-from fl_mmimo.model.problem import Floats, Problem, one_or_each
+from fl_mmimo.physics.path_loss import URBAN
+from fl_mmimo.physics.problem import Floats, Problem, one_or_each
 
 
 def problem_from_table(

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs.client_table import ClientTable, gives_channels
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
 
 _FOR_DISTANCES = ("channel", "shadowing_db", "shadowing_correlation", "carrier_ghz")
 _FOR_PLACING = ("side_m", "min_distance_m", "speed_m_s")

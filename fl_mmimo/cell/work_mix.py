@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_mmimo.cell.presets import FLOPS_PER_CYCLE
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.notes import warn
+from fl_mmimo.physics.problem import Floats
 
 # The median of the 52 networks in examples/measured_training.csv, which span 0.1 to 6 times this.
 ACTIVATIONS_PER_FLOP = 1.2e-3

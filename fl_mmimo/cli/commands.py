@@ -13,15 +13,15 @@ from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
 from fl_mmimo.allocation.result import bill_of
 from fl_mmimo.allocation.schemes import parse_schemes
-from fl_mmimo.cell.lasting import COSTS
+from fl_mmimo.cell.idle_energy import COSTS
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.single_round import problem_from_table
-from fl_mmimo.cli import flags, judging, replaying
+from fl_mmimo.cli import comparing, flags, replaying
+from fl_mmimo.common.errors import InputError, naming_clients, unknown_name
+from fl_mmimo.common.notes import printable, warn
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model import keys
-from fl_mmimo.model.errors import InputError, naming_clients, unknown_name
-from fl_mmimo.model.notes import printable, warn
+from fl_mmimo.physics import keys
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row
@@ -154,8 +154,8 @@ def list_keys(
 
 
 app.command()(replaying.replay)
-app.command()(judging.compare)
-app.command()(judging.report)
+app.command()(comparing.compare)
+app.command()(comparing.report)
 
 
 def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:

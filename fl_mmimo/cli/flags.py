@@ -9,9 +9,9 @@ import typer
 from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cli.old_typer import App
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model.errors import InputError
 
 CELL = "The cell"
 DESIGN_NAMES = ", ".join(f"{name} ({design.title})" for name, design in DESIGNS.items())

@@ -8,19 +8,18 @@ from typing import Annotated, Any
 import typer
 
 from fl_mmimo.cli import flags
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import printable
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import printable
 from fl_mmimo.records import folder
-from fl_mmimo.replay.charging import Replay
-from fl_mmimo.replay.logged import read_table
-from fl_mmimo.replay.script import Script
-from fl_mmimo.replay.stored import read_run
-from fl_mmimo.replay.terms import Changes
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.studies import replay_sweep, sweep
+from fl_mmimo.studies.replay.changes import Changes
+from fl_mmimo.studies.replay.charging import Replay
+from fl_mmimo.studies.replay.script import Script, read_table
+from fl_mmimo.studies.replay.stored import read_run
 
 _TAKE_A_LIST = ("devices", "cpu_classes_hz")
 

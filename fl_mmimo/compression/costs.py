@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
 
 Amount = TypeVar("Amount", float, NDArray[np.float64])
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import some
 from fl_mmimo.compression.client import Place
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import some
 
 Exact = tuple[str | int, ...]
 

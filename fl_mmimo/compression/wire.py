@@ -1,6 +1,6 @@
 """Read and write the small parts of a payload, trusting no length that it states."""
 
-from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.common.errors import FlMmimoError
 
 
 class PayloadError(FlMmimoError):

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from fl_mmimo.common.notes import retract, warn
 from fl_mmimo.engine.options import Options
-from fl_mmimo.model.notes import retract, warn
 from fl_mmimo.records.ledger import in_per_cent
 from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.rounds.answers import Answer

@@ -1,18 +1,23 @@
 """The server's half of compression. It holds the open round's models, and nothing per client."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
+from fl_mmimo.common.notes import warn
+from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.compression import client as client_coder
-from fl_mmimo.compression import codec, decoding
+from fl_mmimo.compression import codec, decoding, relative
 from fl_mmimo.compression.client import Arrays, Payloads, Place, Received, Terms, saved_bytes
+from fl_mmimo.compression.entropy import sample_of
 from fl_mmimo.compression.exact import name_of, positions_of
 from fl_mmimo.compression.frame import Mode
+from fl_mmimo.compression.rounding import FINER_WHEN_SMALL
 from fl_mmimo.compression.wire import PayloadError
-from fl_mmimo.engine import distortion
-from fl_mmimo.engine.books import Books
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.engine.run_state import RunState
+from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.orders import Order
@@ -60,22 +65,22 @@ class Decoded(NamedTuple):
 class Coder:
     """Codes a round's downloads, and decodes the answers to them."""
 
-    def __init__(self, books: Books) -> None:
-        self._books, self._options = books, books.options
+    def __init__(self, state: RunState) -> None:
+        self._state, self._options = state, state.options
         self._sent: dict[int, tuple[Arrays, Terms]] = {}
 
     def encode(self, order: Order, offer: Offer) -> tuple[CodedModel, Download]:
         """One client's download and its size. Clients' errors are independent, and so cancel."""
         assert order.downlink_bits_per_value
         assert order.uplink_bits_per_value
-        books, arrays = self._books, offer.arrays()
-        rng = generator(self._options.seed, Stream.ROUNDING, books.round, order.client)
+        state, arrays = self._state, offer.arrays()
+        rng = generator(self._options.seed, Stream.ROUNDING, state.round, order.client)
         names = [name_of(place) for place in arrays]
         exact = positions_of(self._options.exact, list(arrays))
         terms = Terms(int(rng.integers(2**53)), order.uplink_bits_per_value, tuple(sorted(exact)))
         self._sent[order.client] = arrays, terms
         # No training would make up for the error of an array that it leaves unchanged.
-        exact |= {at for at, name in enumerate(names) if name in books.frozen}
+        exact |= {at for at, name in enumerate(names) if name in state.frozen}
         coded = codec.encode(list(arrays.values()), order.downlink_bits_per_value, rng, exact=exact)
         payloads = {place: each.payload for place, each in zip(arrays, coded, strict=True)}
         if (saved := saved_bytes(arrays, payloads)) <= 0:
@@ -83,8 +88,8 @@ class Coder:
                 warn("Compression finds nothing to save in the model, so it goes as it is.")
             return CodedModel({}, terms), offer.download
         found = {name: each.distortion for name, each in zip(names, coded, strict=True)}
-        distortion.record(books.recorder, "downlink", found)
-        distortion.remark(found, {name_of(place): each.size for place, each in arrays.items()})
+        _record_distortion(state.recorder, "downlink", found)
+        _note_distortion(found, {name_of(place): each.size for place, each in arrays.items()})
         bits, values = offer.download.bits - 8 * saved, sum(each.rounded_values for each in coded)
         return CodedModel(payloads, terms), offer.download._replace(bits=bits, coded_values=values)
 
@@ -107,10 +112,10 @@ class Coder:
                     each.mode is Mode.COPY and name in unchanged
                 )
                 (unchanged if is_same else changed).add(name)
-            errors = {name_of(place): distortion.of_upload(each) for place, each in decoded.items()}
-            distortion.record(self._books.recorder, "uplink", errors)
+            errors = {name_of(place): _upload_distortion(each) for place, each in decoded.items()}
+            _record_distortion(self._state.recorder, "uplink", errors)
         if changed:  # a round that has trained nothing shows nothing
-            self._books.frozen = frozenset(unchanged - changed)
+            self._state.frozen = frozenset(unchanged - changed)
         return found
 
 
@@ -125,3 +130,40 @@ def _decoded(upload: Upload, sent: Arrays, terms: Terms) -> dict[Place, decoding
         if upload.payloads[place].label not in (None, (str(array.dtype), array.shape)):
             raise PayloadError("its label names another shape or type")
     return decoded
+
+
+FAR_BEYOND = 5.0  # times the other arrays' distortion
+HARMLESS = 0.3  # weights bear this much, whatever the others get
+
+
+def _upload_distortion(decoded: decoding.Decoded) -> float:
+    """An uploaded array's error over its typical value, from the step that it was rounded to."""
+    if not decoded.step:
+        return relative.ERROR * (decoded.mode is Mode.RELATIVE)
+    sample = np.abs(sample_of(decoded.array.ravel(), 256).astype(float))
+    return decoded.step / math.sqrt(6) / float(np.median(sample[sample > 0])) if sample.any() else 0
+
+
+def _record_distortion(recorder: Recorder, link: str, found: Mapping[str, float]) -> None:
+    """Store each array's worst distortion on a link, to two digits so that it seldom changes."""
+    stored = recorder.ledger.settings.get("distortion", {})
+    earlier = stored.get(link, {})
+    worst = {name: max(float(f"{new:.2g}"), earlier.get(name, 0)) for name, new in found.items()}
+    recorder.note(distortion=stored | {link: earlier | worst})
+
+
+def _note_distortion(found: Mapping[str, float], sizes: Mapping[str, int]) -> None:
+    """Name the array of a download that has fared far worse than the others, if one has."""
+    # Small arrays get finer steps by design, which says nothing of their values.
+    shares = {name: own / sizes[name] ** FINER_WHEN_SMALL for name, own in found.items() if own}
+    if len(shares) < 2:
+        return
+    *others, worst = sorted(shares, key=shares.__getitem__)
+    usual_share = np.median([shares[other] for other in others])
+    if found[worst] > HARMLESS and shares[worst] > FAR_BEYOND * usual_share:
+        warn(
+            f"Compression distorts the array {worst!r} far more than the others. If its small "
+            "values matter, list it in exact=[...].",
+            f"Its error is {found[worst]:.0%} of its typical value, and theirs "
+            f"{np.median([found[other] for other in others]):.0%}.",
+        )

@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_mmimo.allocation.allocate import check_size
+from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.notes import collecting, warn
+from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.compression.client import Arrays
 from fl_mmimo.compression.wire import PayloadError
-from fl_mmimo.engine import ending
-from fl_mmimo.engine.books import Books
+from fl_mmimo.engine import stopping
 from fl_mmimo.engine.coding import CodedModel, Coder, Decoded, Offer, Upload
 from fl_mmimo.engine.evaluating import Ask, Evaluator
-from fl_mmimo.engine.observing import Arrival, Observation
 from fl_mmimo.engine.options import Options
-from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.model.notes import collecting, warn
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.engine.run_state import RunState
 from fl_mmimo.rounds import auto_deadline, batteries, remarks
 from fl_mmimo.rounds.answers import read_answer
 from fl_mmimo.rounds.beliefs import Beliefs
-from fl_mmimo.rounds.choosing import checked_choice, checked_state
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.messages import Download, Reply
 from fl_mmimo.rounds.orders import Order
@@ -30,8 +28,9 @@ from fl_mmimo.rounds.planning import Plan, make_plan
 from fl_mmimo.rounds.settling import missed_deadline, pool_workload, settle
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, charges_of
-from fl_mmimo.rounds.view import Policy, SelectionView
 from fl_mmimo.selection.registry import reads_updates
+from fl_mmimo.selection.updates import Arrival, Observation
+from fl_mmimo.selection.view import Policy, SelectionView, checked_choice, checked_state
 
 
 class Dispatch(NamedTuple):
@@ -52,17 +51,17 @@ class Receipt(NamedTuple):
 class Engine:
     """Takes a run through its rounds.
 
-    Its books, `policy_state` and `observation` are all that a round leaves to the next.
+    Its `state`, `policy_state` and `observation` are all that a round leaves to the next.
     """
 
     def __init__(self, options: Options) -> None:
-        self.options, self.books = options, Books(options)
+        self.options, self.state = options, RunState(options)
         self.rules = Rules(options.schemes, options.on_infeasible)
-        self.evaluator = Evaluator(self.books, self.rules)
+        self.evaluator = Evaluator(self.state, self.rules)
         self.policy_state: dict[str, Any] = {}
         self.observation = Observation()
         self.picks_deadline = options.auto_deadline
-        self._coder = Coder(self.books) if options.compression else None
+        self._coder = Coder(self.state) if options.compression else None
         self._orders: dict[int, Order] = {}
         self._offers: Mapping[int, Offer] = {}
         self._plan: Plan | None = None
@@ -72,18 +71,18 @@ class Engine:
         self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
     ) -> None:
         """Step 1: move the channels on to this round."""
-        if round_ <= self.books.round:
+        if round_ <= self.state.round:
             raise InputError("This wrapper has already run. Create a new one for each run.")
-        remarks.on_model(self.books.model, model)
+        remarks.on_model(self.state.model, model)
         self._orders, self._plan = {}, None
-        self.books.open_round(round_, connected, names, model)
+        self.state.open_round(round_, connected, names, model)
 
     def choose(
         self, policy: Policy, cohort_size: int, ask: Ask, allowed: Sequence[int] | None = None
     ) -> list[int]:
         """Step 2: the policy's cohort out of the `allowed`, or nobody if nobody is available."""
         self._check_size(cohort_size)
-        self._orders, name, now = {}, str(self.options.selection), self.books.now
+        self._orders, name, now = {}, str(self.options.selection), self.state.now
         available, rules = now.world.reachable & now.alive, self._rules_for({})
         if allowed is not None:
             available &= np.isin(np.arange(now.world.count), allowed)
@@ -93,13 +92,13 @@ class Engine:
         view = SelectionView(
             cohort_size=cohort_size,
             available=available,
-            rng=generator(self.options.seed, Stream.SELECTION, self.books.round),
+            rng=generator(self.options.seed, Stream.SELECTION, self.state.round),
             state=self.policy_state,
             _updates=self.observation.updates or self.observation.absent_because,
             _now=now,
             _rules=rules,
             _probe=lambda clients: self.evaluator.probe(clients, rules, ask),
-            _advice=self.books.advice,
+            _advice=self.state.advice,
         )
         cohort, orders = checked_choice(name, policy(view), view)
         self._orders = {client: order.under(now.rates) for client, order in orders.items()}
@@ -146,11 +145,11 @@ class Engine:
         if self.picks_deadline and replies:
             plan = self._with_picked_deadline(plan, replies)
         exchange = self._unaggregated = settle(plan, replies, summed)
-        self.books.recorder.note(work=plan.beliefs.typical_work())
+        self.state.recorder.note(work=plan.beliefs.typical_work())
         if error := missed_deadline(plan, exchange):
             self.abort()
             raise error
-        remarks.on_training(plan.beliefs.now, exchange, summed, self.books.advice)
+        remarks.on_training(plan.beliefs.now, exchange, summed, self.state.advice)
         self._observe(exchange, uploads, decoded, summed)
         return {
             turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
@@ -161,80 +160,80 @@ class Engine:
         """Say whether the server made use of the updates."""
         exchange, self._unaggregated = self._unaggregated, None
         if exchange:
-            self.books.book(exchange if used else exchange.discarded())
+            self.state.book(exchange if used else exchange.discarded())
 
     def record(self) -> bool:
         """Step 5: write the round into the ledger. Returns whether there was one to write."""
         self.receive({})  # if no reply has come at all
-        if not (books := self.books).is_open:
+        if not (state := self.state).is_open:
             return False
         self.aggregated(used=False)  # if aggregation raised
         self.evaluator.settle({})
-        turns = [t for each in books.exchanges if each.phase is Phase.TRAIN for t in each.turns]
-        books.record_round(batteries.gone_flat(books.now, self.rules, turns))
-        ending.check_progress(books.ledger)
+        turns = [t for each in state.exchanges if each.phase is Phase.TRAIN for t in each.turns]
+        state.record_round(batteries.gone_flat(state.now, self.rules, turns))
+        stopping.check_progress(state.ledger)
         return True
 
     def end(self) -> bool:
         """Record the round if it is still open, once no more of its accuracy is to come."""
         recorded = self.record()
-        self.books.accuracy.remark()
+        self.state.accuracy.remark()
         return recorded
 
     def abort(self) -> None:
         """Before an error leaves the run: record a round whose training has spent its energy."""
-        booked = any(exchange.phase is Phase.TRAIN for exchange in self.books.exchanges)
+        booked = any(exchange.phase is Phase.TRAIN for exchange in self.state.exchanges)
         # Neither a full disk nor a note that the user has made an error may hide the cause.
         with suppress(FlMmimoError), collecting([], quiet=True):
             try:
-                if self._unaggregated or (booked and self.books.is_open):
+                if self._unaggregated or (booked and self.state.is_open):
                     self.record()
             finally:
-                self.books.recorder.note(status="failed")
+                self.state.recorder.note(status="failed")
 
     def abandon(self) -> None:
         """Forget a round that has begun, but that its clients will never finish."""
         self._plan = self._unaggregated = None
-        self.books.abandon_round()
+        self.state.abandon_round()
 
     def close(self, error: BaseException | None = None) -> None:
         """End the run, in order or by this error, and leave its status and its plot."""
         if error is None:
             self.end()
             self.note_status("finished")
-            self.books.draw()
+            self.state.draw()
             return
         with suppress(FlMmimoError):  # a full disk must not hide the cause
             if isinstance(error, Exception):
                 self.abort()
             else:
-                self.books.recorder.note(status="interrupted")
-            self.books.draw()
+                self.state.recorder.note(status="interrupted")
+            self.state.draw()
 
     def reason_to_stop(self) -> str | None:
         """Why no further round should run, if there is a reason."""
-        books = self.books
-        return ending.reason_to_stop(self.options, books.ledger, books.accuracy.awaits_central)
+        state = self.state
+        return stopping.reason_to_stop(self.options, state.ledger, state.accuracy.awaits_central)
 
     def note_status(self, otherwise: str) -> None:
         """Put the reason to stop, or else this status, into run.json."""
-        status = ending.qualified(self.reason_to_stop() or otherwise, self.books.ledger)
-        self.books.recorder.note(status=status)
+        status = stopping.qualified(self.reason_to_stop() or otherwise, self.state.ledger)
+        self.state.recorder.note(status=status)
 
     def metrics(self) -> dict[str, float]:
         """The leading scheme's figures for the open round so far."""
-        exchanges = self.books.exchanges if self.books.is_open else []
+        exchanges = self.state.exchanges if self.state.is_open else []
         charged = [each.allocations[self.rules.lead] for each in exchanges if each.allocations]
         energy_j = sum(each.energy_j(self.rules.lead) for each in exchanges) + 0.0
         return {
             "energy_j": energy_j,
-            "cumulative_energy_j": self.books.ledger.energy_j + energy_j,
+            "cumulative_energy_j": self.state.ledger.energy_j + energy_j,
             "latency_s": sum(allocation.latency_s for allocation in charged) + 0.0,
         }
 
     @property
     def _now(self) -> Situation:
-        return replace(self.books.now, orders=self._orders)
+        return replace(self.state.now, orders=self._orders)
 
     def _rules_for(self, offers: Mapping[int, Download]) -> Rules:
         if not self.picks_deadline:
@@ -251,7 +250,7 @@ class Engine:
         """The replies that can be read, and the arrays of those that were coded."""
         options = self.options
         replies = {
-            client: read_answer(upload.answer, options.loss_key, True, self.books.advice)
+            client: read_answer(upload.answer, options.loss_key, True, self.state.advice)
             for client, upload in uploads.items()
         }
         if self._coder is None:
@@ -264,7 +263,7 @@ class Engine:
             if isinstance(fault, PayloadError):
                 warn(
                     "A coded update couldn't be read, so its client counts as failed.",
-                    f"Of client {client} in round {self.books.round}: {fault}.",
+                    f"Of client {client} in round {self.state.round}: {fault}.",
                 )
         return (
             {c: replies[c]._replace(coded_values=d.rounded_values) for c, d in decoded.items()},
@@ -288,17 +287,17 @@ class Engine:
             return Arrival(offers[client].arrays(), received, uploads[client].answer)
 
         clients = sorted(turn.client for turn in exchange.turns if turn.outcome in USED)
-        self.observation = self.observation.after(self.books.round, clients, arrival, summed)
+        self.observation = self.observation.after(self.state.round, clients, arrival, summed)
 
     def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
-        workload, books = pool_workload(plan, replies), self.books
+        workload, state = pool_workload(plan, replies), self.state
         deadline_s = auto_deadline.picked_s(
-            workload, plan.rules, plan.cohort, list(replies), books.round
+            workload, plan.rules, plan.cohort, list(replies), state.round
         )
         self.picks_deadline = False
-        books.keep_deadline(deadline_s)
+        state.keep_deadline(deadline_s)
         plan = auto_deadline.under(plan, self.rules, deadline_s)
-        books.world = plan.beliefs.now.world
+        state.world = plan.beliefs.now.world
         return plan
 
     def _check_size(self, clients: int) -> None:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.allocation.designs import DESIGNS
-from fl_mmimo.engine.books import Books
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.engine.run_state import RunState
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.answers import Answer, read_answer
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
@@ -24,14 +24,14 @@ EVALUATION_BATCH = 20
 class Evaluator:
     """Plans and charges probes and evaluations, in batches that the cell can serve."""
 
-    def __init__(self, books: Books, rules: Rules) -> None:
-        self._books, self._rules = books, rules
+    def __init__(self, state: RunState, rules: Rules) -> None:
+        self._state, self._rules = state, rules
         self._plans: list[Plan] = []
 
     @property
     def charges(self) -> bool:
         """Whether federated evaluation is part of the open round."""
-        return self._books.options.charge_evaluation and self._books.is_open
+        return self._state.options.charge_evaluation and self._state.is_open
 
     def plan(self, offers: Mapping[int, Download]) -> set[int]:
         """The clients that are to evaluate: all that can be reached and can pay, however slow."""
@@ -47,12 +47,12 @@ class Evaluator:
 
     def probe(self, clients: Sequence[int], rules: Rules, ask: Ask) -> Floats:
         """These clients' losses on the round's model, NaN without an answer."""
-        books, losses = self._books, dict[int, float | None]()
-        asked = {client for client in clients if 0 <= client < books.world.count}
+        state, losses = self._state, dict[int, float | None]()
+        asked = {client for client in clients if 0 <= client < state.world.count}
         unhurried = self._given_more_time(sorted(asked))
         groups = (replace(rules, on_infeasible="extend"), unhurried), (rules, asked - unhurried)
         for own_rules, group in groups:
-            for plan in self._in_batches(own_rules, Phase.PROBE, dict.fromkeys(group, books.model)):
+            for plan in self._in_batches(own_rules, Phase.PROBE, dict.fromkeys(group, state.model)):
                 for turn in self._booked(plan, ask(list(plan.cohort)) if plan.cohort else {}).turns:
                     if turn.reply and turn.outcome in USED:
                         losses[turn.client] = turn.reply.loss
@@ -63,7 +63,7 @@ class Evaluator:
 
         Training can be compressed or shortened, while a probe sends the whole model.
         """
-        now = self._books.now
+        now = self._state.now
         fewest = min(
             filter(None, (each.fewest_samples for each in now.history.recent)), default=None
         )
@@ -76,27 +76,27 @@ class Evaluator:
         }
 
     def _booked(self, plan: Plan, answers: Mapping[int, Answer]) -> Exchange:
-        options = self._books.options
+        options = self._state.options
         replies = {
-            client: read_answer(answers[client], options.loss_key, False, self._books.advice)
+            client: read_answer(answers[client], options.loss_key, False, self._state.advice)
             for client in plan.cohort
             if client in answers
         }
-        if clock := self._books.now.clock():  # earlier batches have moved it on since the plan
+        if clock := self._state.now.clock():  # earlier batches have moved it on since the plan
             plan = replace(plan, workload=replace(plan.workload, clock=clock))
-        self._books.book(exchange := settle(plan, replies))
+        self._state.book(exchange := settle(plan, replies))
         return exchange
 
     def _in_batches(
         self, rules: Rules, phase: Phase, offers: Mapping[int, Download]
     ) -> Iterator[Plan]:
-        books, method = self._books, rules.lead.method
+        state, method = self._state, rules.lead.method
         # The batches mustn't depend on which other designs are charged, so they suit them all.
         limits = [each.most_clients.get(method, EVALUATION_BATCH) for each in DESIGNS.values()]
-        by_cell = books.now.design.largest_cohort(books.options.scenario)
+        by_cell = state.now.design.largest_cohort(state.options.scenario)
         size = min(EVALUATION_BATCH, (by_cell + 1) // 2, *limits)
-        able = books.now.alive & books.world.reachable
+        able = state.now.alive & state.world.reachable
         clients = sorted(offers, key=lambda client: (not able[client], client))
         for first in range(0, len(clients), size):
             batch = {client: offers[client] for client in clients[first : first + size]}
-            yield make_plan(books.now, rules, phase, batch)
+            yield make_plan(state.now, rules, phase, batch)

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.engine.engine import Engine
-from fl_mmimo.engine.observing import Observation
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import collecting, warn
 from fl_mmimo.records import checkpoint, folder, upgrade
 from fl_mmimo.records.checkpoint import Checkpoint, Model
 from fl_mmimo.records.ledger import load_run
 from fl_mmimo.records.writing import latest, replace_file, writing
 from fl_mmimo.rounds.turns import HEARD, Outcome
+from fl_mmimo.selection.updates import Observation
 
 REPLIED = (*HEARD, Outcome.DROPOUT, Outcome.EXHAUSTED)
 # These change how long or where a run goes on, not what its rounds are.
@@ -23,22 +23,22 @@ _NO_SETTINGS = ("format", "versions", "notes", "auto_deadline", "usual_target")
 
 def save(engine: Engine, model: Model) -> None:
     """Store the run as it is after its latest recorded round, with the model that this gave."""
-    books, out = engine.books, engine.options.out
+    state, out = engine.state, engine.options.out
     assert out is not None
     with writing(out):
         sizes = {name: latest(out / name).stat().st_size for name in folder.LOGS}
-    saved = Checkpoint(books.round, books.history, engine.policy_state, model, sizes, books.frozen)
+    saved = Checkpoint(state.round, state.history, engine.policy_state, model, sizes, state.frozen)
     saved = saved._replace(updates=engine.observation.updates, mean_update=engine.observation.mean)
     replace_file(out / folder.CHECKPOINT, saved.content())
 
 
 def restore(engine: Engine) -> Model | None:
     """Put a fresh run into the state of its folder. Returns the model, None before round 1."""
-    books, out = engine.books, engine.options.out
+    state, out = engine.state, engine.options.out
     assert out is not None
     upgrade.finish(out)
-    stored, wanted = folder.read_settings(out), books.ledger.settings
-    with collecting(books.notes):
+    stored, wanted = folder.read_settings(out), state.ledger.settings
+    with collecting(state.notes):
         refuse_changes(stored, wanted)
     if not (path := out / folder.CHECKPOINT).exists():
         if len(load_run(out).rows_of()) > 1:
@@ -48,15 +48,15 @@ def restore(engine: Engine) -> Model | None:
     checkpoint.rewind_logs(out, saved)
     if stored["format"] < folder.FORMAT:
         upgrade.upgrade(out, saved)
-    books.round, books.history, engine.policy_state = saved.round, saved.history, saved.policy_state
-    books.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
-    books.recorder.take_up(load_run(out))
-    if engine.picks_deadline and any(row["outcome"] in REPLIED for row in books.ledger.clients):
+    state.round, state.history, engine.policy_state = saved.round, saved.history, saved.policy_state
+    state.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
+    state.recorder.take_up(load_run(out))
+    if engine.picks_deadline and any(row["outcome"] in REPLIED for row in state.ledger.clients):
         engine.picks_deadline = False
-        books.keep_deadline(stored["scenario"]["deadline_s"])
-    books.notes[:] = dict.fromkeys([*stored.get("notes", ()), *books.notes])
-    with books.noting():
-        books.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
+        state.keep_deadline(stored["scenario"]["deadline_s"])
+    state.notes[:] = dict.fromkeys([*stored.get("notes", ()), *state.notes])
+    with state.noting():
+        state.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
         if stored["format"] == 1:
             warn(
                 f"Rounds up to {saved.round} were charged by the first release, in which the "

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import plausibility
 from fl_mmimo.inputs.table_numbers import Blame
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 
 
 class ChannelValues(NamedTuple):

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
+from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.inputs.channel_values import ChannelValues
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.physics.problem import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

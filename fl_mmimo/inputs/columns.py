@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import units
 from fl_mmimo.inputs.units import Unit, key
-from fl_mmimo.model.errors import InputError, unknown_name
-from fl_mmimo.model.notes import warn
 
 CHANNEL_COLUMNS = ("gain_db", "path_loss_db", "distance_m", "gain_linear", "rsrp_dbm", "x_m")
 # Other programs' files have these titles too, in other senses. One that doesn't fit is ignored.

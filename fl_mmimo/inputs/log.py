@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import reading, table_numbers, table_values
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.columns import Column
 from fl_mmimo.inputs.log_columns import NEEDED, WORK, LogHeader
 from fl_mmimo.inputs.plausibility import NO_SIGNAL_TEXTS
 from fl_mmimo.inputs.table_cells import Cells
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 MOST_CLIENTS = MOST_ROUNDS = 1_000_000
 _OPTIONAL = ("samples", "accuracy", "activations", "parameter_updates")

@@ -5,10 +5,10 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.inputs import units
 from fl_mmimo.inputs.columns import Column, Header
 from fl_mmimo.inputs.units import Unit, key
-from fl_mmimo.model.errors import InputError, unknown_name
 
 NEEDED = ("round", "client", "downlink_bits", "uplink_bits")
 WORK = ("flops", "cycles")

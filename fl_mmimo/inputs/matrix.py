@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import channel_values, matlab, plausibility, table_cells, table_numbers
 from fl_mmimo.inputs.channel_values import ChannelValues
-from fl_mmimo.model.errors import InputError, unknown_name
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 
 ORIENTATIONS = ("rounds", "clients")
 SCALES = ("gain_db", "path_loss_db", "gain_linear", "rsrp_dbm")

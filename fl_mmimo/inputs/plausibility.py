@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs.table_numbers import Blame
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.physics.problem import Floats, Mask
 
 NO_SIGNAL_TEXTS = ("", "-", "--", "n/a", "na", "nan", "null", "none", "#n/a")
 _MARKS_DB = (200, 250, 255, 999, 9999, 32767, 32768, 2**31 - 1, 2**31, np.inf)

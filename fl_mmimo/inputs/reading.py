@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import collecting
 from fl_mmimo.inputs import (
     client_table,
     matrix,
@@ -20,9 +22,7 @@ from fl_mmimo.inputs.columns import (
 )
 from fl_mmimo.inputs.table_cells import Cells
 from fl_mmimo.inputs.table_values import from_cells
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import collecting
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 
 
 def read_clients(

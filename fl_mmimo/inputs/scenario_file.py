@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.inputs import text_file
-from fl_mmimo.model.errors import InputError, unknown_name
 
 FORMAT = 1
 MAX_BYTES = 1_000_000

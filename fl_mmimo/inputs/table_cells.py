@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000

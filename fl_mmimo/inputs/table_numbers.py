@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.physics.problem import Floats
 
 _DASHES = "\u2212\u2010\u2011\u2012\u2013\u2014"
 _TYPESET = str.maketrans({**dict.fromkeys(_DASHES, "-"), **dict.fromkeys("\xa0\u202f\u2009", " ")})

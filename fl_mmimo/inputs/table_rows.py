@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import some, warn
 from fl_mmimo.inputs.columns import Column
 from fl_mmimo.inputs.table_cells import Cells, Row
 from fl_mmimo.inputs.table_numbers import Blame
 from fl_mmimo.inputs.units import key
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import some, warn
-from fl_mmimo.model.problem import Ints
+from fl_mmimo.physics.problem import Ints
 
 _SUMMARY = re.compile(
     r"(grand|overall|sub)?(average|avg|mean|median|total|sum)s?(value|row|ofall\w*|allclients)?"

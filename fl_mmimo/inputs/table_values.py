@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import (
     channel_values,
     client_table,
@@ -26,9 +28,7 @@ from fl_mmimo.inputs.columns import (
     Column,
 )
 from fl_mmimo.inputs.table_cells import Cells
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 Blame = Callable[[str, int, str], InputError]  # by our name for the column, and the cell's index
 

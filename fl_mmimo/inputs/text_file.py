@@ -3,8 +3,8 @@
 import codecs
 from pathlib import Path
 
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

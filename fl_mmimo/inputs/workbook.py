@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.notes import some, warn
 from fl_mmimo.inputs.table_cells import HEADER_WITHIN_ROWS, Cells, Row
-from fl_mmimo.model.errors import InputError, unknown_name
-from fl_mmimo.model.notes import some, warn
 
 MAX_UNPACKED_BYTES = 2_000_000_000
 # Real sheets shrink 5 to 20 times. One that shrinks far more is mostly padding.

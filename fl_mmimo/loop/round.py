@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, SupportsIndex
 
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.loop.turn import Sent, Turn, Update, number
 from fl_mmimo.loop.weights import Weights
 from fl_mmimo.meter.metering import Meter
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import LOSS_KEYS
 from fl_mmimo.rounds.turns import USED
@@ -32,7 +32,7 @@ class Round:
     def __init__(
         self, engine: Engine, weights: Weights, dispatches: Mapping[int, Dispatch], metered: bool
     ) -> None:
-        self.number, self.clients = engine.books.round, tuple(dispatches)
+        self.number, self.clients = engine.state.round, tuple(dispatches)
         self._engine, self._weights, self._metered = engine, weights, metered
         self._waiting = deque(dispatches.items())
         self._sent: dict[int, Sent] = {}
@@ -82,8 +82,8 @@ class Round:
         given = metrics | ({} if accuracy is None else {"accuracy": accuracy})
         figures = {name: number(name, value) for name, value in given.items()}
         self._settled("report", needs_open=True)
-        with self._engine.books.noting():
-            self._engine.books.accuracy.report("central", figures or None)
+        with self._engine.state.noting():
+            self._engine.state.accuracy.report("central", figures or None)
         self._end()
 
     def evaluate(
@@ -104,16 +104,16 @@ class Round:
         Raises:
             InputError: If the turns haven't been taken, or the round has ended.
         """
-        engine, books, weights = self._engine, self._engine.books, Weights(model)
-        asked = self.clients if clients is None else checked_clients(clients, books.world.count)
+        engine, state, weights = self._engine, self._engine.state, Weights(model)
+        asked = self.clients if clients is None else checked_clients(clients, state.world.count)
         self._settled("evaluate", needs_open=True)
-        if engine.options.charge_evaluation and not books.is_open:
+        if engine.options.charge_evaluation and not state.is_open:
             raise InputError(
                 f"Round {self.number} went into the ledger when run.ledger or run.stopped was "
                 "read. Call evaluate before that."
             )
-        key, charged = books.accuracy.keys[0], engine.evaluator.charges
-        with books.noting():
+        key, charged = state.accuracy.keys[0], engine.evaluator.charges
+        with state.noting():
             if charged:
                 able = engine.evaluator.plan(dict.fromkeys(asked, weights.download))
                 asked = [client for client in asked if client in able]
@@ -121,7 +121,7 @@ class Round:
             if charged:
                 ends = engine.evaluator.settle(answers)
                 answers = {c: answer for c, answer in answers.items() if ends[c] in USED}
-            return books.accuracy.report_mean(answers.values())
+            return state.accuracy.report_mean(answers.values())
 
     def _turns(self) -> Iterator[Turn]:
         self._looping = self._looped = True
@@ -163,7 +163,7 @@ class Round:
             )
         self._collect()
         self._updates, engine = [], self._engine
-        with engine.books.noting():
+        with engine.state.noting():
             try:
                 self._updates = self._received()
             except Exception:
@@ -175,7 +175,7 @@ class Round:
         return self._updates
 
     def _received(self) -> list[Update]:
-        sent, self._sent, declared = self._sent, {}, self._engine.books.world.samples
+        sent, self._sent, declared = self._sent, {}, self._engine.state.world.samples
         for client, _ in list(self._waiting)[:1]:
             warn(
                 "The loop over a round's turns was left early, so the remaining clients count as "
@@ -198,7 +198,7 @@ class Round:
         if self._all_turns_taken and not (self._is_over or self._looping):
             self._settled("the ledger")
         if self._updates is not None:
-            with self._engine.books.noting():
+            with self._engine.state.noting():
                 self._engine.record()
 
     def _end(self) -> None:
@@ -212,7 +212,7 @@ class Round:
             )
         self._settled("the next round")
         self._is_over = True
-        with self._engine.books.noting():
+        with self._engine.state.noting():
             if self._is_altered and not self._was_read:
                 warn(
                     "A round's updates were compressed or lost, but this.updates was never read. "
@@ -228,7 +228,7 @@ class Round:
         self._collect()
         self._is_over = True
         self._engine.abandon()
-        with self._engine.books.noting():
+        with self._engine.state.noting():
             warn(f"Round {self.number} was left before its last turn, and isn't in the ledger.")
 
 

@@ -6,24 +6,23 @@ from os import PathLike
 from types import TracebackType
 from typing import Any, Self, SupportsIndex
 
-from fl_mmimo.allocation.own import Allocator
+from fl_mmimo.allocation.custom import Allocator
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import FlMmimoError, FlMmimoWarning, InputError
 from fl_mmimo.engine import resuming
-from fl_mmimo.engine.arguments import with_run_arguments
 from fl_mmimo.engine.coding import Offer
 from fl_mmimo.engine.engine import Engine
-from fl_mmimo.engine.options import options_from
+from fl_mmimo.engine.options import options_from, with_run_arguments
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.loop.round import Evaluation, Round, checked_clients, evaluated
 from fl_mmimo.loop.weights import Weights
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InputError
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.schedulers import uniform
+from fl_mmimo.selection.view import Policy
 
 ADVICE = Advice(
     meter="the meter",
@@ -93,7 +92,7 @@ class Run:
             raise InputError("resume goes on in a run's folder. Give out=, and no overwrite.")
         options = options_from(arguments, ADVICE, about={"num_clients": len(self._pool)})
         self._engine = Engine(options)
-        self._engine.books.population.check_count(len(self._pool))
+        self._engine.state.population.check_count(len(self._pool))
         self._latest: Round | None = None  # which is falsy if its cohort is empty
         self._is_closed, self._saved = False, None
         if resume and options.out and (options.out / folder.SETTINGS).exists():
@@ -102,7 +101,7 @@ class Run:
             folder.refuse_if_used(options.out)
 
     def __repr__(self) -> str:
-        ledger = self._engine.books.ledger
+        ledger = self._engine.state.ledger
         spent = f"{len(ledger.rows_of())} rounds, {ledger.energy_j:.4g} J"
         return f"<Run of {len(self._pool)} clients: {spent}, {ledger.settings['status']}>"
 
@@ -111,7 +110,7 @@ class Run:
         """The record of every round whose turns are over."""
         if self._latest is not None:
             self._latest._record()
-        return self._engine.books.ledger
+        return self._engine.state.ledger
 
     @property
     def rounds(self) -> int:
@@ -156,7 +155,7 @@ class Run:
         if not weights.arrays:
             raise InputError("The model holds no array. Give the weights that the server sends.")
         self._between_rounds("round")
-        with engine.books.noting():
+        with engine.state.noting():
             if reason := engine.reason_to_stop():
                 raise InputError(
                     f"The run has ended after round {self.rounds}: {reason}. Leave your loop once "
@@ -164,7 +163,7 @@ class Run:
                 )
             offer = Offer(weights.download, weights.codable)
             try:
-                engine.begin(engine.books.round + 1, self._pool, {}, offer.download)
+                engine.begin(engine.state.round + 1, self._pool, {}, offer.download)
                 if isinstance(cohort, int):
                     cohort = self._choose(cohort, weights, probe)
                 sent = engine.send(dict.fromkeys(cohort, offer))
@@ -236,7 +235,7 @@ class Run:
             error = later
             raise
         finally:
-            with engine.books.noting():
+            with engine.state.noting():
                 engine.close(None if engine.reason_to_stop() else error)
 
     def _between_rounds(self, call: str) -> None:
@@ -273,7 +272,7 @@ class Run:
             return evaluated(clients, weights, probe, "loss", self._metered)
 
         if options.policy is None:
-            engine.books.recorder.note(cohorts_drawn_by="random")
+            engine.state.recorder.note(cohorts_drawn_by="random")
         return engine.choose(options.policy or uniform, size, ask)
 
 

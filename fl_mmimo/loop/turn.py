@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import client as client_coder
 from fl_mmimo.compression.client import Received
 from fl_mmimo.engine.coding import Payload, Upload
 from fl_mmimo.engine.engine import Dispatch
 from fl_mmimo.loop.weights import Weights
-from fl_mmimo.meter.cpu_time import unmetered
-from fl_mmimo.meter.metering import Meter, Reading
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.meter.metering import Meter, Reading, unmetered
 from fl_mmimo.rounds import model_size
 from fl_mmimo.rounds.answers import (
     ACTIVATIONS,

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import codec
 from fl_mmimo.compression.client import Arrays, Place
 from fl_mmimo.compression.frame import Array
-from fl_mmimo.model.errors import InputError
 from fl_mmimo.rounds import model_size
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.model_size import Tensor

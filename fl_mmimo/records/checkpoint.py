@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fl_mmimo.cell.lasting import Memories
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.cell.idle_energy import Memories
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.history import History, Precedent
-from fl_mmimo.rounds.updates import Updates
+from fl_mmimo.selection.updates import Updates
 
 Model = dict[str, NDArray[Any]]
 

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.inputs import text_file
-from fl_mmimo.model.errors import FlMmimoError, InputError
 from fl_mmimo.records.rows import ADDED_COLUMNS, CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import changing, latest, replace_file, stand_in, writing
 

@@ -11,12 +11,12 @@ from typing import Any
 
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.model import checks
-from fl_mmimo.model.display import html_table
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.common import checks
+from fl_mmimo.common.display import html_table
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records import folder as files
-from fl_mmimo.records import soundness
+from fl_mmimo.records import integrity
 from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.turns import USED, Phase
@@ -197,10 +197,10 @@ def load_run(folder: str | PathLike[str]) -> Ledger:
     path = Path(folder)
     ledger = Ledger(files.read_settings(path), folder=path)
     with files.reading(path / files.SETTINGS):
-        soundness.check_settings(path / files.SETTINGS, ledger.settings)
+        integrity.check_settings(path / files.SETTINGS, ledger.settings)
         schemes = ledger.schemes
     rounds = files.read_rows(path / files.ROUNDS, ROUND_COLUMNS)
-    ledger.rounds = soundness.finished_rounds(path / files.ROUNDS, rounds, schemes)
+    ledger.rounds = integrity.finished_rounds(path / files.ROUNDS, rounds, schemes)
     clients = files.read_rows(path / files.CLIENTS, CLIENT_COLUMNS)
-    ledger.clients = soundness.their_clients(path / files.CLIENTS, clients, ledger.rounds, schemes)
+    ledger.clients = integrity.their_clients(path / files.CLIENTS, clients, ledger.rounds, schemes)
     return ledger

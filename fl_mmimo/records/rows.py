@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.lasting import COSTS
-from fl_mmimo.model.energy import DEVICE_PARTS, ENERGY_PARTS
+from fl_mmimo.cell.idle_energy import COSTS
+from fl_mmimo.physics.energy import DEVICE_PARTS, ENERGY_PARTS
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import IN_VAIN, LEFT_OUT, USED, Charge, Exchange, Phase
 

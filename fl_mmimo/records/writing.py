@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.common.errors import FlMmimoError
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import math
 
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.notes import printable
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import terminal
 from fl_mmimo.report.scores import Comparison, paired_gain, summary_row

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import series, style
 from fl_mmimo.report.scores import Comparison, summary_row

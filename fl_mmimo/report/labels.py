@@ -1,9 +1,26 @@
-"""What every figure and table must say of a run: its metric, and how its work is known."""
+"""What all figures and tables share: colours, and what they must say of a run."""
 
+from fl_mmimo.cell.idle_energy import COSTS
 from fl_mmimo.cell.work_mix import ESTIMATE
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.messages import Source
 from fl_mmimo.rounds.turns import HEARD
+
+PART_STYLES = {
+    "downlink_j": ("downlink", "#332288"),
+    "compute_j": ("compute", "#DDCC77"),
+    "uplink_j": ("uplink", "#88CCEE"),
+    "ue_circuit_j": ("device circuits", "#CC6677"),
+    "pilot_j": ("pilots", "#AA4499"),
+    **{column: (kind.label, kind.colour) for column, kind in COSTS.items()},
+    "bs_circuit_j": ("base station circuits", "#888888"),
+}
+SERIES_COLOURS = (
+    *("#332288", "#E69F00", "#56B4E9", "#CC79A7", "#999933", "#882255"),
+    *("#44AA99", "#777777", "#D55E00", "#0072B2", "#AA4499", "#117733"),
+    *("#8C564B", "#EE3377", "#00C2C7", "#66CC00"),
+)
+
 
 _CAVEATS = {
     Source.GUESS: "Computing is a guess: measure it, or declare it.",

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from fl_mmimo.records.ledger import Ledger, held_accuracies
 from fl_mmimo.records.rows import PARTS_OF_DEVICES, Row
-from fl_mmimo.report import labels, palette, style
+from fl_mmimo.report import labels, style
 
 
 class _Curve(NamedTuple):
@@ -59,7 +59,7 @@ def _curves(ledgers: Sequence[Ledger], index: int, hold: int) -> list[_Curve]:
         if len(ledgers) > 1:
             label = f"{name}: {label}"
             if all(len(each.schemes) == 1 for each in ledgers):
-                line["color"] = palette.SERIES_COLOURS[index % len(palette.SERIES_COLOURS)]
+                line["color"] = labels.SERIES_COLOURS[index % len(labels.SERIES_COLOURS)]
             line |= {"marker": "os^Dv*PX"[index % 8], "markevery": 0.15, "markersize": 5}
         rows = _with_held_accuracy(ledger.rows_of(scheme), hold)
         if rows := [row for row in rows if row["cumulative_energy_j"] > 0]:
@@ -103,7 +103,7 @@ def _progress(
 def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
     places, start_j = np.arange(len(curves)), np.zeros(len(curves))
     device_j = np.zeros(len(curves))
-    for part, (label, colour) in palette.PART_STYLES.items():
+    for part, (label, colour) in labels.PART_STYLES.items():
         part_j = np.array([sum(row[part] for row in curve.rows) for curve in curves])
         if part_j.any():
             axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)

@@ -8,9 +8,9 @@ import numpy as np
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.records.ledger import Ledger, held_accuracies
-from fl_mmimo.report import labels, palette
+from fl_mmimo.report import labels
 from fl_mmimo.report.scores import Comparison, Contender, Score
 
 LINK_HEIGHT, COMPUTE_HEIGHT = 0.8, 0.3
@@ -37,7 +37,7 @@ def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> He
 
 def colours(comparison: Comparison) -> dict[str, str]:
     """Each contender's colour, by its label."""
-    own = palette.SERIES_COLOURS
+    own = labels.SERIES_COLOURS
     return {
         each.label: "#000000" if each.label == "energy-aware" else own[index % len(own)]
         for index, each in enumerate(comparison.contenders)

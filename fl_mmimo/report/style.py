@@ -2,18 +2,61 @@
 
 import io
 import textwrap
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fl_mmimo.allocation.designs import design_named
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import printable, warn
 from fl_mmimo.records.writing import replace_file
-from fl_mmimo.report import fonts
+
+
+def make_legible(figure: Figure) -> None:
+    """Give each label installed fonts for its characters, and spell out those that none has."""
+    for label in figure.findobj(Text):
+        text = label.get_text()
+        families = {each: _family_with(each) for each in text if not each.isascii()}
+        if extra := sorted(set(filter(None, families.values()))):
+            label.set_fontfamily([*dict.fromkeys([*label.get_fontfamily(), *extra])])
+
+
+def spelt_out(text: str) -> str:
+    """The text, with its code point in the place of each character that no installed font has."""
+    lacking = {each for each in text if not each.isascii() and _family_with(each) is None}
+    if lacking:
+        warn(
+            "No installed font has some characters of a label, so the plot shows their codes. "
+            "Install one that does, such as Noto Sans CJK, and clear matplotlib's font cache."
+        )
+    return "".join(f"<{ord(each):04X}>" if each in lacking else each for each in text)
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    """An installed font family that has this character: "" for the default, and None for none."""
+    if _has(font_manager.findfont(font_manager.FontProperties()), character):
+        return ""
+    upright = {
+        font.name: font.fname for font in font_manager.fontManager.ttflist if font.style == "normal"
+    }
+    # A last resort has a box for everything.
+    names = (name for name in sorted(upright) if "lastresort" not in name.replace(" ", "").lower())
+    return next((name for name in names if _has(upright[name], character)), None)
+
+
+def _has(font_path: str, character: str) -> bool:
+    try:
+        return bool(font_manager.get_font(font_path).get_char_index(ord(character)))
+    except (OSError, RuntimeError):  # listed, but gone or unreadable
+        return False
+
 
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
 FORMATS = (".png", ".pdf", ".svg")
@@ -53,7 +96,7 @@ def log_scale(axes: Axes, which: str) -> None:
 
 def plain(text: object, width: int = 110) -> str:
     """Users' text as a label: dollars don't start maths, nor does an underscore hide it."""
-    wrapped = textwrap.fill(fonts.spelt_out(printable(text)), width).replace("$", r"\$")
+    wrapped = textwrap.fill(spelt_out(printable(text)), width).replace("$", r"\$")
     return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
@@ -66,7 +109,7 @@ def check_format(path: Path) -> None:
 def save(figure: Figure, path: Path) -> None:
     """Write a figure whole, in the format of the path's ending."""
     check_format(path)
-    fonts.make_legible(figure)
+    make_legible(figure)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
     replace_file(path, content.getvalue())

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.lasting import COSTS
-from fl_mmimo.model.energy import ENERGY_PARTS
-from fl_mmimo.model.notes import printable
+from fl_mmimo.cell.idle_energy import COSTS
+from fl_mmimo.common.notes import printable
+from fl_mmimo.physics.energy import ENERGY_PARTS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import PARTS
 from fl_mmimo.report import labels

@@ -13,8 +13,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from fl_mmimo.model.errors import FlMmimoError, FlMmimoWarning, InfeasibleError, InputError
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.errors import FlMmimoError, FlMmimoWarning, InfeasibleError, InputError
+from fl_mmimo.common.notes import printable
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from fl_mmimo.cell.presets import FLOPS_PER_CYCLE, TIMED_CPU_HZ
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.meter.metering import Reading
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
 from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.efforts import conflict
 from fl_mmimo.rounds.messages import LOSS_KEYS, Reply, Source, find_number

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fl_mmimo.allocation.allocate import shortest_deadline_s
-from fl_mmimo.model.notes import warn
+from fl_mmimo.common.notes import warn
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import TELLING_REPLIES, Rules, rounded_up_s, typical_client
-from fl_mmimo.rounds.own_cost import EXTENSION
+from fl_mmimo.rounds.lone_turns import EXTENSION
 from fl_mmimo.rounds.planning import Plan
 from fl_mmimo.rounds.workload import Workload
 

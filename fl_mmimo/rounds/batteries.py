@@ -8,13 +8,13 @@ import numpy as np
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.common.errors import InfeasibleError, naming_clients
 from fl_mmimo.compression.costs import Rates
-from fl_mmimo.model.errors import InfeasibleError, naming_clients
-from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.physics.problem import Floats, Mask
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import RECENT_ROUNDS
-from fl_mmimo.rounds.own_cost import OwnCost
+from fl_mmimo.rounds.lone_turns import OwnCost
 from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.turns import Outcome, Turn
 from fl_mmimo.rounds.workload import Load, Workload

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.model.errors import InfeasibleError, naming_clients
-from fl_mmimo.model.problem import Problem, client_arrays
-from fl_mmimo.rounds.own_cost import EXTENSION, LONGEST_ROUND_S
+from fl_mmimo.common.errors import InfeasibleError, naming_clients
+from fl_mmimo.physics.problem import Problem, client_arrays
+from fl_mmimo.rounds.lone_turns import EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.workload import Workload
 
 ON_INFEASIBLE = ("drop", "extend", "raise")

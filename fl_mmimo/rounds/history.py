@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.cell.lasting import Memories
+from fl_mmimo.cell.idle_energy import Memories
 from fl_mmimo.cell.population import World
-from fl_mmimo.model.energy import freeze_arrays
-from fl_mmimo.model.problem import Floats, Ints, Mask
+from fl_mmimo.physics.energy import freeze_arrays
+from fl_mmimo.physics.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.messages import Download, Reply, Source
 from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, USED, Exchange, Outcome, Phase, Turn
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import SupportsIndex
 
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression.costs import Rates, bits_per_value
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
 
 MOST_SAMPLES = 10**12
 _LINKS = ("downlink_bits_per_value", "uplink_bits_per_value")

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.model.errors import naming_clients
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.common.errors import naming_clients
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.messages import Download

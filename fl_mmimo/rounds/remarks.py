@@ -3,11 +3,15 @@
 import math
 
 from fl_mmimo.cell.hardware import Hardware
-from fl_mmimo.cell.misleading import REAL_CYCLES_PER_ROUND, REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.presets import FLOPS_PER_CYCLE, TIMED_CPU_HZ
 from fl_mmimo.cell.scenario import deadline_of, has_paper_cpu
+from fl_mmimo.cell.scenario_checks import (
+    REAL_CYCLES_PER_ROUND,
+    REAL_CYCLES_PER_SAMPLE,
+    note_paper_cpu,
+)
 from fl_mmimo.cell.work_mix import note_estimate, pays_beyond_flops
-from fl_mmimo.model.notes import warn
+from fl_mmimo.common.notes import warn
 from fl_mmimo.rounds.advice import Advice
 from fl_mmimo.rounds.efforts import conflict
 from fl_mmimo.rounds.messages import Download, Reply, Source

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.model.errors import InfeasibleError, naming_clients
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.errors import InfeasibleError, naming_clients
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import TELLING_REPLIES
 from fl_mmimo.rounds.efforts import Effort

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.design import Design
-from fl_mmimo.cell.lasting import Clock
+from fl_mmimo.allocation.designs import Design
+from fl_mmimo.cell.idle_energy import Clock
 from fl_mmimo.cell.population import World
 from fl_mmimo.compression.costs import Rates
-from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.physics.problem import Floats, Mask
 from fl_mmimo.rounds.history import History
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.orders import Order

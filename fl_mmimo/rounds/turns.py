@@ -10,7 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.audit import audited_bill
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.lasting import NO_SURCHARGE, Surcharge
+from fl_mmimo.cell.idle_energy import NO_SURCHARGE, Surcharge
 from fl_mmimo.rounds.efforts import Effort
 from fl_mmimo.rounds.messages import Download, Reply, Source
 from fl_mmimo.rounds.orders import Order

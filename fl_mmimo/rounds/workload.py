@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.design import Design
+from fl_mmimo.allocation.designs import Design
 from fl_mmimo.allocation.result import Allocation, bill_of
 from fl_mmimo.cell.hardware import Hardware
-from fl_mmimo.cell.lasting import Clock
+from fl_mmimo.cell.idle_energy import Clock
 from fl_mmimo.cell.scenario import Scenario, deadline_of
-from fl_mmimo.model.problem import Floats, Ints, Mask, Problem, one_or_each
-from fl_mmimo.rounds.own_cost import OwnCost
+from fl_mmimo.physics.problem import Floats, Ints, Mask, Problem, one_or_each
+from fl_mmimo.rounds.lone_turns import OwnCost
 
 LEAST_BITS = 8.0  # an empty model still takes a message
 

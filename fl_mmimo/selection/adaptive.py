@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from fl_mmimo.model import checks
-from fl_mmimo.model.median import median
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.common import checks
+from fl_mmimo.physics.problem import Floats, Ints
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.tariff import Linear, Tariff
-from fl_mmimo.rounds.view import SelectionView
-from fl_mmimo.selection import lessons, signs
+from fl_mmimo.rounds.prices import Linear, Tariff
+from fl_mmimo.selection import adaptive_schedule, adaptive_utility
 from fl_mmimo.selection.turn_terms import (
     ROOM,
     TurnTerms,
@@ -19,6 +17,7 @@ from fl_mmimo.selection.turn_terms import (
     of_median_client,
     terms_for,
 )
+from fl_mmimo.selection.view import SelectionView
 
 FEWEST_STEPS = 2  # a single step shows nothing of the optimiser, and takes too many rounds
 PATIENCE_ROUNDS = 100.0  # a run that is longer needs more steps, so its turns grow with it
@@ -32,7 +31,7 @@ def adaptive(
     """Short turns for the clients whose data teaches most for its joules, waking included."""
     batch, breadth = checks.whole("batch", batch), checks.within("breadth", breadth, 0, 1)
     pool, bits = clients_with_data(view), bits and view.bits_per_value is not None
-    seen = signs.read(view)
+    seen = adaptive_schedule.read(view)
     first_size = _first_size(view, pool, batch, bits)
     # The cohort doubles rather than creeps, as each waking makes the whole round wait.
     doublings = int(math.log2(1 + seen.growth / first_size))
@@ -43,7 +42,7 @@ def adaptive(
     steps = max(round(steps * max(view.round / PATIENCE_ROUNDS, 1)), seen.steps)
     steps *= 2 if seen.tries_longer else 1
     turn = terms_for(view, awake_j, _in_time(view, tariff, pool, steps, batch, bits), bits)
-    lesson = lessons.read(view) / (1 + view.times_trained) ** breadth
+    lesson = adaptive_utility.read(view) / (1 + view.times_trained) ** breadth
     # A turn that is longer than a client's data repeats it, unless the client ignores orders.
     lesson *= np.where(awake_j.sample > 0, np.clip(view.samples / turn.samples, 1e-9, 1), 1)
     pool = able(view, pool, tariff, size, turn)
@@ -68,7 +67,7 @@ def _first_size(view: SelectionView, pool: Ints, batch: int, bits: bool) -> floa
             _once_awake(view, view.tariff(view.time_price_w / size), size), pool
         )
         turn_j = typical_j.of(*terms_for(view, typical_j, FEWEST_STEPS * batch, bits)).item()
-        view.state["first_size"] = 2 + math.sqrt(median(view.reach_j[pool]) / turn_j)
+        view.state["first_size"] = 2 + math.sqrt(np.median(view.reach_j[pool]) / turn_j)
     return float(view.state["first_size"])
 
 
@@ -81,7 +80,8 @@ def _cheapest_steps(view: SelectionView, typical_j: Linear, batch: int, bits: bo
         return FEWEST_STEPS
     _, down, up = terms_for(view, typical_j, FEWEST_STEPS * batch, bits)
     return min(
-        max(round(typical_j.of(0, down, up).item() / step_j), FEWEST_STEPS), signs.MOST_STEPS
+        max(round(typical_j.of(0, down, up).item() / step_j), FEWEST_STEPS),
+        adaptive_schedule.MOST_STEPS,
     )
 
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fl_mmimo.allocation.designs import design_named
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.physics.problem import Floats
+from fl_mmimo.selection.view import SelectionView
 
 TIME_PRICE = 0.7  # a round's time is worth the energy of this many median clients
 NOISE_ROUNDS = 30.0  # the round in which one client's noise halves what it teaches

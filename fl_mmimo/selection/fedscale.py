@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.physics.problem import Floats, Ints
 from fl_mmimo.selection.rewards import mean_of, note_cohort, rewards
+from fl_mmimo.selection.view import SelectionView
 
 FIRST_PERCENTILE, PACER_PERCENTILES, PACER_ROUNDS = 30.0, 5.0, 20
 CLIP_QUANTILE, CUT_OFF = 0.9, 0.05

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.model import checks
-from fl_mmimo.model.problem import Floats, Ints, Mask
+from fl_mmimo.common import checks
+from fl_mmimo.physics.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.tariff import Tariff
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.rounds.prices import Tariff
 from fl_mmimo.selection.turn_terms import ROOM, able, clients_with_data, of_median_client, terms_for
+from fl_mmimo.selection.view import SelectionView
 
 # These describe learning. Whatever describes the cell or the devices comes from the tariff.
 DRIFT_STEPS = 36.0  # in a turn this long, a step teaches half of what a first one does

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.selection import fedscale as as_published
-from fl_mmimo.selection.loss_based import require_losses
 from fl_mmimo.selection.rewards import note_cohort, rewards
+from fl_mmimo.selection.schedulers import require_losses
+from fl_mmimo.selection.view import SelectionView
 
 
 def oort(view: SelectionView, fedscale: bool = False) -> list[int]:

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from fl_mmimo.common import checks, user_code
+from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.inputs.scenario_file import parse_value
-from fl_mmimo.model import checks, user_code
-from fl_mmimo.model.errors import InputError, unknown_name
 from fl_mmimo.rounds.orders import Choice
-from fl_mmimo.rounds.view import Policy
-from fl_mmimo.selection import loss_based, oort, schedulers
+from fl_mmimo.selection import oort, schedulers
 from fl_mmimo.selection.adaptive import adaptive
 from fl_mmimo.selection.energy_aware import energy_aware
 from fl_mmimo.selection.joint import joint
+from fl_mmimo.selection.view import Policy
 
 POLICIES: dict[str, Callable[..., Choice]] = {
     "random": schedulers.uniform,
@@ -22,7 +22,7 @@ POLICIES: dict[str, Callable[..., Choice]] = {
     "proportional-fair": schedulers.proportional_fair,
     "age": schedulers.age,
     "fedcs": schedulers.fedcs,
-    "power-of-choice": loss_based.power_of_choice,
+    "power-of-choice": schedulers.power_of_choice,
     "oort": oort.oort,
     "eafl": oort.eafl,
     "lyapunov": schedulers.lyapunov,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.physics.problem import Floats
+from fl_mmimo.selection.view import SelectionView
 
 
 def rewards(view: SelectionView) -> tuple[Floats, Floats]:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fl_mmimo.compression.costs import MOST_BITS, Rates
-from fl_mmimo.model.median import median
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.tariff import Linear, Tariff
-from fl_mmimo.rounds.view import SelectionView
+from fl_mmimo.rounds.prices import Linear, Tariff
+from fl_mmimo.selection.view import SelectionView
 
 HARM = Rates(downlink=1.0, uplink=0.05)  # rounding to b bits wastes HARM / 4^b of a turn
 FEWEST = Rates(downlink=1.5, uplink=0.5)  # that law fails below these
@@ -46,7 +45,7 @@ def clients_with_data(view: SelectionView) -> Ints:
 def of_median_client(each: Linear, pool: Ints) -> Linear:
     """The median of each part of a tariff, over these clients."""
     whole = pool.size == each.turn.size
-    return Linear(*(np.array([median(part if whole else part[pool])]) for part in each))
+    return Linear(*(np.array([np.median(part if whole else part[pool])]) for part in each))
 
 
 def terms_for(view: SelectionView, cost_j: Linear, samples: Floats | int, free: bool) -> TurnTerms:

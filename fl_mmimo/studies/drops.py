@@ -13,11 +13,11 @@ from typing import Any
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.cores import usable_cores
-from fl_mmimo.model.errors import FlMmimoError
-from fl_mmimo.model.notes import collecting
-from fl_mmimo.model.problem import Problem
-from fl_mmimo.model.streams import Stream, generator
+from fl_mmimo.common.cores import usable_cores
+from fl_mmimo.common.errors import FlMmimoError
+from fl_mmimo.common.notes import collecting
+from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.report.terminal import progress
 
 MOST_ON_WINDOWS = 61  # Python refuses a larger pool there

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from fl_mmimo.allocation.allocate import allocate, shortest_deadline_s
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.cell.lasting import Clock
-from fl_mmimo.model.errors import SolverError
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.cell.idle_energy import Clock
+from fl_mmimo.common.errors import SolverError
+from fl_mmimo.physics.problem import Problem
 
 CURVE = (1 / 64, 1 / 8, 8, 64, 512)  # prices, over the one that fills the budget
 HASTE = 1e5  # a price, over the first guess, at which rounds are as short as they can be

@@ -12,10 +12,10 @@ from fl_mmimo.allocation.designs import PAPER_DESIGNS, design_named
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import parse_schemes
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
-from fl_mmimo.report import palette
+from fl_mmimo.report import labels
 from fl_mmimo.studies import access, multicast
 from fl_mmimo.studies.drops import Spread, drop_problem
 from fl_mmimo.studies.sweep import Sweep, run_and_save, save_figure, statistics
@@ -44,7 +44,7 @@ def rates(request: Request) -> list[Row]:
     ]
     figure, panels = style.new_figure(10, 4.2, columns=2, sharex=True, sharey=True)
     summary, drops = [], []
-    for name, colour in zip(each[0], palette.SERIES_COLOURS, strict=False):
+    for name, colour in zip(each[0], labels.SERIES_COLOURS, strict=False):
         mbps = np.array([drop[name] for drop in each]) / 1e6
         panels[0].ecdf(mbps.ravel(), color=colour, label=name)
         panels[1].ecdf(mbps.min(axis=1), color=colour)
@@ -93,7 +93,7 @@ def convergence(request: Request) -> list[Row]:
             {"design": run.design, "iterations": run.iterations, "sca_j": run.energy_j}
             | {"newton_j": best_j[run.design]}
         )
-    for name, colour in zip(("v1", "v2", "v3", "v4"), palette.SERIES_COLOURS, strict=False):
+    for name, colour in zip(("v1", "v2", "v3", "v4"), labels.SERIES_COLOURS, strict=False):
         values = [max(row[name], 1e-8) for row in runs[0].history]
         panels[1].semilogy(range(1, len(values) + 1), values, color=colour, label=name.upper())
     panels[1].set(xlabel="Iteration", ylabel="Penalty (floored at 1e-8)")

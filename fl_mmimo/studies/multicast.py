@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fl_mmimo.model import radio
-from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics import radio
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.radio import rate_laws
 
 
 def unicast_sinr(problem: Problem) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row

@@ -5,18 +5,18 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from fl_mmimo.cell.lasting import Clock
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import some
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.cell.idle_energy import Clock
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import some
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records.ledger import Ledger, held_accuracies, in_per_cent, load_run, stored_rounds
-from fl_mmimo.replay.stored import stored_scenario
 from fl_mmimo.report import labels, page
 from fl_mmimo.report.scores import Comparison, Contender, Score, Terms, jain_index
 from fl_mmimo.report.tables import usual_target
 from fl_mmimo.rounds.turns import Phase
-from fl_mmimo.studies import equal_time, likeness
+from fl_mmimo.studies import equal_time, seed_groups
+from fl_mmimo.studies.replay.stored import stored_scenario
 
 HOLD = 5
 Entries = Mapping[str, Mapping[int, str | None]]  # by label and seed, a run's name if it has one
@@ -40,11 +40,11 @@ def compare(
 ) -> Comparison:
     """Score runs against each other. Without a budget, all get the time that the slowest took."""
     if entries is None:
-        groups = likeness.grouped(runs).items()
+        groups = seed_groups.grouped(runs).items()
         entries = {label: {runs[run].settings["seed"]: run for run in own} for label, own in groups}
     terms = _terms(list(runs.values()), target, checks.whole("hold", hold), budget_s)
-    notes = likeness.differences(runs)
-    notes += likeness.seeds_note({label: list(seeds) for label, seeds in entries.items()})
+    notes = seed_groups.differences(runs)
+    notes += seed_groups.seeds_note({label: list(seeds) for label, seeds in entries.items()})
     concerned: dict[str, list[str]] = {}
     scores = {}
     for run, ledger in runs.items():

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.allocate import allocate, check_size
-from fl_mmimo.allocation.own import OwnMethod
+from fl_mmimo.allocation.custom import OwnMethod
 from fl_mmimo.allocation.schemes import Scheme, compile_for
-from fl_mmimo.cell.lasting import note_single_rounds
+from fl_mmimo.cell.idle_energy import note_single_rounds
 from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
-from fl_mmimo.model.energy import DEVICE_PARTS
-from fl_mmimo.model.errors import InfeasibleError, InputError, SolverError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.common.errors import InfeasibleError, InputError, SolverError
+from fl_mmimo.common.notes import warn
+from fl_mmimo.physics.energy import DEVICE_PARTS
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records import folder
 from fl_mmimo.records.rows import Row
 from fl_mmimo.records.writing import replace_file

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 from fl_mmimo_flower import releases
 
 if TYPE_CHECKING:
-    from fl_mmimo_flower.coding.mod import compression_mod
     from fl_mmimo_flower.legacy import LegacyEnergyAware
     from fl_mmimo_flower.message import EnergyAware
-    from fl_mmimo_flower.meter.mod import meter_mod
+    from fl_mmimo_flower.mods import compression_mod, meter_mod
     from fl_mmimo_flower.simulation import simulate
     from fl_mmimo_flower.wrapped_client import wrap_client
 
@@ -30,8 +29,8 @@ __all__ = [
 _MODULES = {
     "EnergyAware": "message",
     "LegacyEnergyAware": "legacy",
-    "compression_mod": "coding.mod",
-    "meter_mod": "meter.mod",
+    "compression_mod": "mods",
+    "meter_mod": "mods",
     "simulate": "simulation",
     "wrap_client": "wrapped_client",
 }

@@ -43,12 +43,12 @@ class Checkpointed(EnergyAware):
 
     def check_rounds(self, rounds: int) -> None:
         """Refuse more rounds than the client table's trace has."""
-        self._engine.books.population.check_rounds(rounds)
+        self._engine.state.population.check_rounds(rounds)
 
     def resume(self) -> ArrayRecord | None:
         """Take up the run in `out`. Returns its model, or None if no round had finished."""
         model = resuming.restore(self._engine)
-        self._done_before = self._engine.books.round
+        self._done_before = self._engine.state.round
         if model is None:
             return None
         if momentum := [model.pop(key) for key in list(model) if key.startswith(_MOMENTUM)]:

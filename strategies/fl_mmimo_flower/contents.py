@@ -13,9 +13,7 @@ from fl_mmimo.engine.coding import Offer, Payload
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download, find_number
 from fl_mmimo.rounds.model_size import Tensor, values_in
-from fl_mmimo_flower import payload
-from fl_mmimo_flower.coding import records
-from fl_mmimo_flower.meter import report
+from fl_mmimo_flower import coded_records, meter_report, payload
 
 
 class OutgoingMessage:
@@ -27,7 +25,7 @@ class OutgoingMessage:
 
     def completed(self, config: Mapping[str, float | str], payloads: Payloads | None) -> Message:
         """The message, with records of its own: a round's messages share theirs."""
-        own = records.with_payloads(self._message.content, payloads or {})
+        own = coded_records.with_payloads(self._message.content, payloads or {})
         configs = own.config_records
         key = self._config_key if self._config_key in configs else next(iter(configs), "mmimo")
         own[key] = ConfigRecord({**copy.copy(configs.get(key, {})), **config})
@@ -40,14 +38,16 @@ class IncomingMessage:
 
     def __init__(self, message: Message, weight_key: str) -> None:
         self.node, self.message = message.metadata.src_node_id, message
-        self.report: report.Report | None = None
+        self.report: meter_report.Report | None = None
         self.answer: Answer | None = None
         if not message.has_content():
             return
         content = message.content
-        meter: Any = content.pop(report.KEY) if report.KEY in content.config_records else {}
+        meter: Any = (
+            content.pop(meter_report.KEY) if meter_report.KEY in content.config_records else {}
+        )
         metrics = {key: record[key] for record in content.metric_records.values() for key in record}
-        self.report, tensors = report.take(dict(meter)), _all_tensors(content)
+        self.report, tensors = meter_report.take(dict(meter)), _all_tensors(content)
         self.answer = Answer(
             bits=payload.bits(tensors, _entries(content)),
             parameters=values_in(tensors),
@@ -63,13 +63,13 @@ class IncomingMessage:
 
     def arrays(self) -> tuple[dict[Place, Payload], Arrays]:
         """Its coded arrays, and those that the coder takes but that came as they are."""
-        coded = records.coded_arrays(self.message.content).items()
+        coded = coded_records.coded_arrays(self.message.content).items()
         payloads = {at: Payload(each.data, (each.dtype, tuple(each.shape))) for at, each in coded}
-        return payloads, records.plain_arrays(self.message.content)
+        return payloads, coded_records.plain_arrays(self.message.content)
 
     def restore(self, arrays: Arrays) -> None:
         """Put these decoded arrays in the place of its coded ones."""
-        self.message.content = records.with_arrays(self.message.content, arrays)
+        self.message.content = coded_records.with_arrays(self.message.content, arrays)
 
     def as_failure(self, why: str) -> Message:
         """What the strategy gets in place of a reply that didn't arrive."""
@@ -89,7 +89,9 @@ def outgoing(
     """A strategy's messages about the model `arrays`. Content that they share is read once."""
     distinct = {id(message.content): message.content for message in messages}
     offers = {
-        at: Offer(_offered(each, arrays, model_key), cache(partial(records.plain_arrays, each)))
+        at: Offer(
+            _offered(each, arrays, model_key), cache(partial(coded_records.plain_arrays, each))
+        )
         for at, each in distinct.items()
     }
     return [OutgoingMessage(each, offers[id(each.content)], config_key) for each in messages]

@@ -1,14 +1,16 @@
-"""Grids that stand between a strategy and the real one."""
+"""Proxies of Flower's Grid and ClientApp, which show an app what it should see."""
 
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from flwr.app import Message
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
+from fl_mmimo_flower.reflection import temporary_attributes
 
 POLL_S = 0.02
 
@@ -117,3 +119,18 @@ class StoppableGrid(GridProxy):
             if stopping or self._stop.is_set():
                 raise Stopped
         return replies
+
+
+class ConfiguredClientApp(ClientApp):
+    """A ClientApp that sees a run config during each call.
+
+    Flower refuses a context that comes back with another config, so the old one is put back.
+    """
+
+    def __init__(self, app: ClientApp, run_config: Mapping[str, Any]) -> None:
+        super().__init__()
+        self._app, self._run_config = app, dict(run_config)
+
+    def __call__(self, message: Message, context: Context) -> Message:
+        with temporary_attributes(context, {"run_config": dict(self._run_config)}):
+            return self._app(message, context)

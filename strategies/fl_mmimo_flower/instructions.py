@@ -14,9 +14,8 @@ from fl_mmimo.engine.coding import Offer, Payload
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.model_size import Tensor, values_in
-from fl_mmimo_flower import payload, releases
-from fl_mmimo_flower.coding.terms import CODED
-from fl_mmimo_flower.meter import report
+from fl_mmimo_flower import meter_report, payload, releases
+from fl_mmimo_flower.coding_terms import CODED
 
 Instruction = FitIns | EvaluateIns
 
@@ -42,7 +41,7 @@ class IncomingResult:
     """A node's result of training or of evaluation."""
 
     def __init__(self, proxy: ClientProxy, result: FitRes | EvaluateRes) -> None:
-        self.node, self.report = proxy.cid, report.take(result.metrics)
+        self.node, self.report = proxy.cid, meter_report.take(result.metrics)
         self.pair: tuple[ClientProxy, Any] = proxy, result
         if isinstance(result, FitRes):
             self._parameters, metrics = result.parameters, result.metrics

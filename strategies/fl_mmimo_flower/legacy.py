@@ -12,14 +12,14 @@ from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
-from fl_mmimo.engine.arguments import with_run_arguments
-from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.model.notes import warn
+from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.notes import warn
+from fl_mmimo.engine.options import with_run_arguments
 from fl_mmimo.rounds.turns import USED, Outcome
 from fl_mmimo_flower import instructions, releases, remedies
-from fl_mmimo_flower.coding.terms import UNDER_SECAGG
+from fl_mmimo_flower.coding_terms import UNDER_SECAGG
 from fl_mmimo_flower.instructions import IncomingResult
-from fl_mmimo_flower.meter.report import WRAPPED
+from fl_mmimo_flower.meter_report import WRAPPED
 from fl_mmimo_flower.reflection import called_from, temporary_attributes
 from fl_mmimo_flower.roll_call import proxies as roll_call
 from fl_mmimo_flower.wrapper import Ended, Wrapper, noting
@@ -132,7 +132,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
             result = self._strategy.evaluate(server_round=server_round, parameters=parameters)
             if result or self._setting("evaluate_fn", None):
                 metrics = result and {"loss": result[0], **result[1]}
-                self._engine.books.accuracy.report("central", metrics)
+                self._engine.state.accuracy.report("central", metrics)
         return result
 
     @noting
@@ -162,7 +162,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
     ) -> tuple[float | None, dict[str, Scalar]]:
         """The strategy's own metrics. This ends the round."""
         received = [IncomingResult(*pair) for pair in results]
-        ended, accuracy = self._settle_evaluation(received), self._engine.books.accuracy
+        ended, accuracy = self._settle_evaluation(received), self._engine.state.accuracy
         if not self._engine.evaluator.charges:
             ended += [(each, Outcome.ANSWERED) for each in self._strays(received)]
         answers = [each.answer for each, outcome in ended if each.answer and outcome in USED]
@@ -191,8 +191,8 @@ class LegacyEnergyAware(Wrapper, Strategy):
         if self._redraw:
             self._redraw.cancel()
             self._redraw.join()
-        if engine.books.round == 1:
-            engine.books.draw()
+        if engine.state.round == 1:
+            engine.state.draw()
         elif engine.options.out:
             self._redraw = threading.Timer(REDRAW_AFTER_S, self._draw_if_wanted)
             self._redraw.daemon = False
@@ -201,7 +201,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
     def _draw_if_wanted(self) -> None:
         if (out := self._engine.options.out) and out.is_dir():
             try:
-                self._engine.books.draw()
+                self._engine.state.draw()
             except FlMmimoError as error:
                 warn(str(error))
 
@@ -211,14 +211,14 @@ class LegacyEnergyAware(Wrapper, Strategy):
         under_app = releases.grid_of(next(iter(self._proxies.values()), None)) is not None
         takes_mods = under_app and releases.offers("meter_mod")
         self._nodes.remedies = remedies.WITH_MODS if takes_mods else remedies.WITHOUT_MODS
-        self._engine.books.advice = self._nodes.remedies.on_work
+        self._engine.state.advice = self._nodes.remedies.on_work
         live = self._nodes.live(proxies.keys(), roll_call.on_proxies(proxies))
         for replaced in (proxies.keys() & self._nodes.client.keys()) - set(live):
             manager.unregister(proxies[replaced])  # so that the strategy doesn't sample it
         return live
 
     def _ask(self, parameters: Parameters, nodes: list[str]) -> list[IncomingResult]:
-        round_, make_config = self._engine.books.round, self._setting("on_evaluate_config_fn", None)
+        round_, make_config = self._engine.state.round, self._setting("on_evaluate_config_fn", None)
         config, timeout_s = make_config(round_) if make_config else {}, roll_call.round_timeout_s()
 
         def evaluate(node: str) -> EvaluateRes:

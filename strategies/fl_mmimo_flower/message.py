@@ -11,8 +11,8 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from fl_mmimo.engine.arguments import with_run_arguments
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.engine.options import with_run_arguments
 from fl_mmimo.rounds.turns import USED
 from fl_mmimo_flower import contents
 from fl_mmimo_flower.contents import IncomingMessage, OutgoingMessage
@@ -68,7 +68,7 @@ class EnergyAware(Wrapper, Strategy):
         if evaluate_fn := forwarded.get("evaluate_fn"):
             forwarded["evaluate_fn"] = self._watched(evaluate_fn)
         self._timeout_s = forwarded.get("timeout", self._timeout_s)
-        engine.books.population.check_rounds(forwarded.get("num_rounds", 1))
+        engine.state.population.check_rounds(forwarded.get("num_rounds", 1))
         result = self._result = Result()
         try:
             with self._hooked(), suppress(_Finished):
@@ -159,7 +159,7 @@ class EnergyAware(Wrapper, Strategy):
         metrics: MetricRecord | None = None
         if not self._stopped and counts != {0}:  # else their mean divides by zero
             metrics = self._call("aggregate_evaluate", server_round, self._seen(ended, received))
-        self._engine.books.accuracy.report("federated", metrics)
+        self._engine.state.accuracy.report("federated", metrics)
         if self._result is None:  # the user runs the loop, and we see no more of this round
             self._end_round()
         elif metrics is not None:
@@ -247,7 +247,7 @@ class EnergyAware(Wrapper, Strategy):
     def _watched(self, evaluate_fn: Evaluate) -> Evaluate:
         def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
             metrics = evaluate_fn(server_round, arrays)
-            self._engine.books.accuracy.report("central", metrics)
+            self._engine.state.accuracy.report("central", metrics)
             if self._result is not None and metrics is not None:
                 self._result.evaluate_metrics_serverapp[server_round] = metrics
             return metrics
@@ -274,7 +274,7 @@ class EnergyAware(Wrapper, Strategy):
     ) -> list[IncomingMessage]:
         content = RecordDict({self._setting("arrayrecord_key", "arrays"): arrays})
         content[self._setting("configrecord_key", "config")] = ConfigRecord(
-            {**config, "server-round": self._engine.books.round}
+            {**config, "server-round": self._engine.state.round}
         )
         messages = [Message(content, node, "evaluate") for node in nodes]
         return self._read(grid.send_and_receive(messages, timeout=self._timeout_s))

@@ -5,11 +5,11 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.notes import some, warn
 from fl_mmimo.inputs.client_table import ClientTable, has_partition_ids
-from fl_mmimo.model.errors import FlMmimoError, InputError
-from fl_mmimo.model.notes import some, warn
 from fl_mmimo_flower import releases
-from fl_mmimo_flower.meter.report import Report
+from fl_mmimo_flower.meter_report import Report
 from fl_mmimo_flower.remedies import WITH_MODS
 from fl_mmimo_flower.roll_call import RollCall
 

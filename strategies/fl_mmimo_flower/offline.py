@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.model.errors import FlMmimoError, InputError
+from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo_flower.reflection import temporary_attributes
 
 SWITCHES = {

@@ -6,7 +6,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-from fl_mmimo.model.errors import FlMmimoError
+from fl_mmimo.common.errors import FlMmimoError
 
 # The first release on which each public name works, and what serves in its place before that.
 NEEDS = {

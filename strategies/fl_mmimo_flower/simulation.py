@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError, unknown_name
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo_flower import offline
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def simulate(
     with offline.environment(offline.SWITCHES):
         offline.silence_telemetry()
         if config:
-            from fl_mmimo_flower.configured import ConfiguredClientApp
+            from fl_mmimo_flower.grids import ConfiguredClientApp
 
             client_app = ConfiguredClientApp(client_app, config)
         if engine == "ray":

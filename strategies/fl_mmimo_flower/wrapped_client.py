@@ -18,14 +18,12 @@ from flwr.common import (
     parameters_to_ndarrays,
 )
 
+from fl_mmimo.common import checks
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import client as coder
-from fl_mmimo.meter.cpu_time import unmetered
-from fl_mmimo.meter.metering import Meter
-from fl_mmimo.model import checks
-from fl_mmimo.model.errors import InputError
-from fl_mmimo_flower import instructions, releases
-from fl_mmimo_flower.coding import terms
-from fl_mmimo_flower.meter.report import KEY, ROLL_CALL, WRAPPED, Report, identity_in, identity_of
+from fl_mmimo.meter.metering import Meter, unmetered
+from fl_mmimo_flower import coding_terms, instructions, releases
+from fl_mmimo_flower.meter_report import KEY, ROLL_CALL, WRAPPED, Report, identity_in, identity_of
 
 Wrapped = TypeVar("Wrapped")
 
@@ -97,14 +95,14 @@ class WrappedClient(_Delegating, Client):
         return self._client.get_parameters(ins)
 
     def get_properties(self, ins: GetPropertiesIns) -> Any:
-        if terms.ROLL_CALL in ins.config:
-            return GetPropertiesRes(Status(Code.OK, ""), {terms.ROLL_CALL: True})
+        if coding_terms.ROLL_CALL in ins.config:
+            return GetPropertiesRes(Status(Code.OK, ""), {coding_terms.ROLL_CALL: True})
         if ROLL_CALL in ins.config:
             return GetPropertiesRes(Status(Code.OK, ""), {KEY: self._who().text()})
         return self._client.get_properties(ins)
 
     def fit(self, ins: FitIns) -> Any:
-        if (own_terms := terms.in_config(ins.config)) is None:
+        if (own_terms := coding_terms.in_config(ins.config)) is None:
             return self._metered(self._client.fit, ins)
         with unmetered():
             if coded := instructions.payloads_in(ins.parameters):
@@ -113,7 +111,9 @@ class WrappedClient(_Delegating, Client):
             else:
                 model = ins.parameters
                 received = coder.Received(instructions.plain_arrays(model))
-        result: FitRes = self._metered(self._client.fit, FitIns(model, terms.removed(ins.config)))
+        result: FitRes = self._metered(
+            self._client.fit, FitIns(model, coding_terms.removed(ins.config))
+        )
         with unmetered():
             update = instructions.plain_arrays(result.parameters)
             payloads = coder.encode_update(update, received, own_terms)

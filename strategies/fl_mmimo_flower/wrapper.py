@@ -6,23 +6,23 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any, ClassVar, TypeVar, cast
 
-from fl_mmimo.allocation.own import Allocator
+from fl_mmimo.allocation.custom import Allocator
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.coding import Upload
 from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.engine.options import options_from
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.model.errors import InputError
-from fl_mmimo.model.notes import warn
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.answers import Answer
 from fl_mmimo.rounds.messages import Download
 from fl_mmimo.rounds.turns import IN_VAIN, USED, Charge, Outcome
-from fl_mmimo.rounds.view import Policy
 from fl_mmimo.selection.schedulers import uniform
-from fl_mmimo_flower.coding import terms
+from fl_mmimo.selection.view import Policy
+from fl_mmimo_flower import coding_terms
 from fl_mmimo_flower.envelopes import Incoming, Outgoing
-from fl_mmimo_flower.meter.report import WRAPPED
+from fl_mmimo_flower.meter_report import WRAPPED
 from fl_mmimo_flower.nodes import Nodes
 from fl_mmimo_flower.remedies import WITH_MODS
 
@@ -40,7 +40,7 @@ def noting(hook: Hook) -> Hook:
 
     @functools.wraps(hook)
     def call(self: "Wrapper", *args: Any, **kwargs: Any) -> Any:
-        with self._engine.books.noting():
+        with self._engine.state.noting():
             return hook(self, *args, **kwargs)
 
     return cast(Hook, call)
@@ -95,7 +95,7 @@ class Wrapper:
         options = options_from(arguments, WITH_MODS.on_work, about)
         self._engine, self._nodes = Engine(options), Nodes(options.table)
         if options.compression and self._private():
-            raise InputError(terms.UNDER_DP)
+            raise InputError(coding_terms.UNDER_DP)
         if self._private() and on_infeasible == "drop":
             raise InputError(
                 "Differential privacy sets its noise for a fixed cohort size, which dropping "
@@ -105,7 +105,7 @@ class Wrapper:
     @property
     def ledger(self) -> Ledger:
         """The rounds so far."""
-        return self._engine.books.ledger
+        return self._engine.state.ledger
 
     def __getattr__(self, name: str) -> Any:
         if "_strategy" not in vars(self):  # while a copy is being made
@@ -143,18 +143,18 @@ class Wrapper:
     def _goes_on(self) -> bool:
         """Whether the run goes on. Flower's loop can't be left, so its later rounds stay empty."""
         if not self._stopped and (reason := self._engine.reason_to_stop()):
-            warn(f"The run has ended after round {self._engine.books.round}: {reason}.")
+            warn(f"The run has ended after round {self._engine.state.round}: {reason}.")
             self._stopped = True
         return not self._stopped
 
     def _begin(self, round_: int, live: Sequence[Any], model: Download) -> None:
-        engine, nodes, first = self._engine, self._nodes, not self._engine.books.recorder.opened
+        engine, nodes, first = self._engine, self._nodes, not self._engine.state.recorder.opened
         engine.begin(round_, [nodes.client[node] for node in live], nodes.names, model)
         if first and engine.options.out:  # under `flwr run`, a relative path is the SuperLink's
             logging.getLogger("flwr").info("fl-mmimo: the run folder is %s", engine.options.out)
 
     def _connect(self, live: Sequence[Any]) -> None:
-        self._engine.books.connect([self._nodes.client[node] for node in live], self._nodes.names)
+        self._engine.state.connect([self._nodes.client[node] for node in live], self._nodes.names)
 
     def _choose(
         self,
@@ -165,7 +165,7 @@ class Wrapper:
         """The nodes that the policy chooses. `ask` has some nodes evaluate the round's model."""
         engine, nodes, options = self._engine, self._nodes, self._engine.options
         assert options.policy is not None
-        connected = int(engine.books.world.connected.sum())
+        connected = int(engine.state.world.connected.sum())
         wants_everyone = cohort_size >= connected and cohort_size > (self._usual_size or connected)
         if not wants_everyone and (allowed is None or len(allowed) == connected):
             self._usual_size = cohort_size if cohort_size < connected else None
@@ -180,14 +180,14 @@ class Wrapper:
             warn(
                 f"The strategy asked for all clients, and got them without the policy "
                 f"{options.selection!r}.",
-                f"That was first in round {engine.books.round}.",
+                f"That was first in round {engine.state.round}.",
             )
         elif least > FLOWERS_LEAST_COHORT and len(cohort) < least:
             warn(
                 f"The policy {options.selection!r} chooses fewer clients than the strategy's "
                 f"{self._least_cohort}={least}. If your aggregation needs so many, use a policy "
                 "that fills its cohort.",
-                f"It chose {len(cohort)} in round {engine.books.round}.",
+                f"It chose {len(cohort)} in round {engine.state.round}.",
             )
         return [nodes.ids[client] for client in cohort]
 
@@ -263,7 +263,7 @@ class Wrapper:
 
     def _addressed(self, messages: Sequence[Outgoing], live: Live) -> dict[int, Outgoing]:
         """A strategy's messages by client, less those to a node that has been replaced."""
-        nodes, connected = self._nodes, self._engine.books.world.connected
+        nodes, connected = self._nodes, self._engine.state.world.connected
         if len({each.node for each in messages}) < len(messages):
             raise InputError("The strategy sent one client two messages in a round. Send one each.")
         clients = [nodes.client.get(each.node, connected.size) for each in messages]
@@ -325,7 +325,7 @@ def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float |
         config |= {"mmimo-samples": dispatch.samples, "mmimo-first-sample": dispatch.first_sample}
     for key in (*_TOLD, "energy_j"):
         config[f"mmimo-{key.replace('_', '-')}"] = getattr(share, key)
-    return config | (terms.as_config(dispatch.coded.terms) if dispatch.coded else {})
+    return config | (coding_terms.as_config(dispatch.coded.terms) if dispatch.coded else {})
 
 
 def _ended(replies: Mapping[int, Received], outcomes: Mapping[int, Outcome]) -> Ended[Received]:

@@ -21,7 +21,7 @@ def noisy_run(folder):
 
 
 def test_notes_are_shown_once_and_stored_whatever_the_filters(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("fl_mmimo.model.notes._SHOWN_DESPITE_FILTERS", set())
+    monkeypatch.setattr("fl_mmimo.common.notes._SHOWN_DESPITE_FILTERS", set())
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         notes = noisy_run(tmp_path)
     assert sorted(capsys.readouterr().err.splitlines()) == sorted(

@@ -11,8 +11,7 @@ from flwr.common import GetPropertiesIns
 
 from either_api import Server, train
 from fl_mmimo import InputError, Scenario
-from fl_mmimo_flower import compression_mod, meter_mod, wrap_client
-from fl_mmimo_flower.meter import report
+from fl_mmimo_flower import compression_mod, meter_mod, meter_report, wrap_client
 from toy_flower import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
@@ -60,8 +59,8 @@ def test_it_returns_the_same_kind_and_shares_the_attributes():
 
 def test_who_a_wrapped_client_says_it_is():
     def who(client):
-        answer = client.to_client().get_properties(GetPropertiesIns({report.ROLL_CALL: True}))
-        return report.take(answer.properties).identity
+        answer = client.to_client().get_properties(GetPropertiesIns({meter_report.ROLL_CALL: True}))
+        return meter_report.take(answer.properties).identity
 
     class Telling(Plain):
         def get_properties(self, config):

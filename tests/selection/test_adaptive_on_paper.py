@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fl_mmimo import InputError
-from fl_mmimo.selection import lessons, signs
+from fl_mmimo.selection import adaptive_schedule, adaptive_utility
 from fl_mmimo.selection.adaptive import adaptive
 from worked_views import priced_view
 
@@ -22,7 +22,7 @@ def lessons_after(state, passes, cosines=None, **arrays):
     arrays = {"samples": 1, "samples_trained": passes, "times_trained": 2} | arrays
     view = priced_view(len(passes), state=state, **arrays)
     view.updates = cosines and updates(cosines)
-    return lessons.read(view).tolist()
+    return adaptive_utility.read(view).tolist()
 
 
 def test_without_losses_a_lesson_falls_with_the_root_of_the_passes():
@@ -153,7 +153,7 @@ def test_the_cohort_grows_while_the_running_mean_of_the_cosines_is_low():
     view, grown = priced_view(state={"turn_j": 1, "ordered_steps": 2}), []
     for view.round, cosine in enumerate([0.29, math.nan, 0.29, 0.36, 0.2], 1):
         view.updates = updates(persistence=cosine)
-        grown.append(signs.read(view).growth)
+        grown.append(adaptive_schedule.read(view).growth)
     assert grown == pytest.approx([0, 0, 0.15, 0.15, 0.3])
 
 
@@ -163,10 +163,10 @@ def test_the_cohort_grows_while_the_running_mean_of_the_cosines_is_low():
 def test_longer_turns_are_kept_by_their_updates_length_for_a_joule(norm, ordered, kept):
     view = priced_view(round_=6, state={"turn_j": 0.25, "ordered_steps": 4, "steps": 4})
     view.updates = updates(norms=0.5)
-    assert signs.read(view) == (0, 4, True)
+    assert adaptive_schedule.read(view) == (0, 4, True)
     view.round, view.updates = 7, updates(norms=0.5 * norm)
     view.state.update(turn_j=0.5, ordered_steps=ordered)
-    assert signs.read(view) == (0, kept, False)
+    assert adaptive_schedule.read(view) == (0, kept, False)
 
 
 @pytest.mark.parametrize("wrong", [{"batch": 0}, {"breadth": 1.5}])

@@ -97,7 +97,7 @@ def test_its_memory_doesnt_grow_with_the_pool_or_the_rounds(tmp_path):
 
 
 def test_too_many_updates_are_absent_with_a_note(monkeypatch):
-    monkeypatch.setattr("fl_mmimo.engine.observing.MOST_UPDATES", 2)
+    monkeypatch.setattr("fl_mmimo.selection.updates.MOST_UPDATES", 2)
     seen = []
     with Run(3, "async", selection=watching(seen), meter=False) as run:
         for _ in range(2):
@@ -119,8 +119,8 @@ def test_a_model_of_many_arrays_is_measured_whole_though_in_pieces(monkeypatch, 
         seen.append(view.updates)
         return [0, 1]
 
-    monkeypatch.setattr("fl_mmimo.engine.observing._VALUES_AT_ONCE", 10)
-    monkeypatch.setattr("fl_mmimo.engine.observing.MOST_UPDATES", 2)
+    monkeypatch.setattr("fl_mmimo.selection.updates._VALUES_AT_ONCE", 10)
+    monkeypatch.setattr("fl_mmimo.selection.updates.MOST_UPDATES", 2)
     model, seen = {"a": np.ones((3, 4)), "b": np.ones((4, 3))}, []
     changes = np.random.default_rng(2).normal(size=(3, 2, 24)) / 100  # by round and client
     with Run(2, "async", selection=policy, meter=False) as run:

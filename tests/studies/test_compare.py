@@ -15,7 +15,7 @@ from scipy import optimize, stats
 from fl_mmimo import Scenario, allocate, load_run
 from fl_mmimo.report import comparison, scores
 from fl_mmimo.studies import scoring
-from fl_mmimo.studies.likeness import grouped
+from fl_mmimo.studies.seed_groups import grouped
 from oracle import recompute
 from programs import BIN, run
 from rounds import paper_round
@@ -180,5 +180,5 @@ def test_runs_on_two_drives_of_windows(monkeypatch):
 
     names = [r"C:\runs\a-seed0", r"C:\runs\a-seed1", r"D:\b"]
     ledgers = [scripted(None, [0.5], seed=seed) for seed in (0, 1, 0)]
-    monkeypatch.setattr("fl_mmimo.studies.likeness.Path", OnWindows)
+    monkeypatch.setattr("fl_mmimo.studies.seed_groups.Path", OnWindows)
     assert list(grouped(dict(zip(names, ledgers, strict=True))).values()) == [names[:2], names[2:]]

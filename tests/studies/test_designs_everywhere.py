@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from fl_mmimo import Allocation, InputError, Problem, Run, Scenario, allocate, audit, load_run
-from fl_mmimo.allocation.designs import DESIGNS
-from fl_mmimo.allocation.designs.synchronous import Synchronous
+from fl_mmimo.allocation.designs import DESIGNS, Synchronous
 from fl_mmimo.allocation.result import timeline_of
 from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo.studies import scoring

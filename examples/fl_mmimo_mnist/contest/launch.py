@@ -9,8 +9,8 @@ from typing import Any
 from fl_mmimo import FlMmimoError, InputError
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
-from fl_mmimo.model import checks
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common import checks
+from fl_mmimo.common.notes import printable
 from fl_mmimo.report import terminal
 from fl_mmimo.selection.registry import load_policy
 from fl_mmimo_flower import offline

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from fl_mmimo import Ledger, load_run
-from fl_mmimo.report import palette, style
+from fl_mmimo.report import labels, style
 from fl_mmimo_mnist.contest.rules import OURS
 from fl_mmimo_mnist.contest.running import Standing, joules_to
 
@@ -17,7 +17,7 @@ def draw(standings: Sequence[Standing]) -> Figure:
     """Each contender's median run on each task. A dot marks where it holds the target."""
     tasks = list(dict.fromkeys(each.task for each in standings))
     names = list(dict.fromkeys(each.contender for each in standings))
-    colours = dict(zip(names, palette.SERIES_COLOURS * len(names), strict=False)) | {OURS: "black"}
+    colours = dict(zip(names, labels.SERIES_COLOURS * len(names), strict=False)) | {OURS: "black"}
     columns = min(len(tasks), 2)
     rows = math.ceil(len(tasks) / columns)
     figure, panels = style.new_figure(3 + 3.5 * columns, 1 + 2.6 * rows, rows, columns)

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from fl_mmimo import load_run
-from fl_mmimo.model.notes import collecting, printable, warn
+from fl_mmimo.common.notes import collecting, printable, warn
 from fl_mmimo.records import checkpoint, folder
 from fl_mmimo.records.rows import Row
-from fl_mmimo.replay.charging import Replay
-from fl_mmimo.replay.stored import read_run
-from fl_mmimo.replay.terms import Changes
 from fl_mmimo.report import scores, terminal
+from fl_mmimo.studies.replay.changes import Changes
+from fl_mmimo.studies.replay.charging import Replay
+from fl_mmimo.studies.replay.stored import read_run
 from fl_mmimo_mnist import data
 from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, TUNED
 from fl_mmimo_mnist.contest.running import Standing

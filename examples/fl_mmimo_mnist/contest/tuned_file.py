@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo import InputError, Scenario
+from fl_mmimo.common import checks
 from fl_mmimo.inputs import text_file
-from fl_mmimo.model import checks
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import replace_file
 from fl_mmimo_mnist import data

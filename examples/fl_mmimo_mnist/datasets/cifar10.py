@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
 from fl_mmimo_mnist.datasets.description import Arrays, Bytes, Dataset
 
 FOLDER = "cifar-10-batches-py"

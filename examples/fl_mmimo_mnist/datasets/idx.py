@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fl_mmimo.model.errors import InputError
+from fl_mmimo.common.errors import InputError
 from fl_mmimo_mnist.datasets.description import Arrays, Bytes
 
 MAX_IMAGES = 1_000_000

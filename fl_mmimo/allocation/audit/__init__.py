@@ -3,18 +3,17 @@
 Each comparison is written so that a NaN fails it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
-from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.audit import orthogonal
+from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE
+from fl_mmimo.allocation.designs import Design, Spatial, design_named
 from fl_mmimo.allocation.result import Allocation, bill_of
-from fl_mmimo.model.energy import Bill
-from fl_mmimo.model.errors import AuditError
-from fl_mmimo.model.problem import client_arrays
-
-TOLERANCE = 1e-6
-MOST = 1 + TOLERANCE
+from fl_mmimo.common.errors import AuditError
+from fl_mmimo.physics.energy import Bill
 
 
 def audit(allocation: Allocation) -> None:
@@ -70,26 +69,21 @@ def audit_schedule(allocation: Allocation) -> None:
     """The part of the audit that concerns the round as a whole."""
     if allocation.cpu_hz.shape != (allocation.problem.num_clients,):
         raise AuditError("cpu_hz must hold one frequency per client.")
-    latency_s, energy_j = design_named(allocation.design).audit(allocation)
+    latency_s, energy_j = _recomputation(design_named(allocation.design))(allocation)
     _as_claimed("latency_s", allocation.latency_s, latency_s)
     _as_claimed("energy_j", allocation.energy_j, energy_j)
     if not allocation.lower_bound_j <= energy_j * MOST:
         raise AuditError(f"The lower bound is {allocation.lower_bound_j:.9g}, above the energy.")
 
 
-def cpu_faults(allocation: Allocation) -> Iterator[str]:
-    """A sentence for each client whose frequency is outside its CPU's range."""
-    hz, cpus = allocation.cpu_hz, client_arrays(allocation.problem).cpus
-    for k in np.flatnonzero(~((hz > 0) & (hz >= cpus.min_cpu_hz / MOST))):
-        yield (
-            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz. It must be above zero, and at least "
-            f"min_cpu_hz, which is {cpus.min_cpu_hz[k]:.8g}."
-        )
-    for k in np.flatnonzero(hz > cpus.max_cpu_hz * MOST):
-        yield (
-            f"Client {k}'s CPU frequency is {hz[k]:.8g} Hz, above max_cpu_hz, which is "
-            f"{cpus.max_cpu_hz[k]:.8g}."
-        )
+@cache
+def _recomputation(design: Design) -> Callable[[Allocation], tuple[float, float]]:
+    """What works a schedule's latency and joules out anew, sharing no formula with its solver."""
+    if not isinstance(design, Spatial):
+        return partial(orthogonal.recompute, in_slots=design.has_orders)
+    from fl_mmimo.allocation.audit import spatial  # numba is slow to load
+
+    return partial(spatial.recompute, in_phases=design.in_phases, in_sessions=design.has_orders)
 
 
 def _as_claimed(name: str, claimed: float, recomputed: float) -> None:

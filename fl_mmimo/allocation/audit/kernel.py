@@ -6,9 +6,9 @@ call would be half of an allocation's time.
 
 import math
 
-from fl_mmimo.model.jit import entry, kernel
-from fl_mmimo.model.problem import ClientValues, Floats, Mask
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.common.jit import entry, kernel
+from fl_mmimo.common.structs import Struct, Structs
+from fl_mmimo.physics.problem import ClientValues, Floats, Mask
 
 
 class Cell(Struct):

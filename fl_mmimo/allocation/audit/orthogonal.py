@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.allocation.audit import MOST, cpu_faults
+from fl_mmimo.allocation.audit.limits import MOST, cpu_faults
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.model.energy import Link
-from fl_mmimo.model.errors import AuditError
-from fl_mmimo.model.problem import Floats, Problem
+from fl_mmimo.common.errors import AuditError
+from fl_mmimo.physics.energy import Link
+from fl_mmimo.physics.problem import Floats, Problem
 
 
 class _Use(NamedTuple):

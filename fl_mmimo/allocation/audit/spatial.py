@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.allocation.audit import MOST, TOLERANCE, cpu_faults, kernel
+from fl_mmimo.allocation.audit import kernel
+from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE, cpu_faults
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.model.errors import AuditError
-from fl_mmimo.model.problem import Floats, client_records
-from fl_mmimo.model.structs import blank, one
+from fl_mmimo.common.errors import AuditError
+from fl_mmimo.common.structs import blank, one
+from fl_mmimo.physics.problem import Floats, client_records
 
 _ZERO_FORCING = {"zf": True, "mr": False}  # the precoders that kernel.beam knows
 

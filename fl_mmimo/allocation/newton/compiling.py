@@ -8,7 +8,6 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
 
 import numpy as np
 
@@ -16,23 +15,13 @@ from fl_mmimo.allocation.newton import orders
 from fl_mmimo.allocation.newton.kernels import fixed_solver, session_solver
 from fl_mmimo.allocation.newton.tables import make_tables
 from fl_mmimo.allocation.schedule import ANY_ROUND
-from fl_mmimo.model import jit
-from fl_mmimo.model.cores import usable_cores
-
-
-def compile_fixed_rates() -> None:
-    """Compile all that the paper's designs need, but for the solver of sessions."""
-    from fl_mmimo.allocation.allocate import allocate
-
-    allocate(ANY_ROUND, "async")
+from fl_mmimo.common import jit
+from fl_mmimo.common.cores import usable_cores
 
 
 def compile_sessions() -> None:
     """Compile the solver of sessions, which takes as long as all the rest."""
     orders.at_orders(make_tables(ANY_ROUND), np.array([[0, 1], [0, 1]]), np.full(4, 0.2))
-
-
-_SOLVERS = {compile_fixed_rates: fixed_solver.solve, compile_sessions: session_solver.solve}
 
 
 @contextmanager
@@ -43,9 +32,10 @@ def in_helpers(jobs: Sequence[Callable[[], None]]) -> Iterator[list[subprocess.P
     with ExitStack() as stack:
         helpers = []
         for job in jobs:
-            if can_help and jit.awaits_its_cache(_SOLVERS[job]):
+            solver = session_solver if job is compile_sessions else fixed_solver
+            if can_help and jit.awaits_its_cache(solver.solve):
                 jit.announce_compilation()
-                program = f"from {__name__} import {job.__name__} as job; job()"
+                program = f"from {job.__module__} import {job.__name__} as job; job()"
                 with suppress(OSError):
                     helper = subprocess.Popen(
                         [sys.executable, "-c", program],
@@ -59,9 +49,8 @@ def in_helpers(jobs: Sequence[Callable[[], None]]) -> Iterator[list[subprocess.P
         yield helpers
 
 
-@cache
-def before_first_sessions() -> None:
-    """If neither solver is compiled yet, compile both at once."""
+def before_first_sessions(compile_fixed_rates: Callable[[], object]) -> None:
+    """If neither solver is compiled yet, compile that of sessions beside the other."""
     if jit.awaits_its_cache(fixed_solver.solve):
         with in_helpers([compile_sessions]) as helpers:
             compile_fixed_rates()

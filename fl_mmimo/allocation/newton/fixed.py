@@ -7,8 +7,8 @@ from fl_mmimo.allocation.newton.kernels import fixed_solver
 from fl_mmimo.allocation.newton.kernels.fixed_step import BORDER
 from fl_mmimo.allocation.newton.kernels.fixed_terms import ALONE
 from fl_mmimo.allocation.newton.tables import Tables
-from fl_mmimo.model.errors import SolverError
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.errors import SolverError
+from fl_mmimo.physics.problem import Floats
 
 TARGET_GAP = 1e-8
 PROMISED_GAP = 1e-5

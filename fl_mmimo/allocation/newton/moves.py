@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 REACH = 3  # places
 

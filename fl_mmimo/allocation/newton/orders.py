@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fl_mmimo.allocation.newton import moves
 from fl_mmimo.allocation.newton.kernels import session_solver
 from fl_mmimo.allocation.newton.tables import Tables
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 TARGET_GAP = 3e-6
 THOROUGH_CLIENTS = 12

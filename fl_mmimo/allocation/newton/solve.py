@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.spatial import Spatial
-from fl_mmimo.allocation.newton import compiling, fixed, orders
+from fl_mmimo.allocation.designs import Spatial
+from fl_mmimo.allocation.newton import fixed, orders
 from fl_mmimo.allocation.newton.kernels.fixed_terms import ASYNC, SYNC
 from fl_mmimo.allocation.newton.kernels.readout import read_out
 from fl_mmimo.allocation.newton.tables import NO_TIME_S, Tables, make_tables
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import closed_form_bound_j
-from fl_mmimo.model.energy import Link
-from fl_mmimo.model.errors import SolverError, missed_deadline
-from fl_mmimo.model.problem import Floats, Ints, Problem
+from fl_mmimo.common.errors import SolverError, missed_deadline
+from fl_mmimo.physics.energy import Link
+from fl_mmimo.physics.problem import Floats, Ints, Problem
 
 MARGIN = 1 + 1e-6  # puts a reported shortest deadline safely on the feasible side
 _NO_SESSIONS = np.zeros((2, 0), np.int64), np.zeros((2, 0, 0))  # orders and rates
@@ -25,8 +25,6 @@ class _TooSlowError(Exception):
 
 def solve(problem: Problem, design: Spatial, given_orders: Ints | None = None) -> Allocation:
     """The allocation, or `InfeasibleError`. `given_orders` is [link, position], for `sb`."""
-    if design.has_orders:
-        compiling.before_first_sessions()
     try:
         return _solved(problem, design, given_orders)
     except _TooSlowError as error:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fl_mmimo.allocation.newton.kernels.given import Cell, Client
 from fl_mmimo.allocation.newton.kernels.intake import Radio, take_in
-from fl_mmimo.model.energy import pilot_radiated_w
-from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.precoders import PRECODERS
-from fl_mmimo.model.problem import Floats, Ints, Problem, client_records
-from fl_mmimo.model.structs import Structs, blank, one
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Cell, Client
+from fl_mmimo.common.structs import Structs, blank, one
+from fl_mmimo.physics.energy import pilot_radiated_w
+from fl_mmimo.physics.precoders import PRECODERS
+from fl_mmimo.physics.problem import Floats, Ints, Problem, client_records
+from fl_mmimo.physics.radio import rate_laws
 
 NO_TIME_S = 1e-300  # a deadline that nothing meets, at which a solver finds the shortest round
 

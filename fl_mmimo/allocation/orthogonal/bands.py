@@ -7,8 +7,8 @@ import numpy as np
 from fl_mmimo.allocation.orthogonal.program import Program, minimise
 from fl_mmimo.allocation.orthogonal.terms import layout_of
 from fl_mmimo.allocation.orthogonal.transfers import MARGIN, Transfers
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.timeline import side_by_side
+from fl_mmimo.physics.energy import side_by_side
+from fl_mmimo.physics.problem import Floats
 
 
 class Bands(NamedTuple):

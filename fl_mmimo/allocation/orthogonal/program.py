@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from fl_mmimo.model.errors import SolverError
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.errors import SolverError
+from fl_mmimo.physics.problem import Floats
 
 TARGET_GAP, PROMISED_GAP = 1e-7, 1e-5
 SPARE = 1e-9  # every limit is tightened by this, and then met to within it

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fl_mmimo.allocation.orthogonal.slots import Queue, Slots
-from fl_mmimo.model.problem import Floats, Ints, client_arrays
+from fl_mmimo.physics.problem import Floats, Ints, client_arrays
 
 POINTS = 300
 

@@ -10,7 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.orthogonal.slot_bounds import OrderBounds
 from fl_mmimo.allocation.orthogonal.slots import Queue, Slots
 from fl_mmimo.allocation.orthogonal.transfers import MARGIN
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 EXACT_SHORTEST, PROVED_CHEAPEST = 7, 5  # up to so many clients, every order is accounted for
 PROVED_WITHIN = 1.005

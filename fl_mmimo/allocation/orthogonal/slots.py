@@ -14,7 +14,7 @@ import numpy as np
 from fl_mmimo.allocation.orthogonal.program import minimise
 from fl_mmimo.allocation.orthogonal.terms import layout_of
 from fl_mmimo.allocation.orthogonal.transfers import Transfers
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 
 
 class Slots(NamedTuple):

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.orthogonal import Orthogonal
+from fl_mmimo.allocation.designs import Orthogonal
 from fl_mmimo.allocation.orthogonal import bands, slot_orders
 from fl_mmimo.allocation.orthogonal.slots import Queue
 from fl_mmimo.allocation.orthogonal.transfers import Transfers
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged
-from fl_mmimo.model.energy import Link
-from fl_mmimo.model.problem import Floats, Ints, Problem, client_arrays
+from fl_mmimo.physics.energy import Link
+from fl_mmimo.physics.problem import Floats, Ints, Problem, client_arrays
 
 
-def in_bands(problem: Problem, design: Orthogonal) -> Allocation:
+def in_bands(problem: Problem, design: Orthogonal, _no_orders: Ints | None) -> Allocation:
     """The FDMA optimum, or `InfeasibleError`."""
     transfers, count = Transfers.of(problem, design), problem.num_clients
     found = bands.cheapest(transfers)
@@ -57,6 +57,11 @@ def in_slots(problem: Problem, design: Orthogonal, orders: Ints | None) -> Alloc
     links = downlink, _in_turn(up, found.orders[1, ::-1])
     spare_s = found.latency_s - queue.busy_s(found.orders[None], found.duration_s)[0]
     return _allocation(transfers, design, links, spare_s, bound_j, found.steps)
+
+
+def fits_in_slots(problem: Problem, design: Orthogonal) -> bool:
+    """Whether TDMA can meet the deadline."""
+    return shortest_in_slots_s(problem, design) <= problem.deadline_s
 
 
 def shortest_in_slots_s(problem: Problem, design: Orthogonal) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_mmimo.allocation.orthogonal.program import Program
 from fl_mmimo.allocation.orthogonal.transfers import Transfers
-from fl_mmimo.model.problem import Floats, Mask, client_arrays
+from fl_mmimo.physics.problem import Floats, Mask, client_arrays
 
 # A sum of terms, and the variables by which it is divided: that ratio must not be above 1.
 Limit = tuple[Floats, Floats | float]

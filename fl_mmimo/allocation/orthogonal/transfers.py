@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.orthogonal import Orthogonal
-from fl_mmimo.model.energy import pilot_radiated_w
-from fl_mmimo.model.errors import InfeasibleError, missed_deadline
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
-from fl_mmimo.model.radio import LoneLinks, rough_cheapest_nats
+from fl_mmimo.allocation.designs import Orthogonal
+from fl_mmimo.common.errors import InfeasibleError, missed_deadline
+from fl_mmimo.physics.energy import pilot_radiated_w
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.radio import LoneLinks, rough_cheapest_nats
 
 MARGIN = 1 + 1e-5  # puts a reported shortest deadline safely on the feasible side
 

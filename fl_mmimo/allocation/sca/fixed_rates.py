@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 
-from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.designs import Spatial
 from fl_mmimo.allocation.sca.point import Point
 from fl_mmimo.allocation.sca.subproblem import Expression, Subproblem, below_product
 

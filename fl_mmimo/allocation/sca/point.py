@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.designs import Spatial
 from fl_mmimo.allocation.schedule import fastest_round_s
-from fl_mmimo.model import radio
-from fl_mmimo.model.link import rate_laws
-from fl_mmimo.model.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics import radio
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.radio import rate_laws
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from fl_mmimo.allocation.designs.spatial import Spatial
+from fl_mmimo.allocation.designs import Spatial
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.sca.fixed_rates import FixedRates
 from fl_mmimo.allocation.sca.point import Point, random_point, rounded
 from fl_mmimo.allocation.sca.sessions import Sessions
 from fl_mmimo.allocation.sca.subproblem import Subproblem
 from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz
-from fl_mmimo.model.energy import Link
-from fl_mmimo.model.errors import SolverError
-from fl_mmimo.model.notes import warn
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.common.errors import SolverError
+from fl_mmimo.common.notes import warn
+from fl_mmimo.physics.energy import Link
+from fl_mmimo.physics.problem import Problem
 
 CONVERGED = 1e-4  # relative change of the energy in one iteration
 STALLED = 1e-2  # a lost iteration that would have changed it by more leaves no optimum behind

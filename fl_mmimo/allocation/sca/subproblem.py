@@ -13,9 +13,9 @@ import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from fl_mmimo.allocation.sca.point import Point
-from fl_mmimo.model import radio
-from fl_mmimo.model.errors import SolverError
-from fl_mmimo.model.problem import client_arrays
+from fl_mmimo.common.errors import SolverError
+from fl_mmimo.physics import radio
+from fl_mmimo.physics.problem import client_arrays
 
 Expression = Any  # cvxpy's operators aren't annotated
 # No variable changes by more than this factor in one iteration. If Clarabel's answer can't be

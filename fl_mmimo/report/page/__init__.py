@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.notes import printable
 from fl_mmimo.records.writing import replace_file
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report.page import figures, timelines, words

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_mmimo.allocation.designs import design_named
-from fl_mmimo.model.notes import printable
+from fl_mmimo.common.notes import printable
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.report import labels, palette, series
+from fl_mmimo.report import labels, series
 from fl_mmimo.report.page.words import only_run
 from fl_mmimo.report.scores import Comparison
 
@@ -140,7 +140,7 @@ def _time_allowed(comparison: Comparison) -> Json:
 
 def _parts(lines: list[_Line]) -> Json:
     data, places = [], list(range(len(lines)))
-    for part, (name, colour) in palette.PART_STYLES.items():
+    for part, (name, colour) in labels.PART_STYLES.items():
         joules = [sum(row[part] for row in line.ledger.rows_of(line.scheme)) for line in lines]
         if any(joules):
             bars = {"type": "bar", "orientation": "h", "x": brief(joules), "y": places}

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
-from fl_mmimo.cell.lasting import COSTS
-from fl_mmimo.model.problem import Problem
+from fl_mmimo.cell.idle_energy import COSTS
+from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records.ledger import Ledger, stored_rounds
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import series

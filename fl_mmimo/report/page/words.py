@@ -1,11 +1,11 @@
 """What the page says in words."""
 
-from fl_mmimo.cell.lasting import COSTS
+from fl_mmimo.cell.idle_energy import COSTS
 from fl_mmimo.cell.presets import MEASURED
 from fl_mmimo.cell.scenario import Scenario
-from fl_mmimo.model.notes import some
-from fl_mmimo.model.precoders import PRECODERS
-from fl_mmimo.model.problem import LINK_CHECKS
+from fl_mmimo.common.notes import some
+from fl_mmimo.physics.precoders import PRECODERS
+from fl_mmimo.physics.problem import LINK_CHECKS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report import labels

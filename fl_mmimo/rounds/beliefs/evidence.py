@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints
 from fl_mmimo.rounds.history import Known
 from fl_mmimo.rounds.messages import Download, Reply
 from fl_mmimo.rounds.situation import Situation

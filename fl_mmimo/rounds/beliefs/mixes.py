@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fl_mmimo.cell.work_mix import WorkMix, estimated_mix
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.beliefs.evidence import Evidence, filled, first_known
 from fl_mmimo.rounds.messages import Source
 

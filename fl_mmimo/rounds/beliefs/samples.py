@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.model.problem import Floats, Mask
+from fl_mmimo.physics.problem import Floats, Mask
 from fl_mmimo.rounds.beliefs.evidence import Evidence, filled, first_known, typical
 from fl_mmimo.rounds.efforts import CONFLICT, Effort, Expectation, effort_of
 from fl_mmimo.rounds.messages import Source

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fl_mmimo.compression.costs import DECODING, ENCODING
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.beliefs.evidence import Evidence, filled
 
 REPORT_BITS = 1024.0  # an upload of metrics alone

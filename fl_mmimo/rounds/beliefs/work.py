@@ -9,8 +9,7 @@ import numpy as np
 from fl_mmimo.cell.hardware import Hardware
 from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
 from fl_mmimo.cell.work_mix import DENSE, WorkMix, pays_beyond_flops, slowdown
-from fl_mmimo.model.median import median
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.beliefs.evidence import Evidence, filled, first_known, typical
 from fl_mmimo.rounds.beliefs.mixes import Mixes
 from fl_mmimo.rounds.beliefs.samples import Samples
@@ -18,8 +17,8 @@ from fl_mmimo.rounds.beliefs.traffic import Traffic
 from fl_mmimo.rounds.efforts import counted_cycles
 from fl_mmimo.rounds.history import per_sample
 from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.prices import Sizes
 from fl_mmimo.rounds.situation import Situation
-from fl_mmimo.rounds.tariff import Sizes
 from fl_mmimo.rounds.turns import Phase, Work
 from fl_mmimo.rounds.workload import Load, Workload
 
@@ -92,7 +91,7 @@ class Beliefs(Evidence):
         figures = {
             "local_epochs": typical(self.samples.epochs, 1),
             "cycles_per_sample": dense + float((declared - dense).sum()) / world.count,
-            "alpha": median(world.hardware.alpha),
+            "alpha": np.median(world.hardware.alpha),
         }
         # Noise in the last digit would have the file written anew in each round.
         return {name: float(f"{value:.12g}") for name, value in figures.items()}

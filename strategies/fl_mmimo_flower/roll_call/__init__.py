@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fl_mmimo_flower import releases
-from fl_mmimo_flower.meter.report import Report
+from fl_mmimo_flower.meter_report import Report
 
 PATIENCE_S = 300.0  # a node starts a process for each message, which may load torch
 

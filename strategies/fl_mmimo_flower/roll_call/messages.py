@@ -7,10 +7,9 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
-from fl_mmimo_flower import releases
-from fl_mmimo_flower.coding.terms import ROLL_CALL as CODER
-from fl_mmimo_flower.meter import report
-from fl_mmimo_flower.meter.report import ROLL_CALL, Report
+from fl_mmimo_flower import meter_report, releases
+from fl_mmimo_flower.coding_terms import ROLL_CALL as CODER
+from fl_mmimo_flower.meter_report import ROLL_CALL, Report
 from fl_mmimo_flower.roll_call import Answers, RollCall, of_simulation, patience_s, unwrapped
 
 _GONE = (
@@ -52,7 +51,7 @@ def _identities(grid: Grid, wait_s: float, nodes: Sequence[int]) -> Answers:
         for reply in replies:
             node = reply.metadata.src_node_id
             if reply.has_content():
-                found = map(report.take, reply.content.config_records.values())
+                found = map(meter_report.take, reply.content.config_records.values())
                 answers[node] = next(filter(None, found), Report())
             else:
                 answers[node] = None if is_gone(reply) else Report()

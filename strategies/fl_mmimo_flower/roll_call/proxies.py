@@ -8,10 +8,9 @@ from typing import Any
 from flwr.common import GetPropertiesIns
 from flwr.server.client_proxy import ClientProxy
 
-from fl_mmimo_flower import releases
-from fl_mmimo_flower.coding.terms import ROLL_CALL as CODER
-from fl_mmimo_flower.meter import report
-from fl_mmimo_flower.meter.report import ROLL_CALL, Report
+from fl_mmimo_flower import meter_report, releases
+from fl_mmimo_flower.coding_terms import ROLL_CALL as CODER
+from fl_mmimo_flower.meter_report import ROLL_CALL, Report
 from fl_mmimo_flower.reflection import callers_argument
 from fl_mmimo_flower.roll_call import Answers, RollCall, of_simulation, patience_s, unwrapped
 
@@ -41,13 +40,16 @@ def round_timeout_s() -> float | None:
 
 def _of_client_fn(proxies: Proxies, nodes: Sequence[str]) -> Answers:
     ids = {node: releases.simulated_id(proxies[node]) for node in nodes}
-    found = {node: report.identity_of(each) for node, each in ids.items()}
+    found = {node: meter_report.identity_of(each) for node, each in ids.items()}
     return {n: Report(str(ids[n])) if r.identity is None else r for n, r in found.items()}
 
 
 def _identities(proxies: Proxies, nodes: Sequence[str]) -> Answers:
     found = _properties({node: proxies[node] for node in nodes}, ROLL_CALL)
-    return {node: report.take(each) or report.identity_in(each) for node, each in found.items()}
+    return {
+        node: meter_report.take(each) or meter_report.identity_in(each)
+        for node, each in found.items()
+    }
 
 
 def _properties(proxies: Proxies, question: str) -> dict[str, dict[str, Any]]:

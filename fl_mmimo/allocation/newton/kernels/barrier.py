@@ -2,9 +2,9 @@
 
 import math
 
-from fl_mmimo.allocation.newton.kernels.given import Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Struct, Structs
 
 MAX_STEPS = 400
 MAX_HALVINGS = 40

@@ -5,9 +5,9 @@ busy time as a variable of its own, which is eliminated here from the Newton ste
 """
 
 from fl_mmimo.allocation.newton.kernels.barrier import Limit
-from fl_mmimo.allocation.newton.kernels.given import Client, Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Client, Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Struct, Structs
 
 LIMITS_EACH = 3
 

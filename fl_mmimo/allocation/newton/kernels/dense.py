@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from fl_mmimo.model.jit import kernel, vectorised
-from fl_mmimo.model.problem import Floats
+from fl_mmimo.common.jit import kernel, vectorised
+from fl_mmimo.physics.problem import Floats
 
 # A constant is passed as np.int64: numba compiles a kernel anew for each plain literal.
 Index = int | np.int64

@@ -14,10 +14,17 @@ from fl_mmimo.allocation.newton.kernels.cpus import LIMITS_EACH, Cpu
 from fl_mmimo.allocation.newton.kernels.dense import dot
 from fl_mmimo.allocation.newton.kernels.fixed_step import BORDER, RANK, Block
 from fl_mmimo.allocation.newton.kernels.fixed_terms import Leg, Side
-from fl_mmimo.allocation.newton.kernels.given import ROOM, SHORTEST_GAP, Cell, Client, Frame, Goal
-from fl_mmimo.model.jit import entry, inlined, kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import (
+    ROOM,
+    SHORTEST_GAP,
+    Cell,
+    Client,
+    Frame,
+    Goal,
+)
+from fl_mmimo.common.jit import entry, inlined, kernel
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats
 
 
 class Workspace(NamedTuple):

@@ -3,10 +3,10 @@
 import math
 
 from fl_mmimo.allocation.newton.kernels.fixed_terms import Leg, Side
-from fl_mmimo.allocation.newton.kernels.given import Client, Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Client, Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats
 
 REFINEMENTS = 14
 

@@ -12,10 +12,10 @@ from fl_mmimo.allocation.newton.kernels.barrier import Limit
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
 from fl_mmimo.allocation.newton.kernels.dense import backward, cholesky, dot, forward, solve_general
 from fl_mmimo.allocation.newton.kernels.fixed_terms import PER_LINK, SYNC, Leg
-from fl_mmimo.allocation.newton.kernels.given import Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Struct, Structs
+from fl_mmimo.physics.problem import Floats
 
 RANK = 2 * PER_LINK
 DOWN, UP, LATENCY, BORDER = range(4)

@@ -11,10 +11,10 @@ import math
 from fl_mmimo.allocation.newton.kernels import cpus as processors
 from fl_mmimo.allocation.newton.kernels.barrier import Limit
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
-from fl_mmimo.allocation.newton.kernels.given import Cell, Client, Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Cell, Client, Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Struct, Structs
+from fl_mmimo.physics.problem import Floats
 
 SYNC, ASYNC, ALONE = range(3)  # ALONE is the relaxation that bounds the session-based design
 # Each link adds four vectors to the Hessian's low-rank part: the slopes of Q, F, v and its limits.

@@ -1,9 +1,9 @@
 """From a problem's values to the solvers' records. numpy would take longer than the solve."""
 
-from fl_mmimo.allocation.newton.kernels.given import Client
-from fl_mmimo.model.jit import entry, kernel
-from fl_mmimo.model.problem import ClientValues, Ints
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Client
+from fl_mmimo.common.jit import entry, kernel
+from fl_mmimo.common.structs import Struct, Structs
+from fl_mmimo.physics.problem import ClientValues, Ints
 
 
 class Radio(Struct):

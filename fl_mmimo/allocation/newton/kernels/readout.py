@@ -2,10 +2,10 @@
 
 import math
 
-from fl_mmimo.allocation.newton.kernels.given import Cell, Client
-from fl_mmimo.model.jit import entry
-from fl_mmimo.model.problem import Floats, Ints, Mask
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Cell, Client
+from fl_mmimo.common.jit import entry
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats, Ints, Mask
 
 
 @entry

@@ -5,11 +5,11 @@ import math
 from fl_mmimo.allocation.newton.kernels.barrier import Limit
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
 from fl_mmimo.allocation.newton.kernels.dense import dot, forward
-from fl_mmimo.allocation.newton.kernels.given import Frame
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats
 
 LIKELY, HOPEFUL = range(2)
 

@@ -17,11 +17,18 @@ from fl_mmimo.allocation.newton.kernels import cpus as processors
 from fl_mmimo.allocation.newton.kernels.barrier import KEPT_SLACK, MAX_HALVINGS, MAX_STEPS, Limit
 from fl_mmimo.allocation.newton.kernels.cpus import LIMITS_EACH, Cpu
 from fl_mmimo.allocation.newton.kernels.dense import cholesky
-from fl_mmimo.allocation.newton.kernels.given import ROOM, SHORTEST_GAP, Cell, Client, Frame, Goal
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share
-from fl_mmimo.model.jit import entry, inlined, kernel
-from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.model.structs import Structs, blank
+from fl_mmimo.allocation.newton.kernels.solver_inputs import (
+    ROOM,
+    SHORTEST_GAP,
+    Cell,
+    Client,
+    Frame,
+    Goal,
+)
+from fl_mmimo.common.jit import entry, inlined, kernel
+from fl_mmimo.common.structs import Structs, blank
+from fl_mmimo.physics.problem import Floats, Ints
 
 CORRECTIONS = 3
 

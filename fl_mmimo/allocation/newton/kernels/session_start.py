@@ -3,11 +3,11 @@
 import math
 
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
-from fl_mmimo.allocation.newton.kernels.given import Cell, Client, Frame
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, evaluate_session
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats, Ints
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Cell, Client, Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats, Ints
 
 
 @kernel

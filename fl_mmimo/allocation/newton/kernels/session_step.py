@@ -9,11 +9,11 @@ import numpy as np
 from fl_mmimo.allocation.newton.kernels.barrier import Limit
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
 from fl_mmimo.allocation.newton.kernels.dense import backward, cholesky, dot, forward
-from fl_mmimo.allocation.newton.kernels.given import Frame
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, apply_inverse
-from fl_mmimo.model.jit import kernel, vectorised
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel, vectorised
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats
 
 
 @kernel

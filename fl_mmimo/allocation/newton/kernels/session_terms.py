@@ -9,10 +9,10 @@ import math
 
 from fl_mmimo.allocation.newton.kernels.barrier import Limit
 from fl_mmimo.allocation.newton.kernels.cpus import Cpu
-from fl_mmimo.allocation.newton.kernels.given import Frame
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Struct, Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Struct, Structs
+from fl_mmimo.physics.problem import Floats
 
 
 class Seat(Struct):

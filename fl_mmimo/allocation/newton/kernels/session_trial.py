@@ -7,11 +7,11 @@ headroom. Each trial point is bent back onto the constraints before it is judged
 import math
 
 from fl_mmimo.allocation.newton.kernels.barrier import KEPT_SLACK, next_dual
-from fl_mmimo.allocation.newton.kernels.given import Frame
 from fl_mmimo.allocation.newton.kernels.session_terms import Seat, Session, Share, evaluate_session
-from fl_mmimo.model.jit import kernel
-from fl_mmimo.model.problem import Floats
-from fl_mmimo.model.structs import Structs
+from fl_mmimo.allocation.newton.kernels.solver_inputs import Frame
+from fl_mmimo.common.jit import kernel
+from fl_mmimo.common.structs import Structs
+from fl_mmimo.physics.problem import Floats
 
 
 @kernel

@@ -1,0 +1,131 @@
+"""A run's accounts: the open round's world and exchanges, the history, and the ledger."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.cell.population import Population
+from fl_mmimo.common.errors import FlMmimoError
+from fl_mmimo.common.notes import collecting
+from fl_mmimo.compression.costs import rates_of
+from fl_mmimo.engine.accuracy import Accuracy
+from fl_mmimo.engine.options import Options
+from fl_mmimo.physics.problem import Mask
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.recorder import Recorder
+from fl_mmimo.rounds import remarks
+from fl_mmimo.rounds.history import History
+from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.turns import Exchange
+
+
+class RunState:
+    """Keeps what happened in a run, and decides nothing. Clients are numbers from 0."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.notes = options, list(options.notes)
+        self.advice = options.advice  # a wrapper changes it once it knows the launcher
+        self.recorder = Recorder(options.settings(), options.out, options.overwrite)
+        self.population = Population(
+            options.scenario,
+            options.seed,
+            options.table,
+            options.samples,
+            options.cycles_per_sample,
+        )
+        self.accuracy = Accuracy(options, self.recorder)
+        self.round, self.history = 0, History.of(0, {})
+        self.is_open, self.model = False, Download(0, 0)
+        self.frozen = frozenset[str]()  # the arrays that the latest training left unchanged
+        self.exchanges: list[Exchange] = []
+
+    @property
+    def ledger(self) -> Ledger:
+        """The rounds that have been recorded."""
+        return self.recorder.ledger
+
+    @property
+    def now(self) -> Situation:
+        """The latest round as it stands, without a policy's orders."""
+        design, rates = self.options.schemes[0].design, rates_of(self.options.compression)
+        return Situation(self.world, self.history, self.model, design_named(design), rates)
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Store the notes of this block with the run."""
+        try:
+            with collecting(self.notes):
+                yield
+        except BaseException:
+            with suppress(FlMmimoError):  # a full disk must not hide the cause
+                self.recorder.note(notes=list(self.notes))
+            raise
+        self.recorder.note(notes=list(self.notes))
+
+    def open_round(
+        self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
+    ) -> None:
+        """Move the channels on to this round. The first one creates the run folder."""
+        self._before = self.round, self.history
+        self.round, self.model = round_, model
+        self.connect(connected, names)
+        if not self.ledger.rounds:
+            self.recorder.note(model_bits=model.bits)
+        self.recorder.open()
+        self.accuracy.new_round()
+        self.is_open, self.exchanges = True, []
+
+    def connect(self, connected: Sequence[int], names: Mapping[int, str]) -> None:
+        """Say anew who is connected in the open round."""
+        history = self.history
+        self.world = self.population.world(self.round, connected, history.count, names)
+        if self.world.count > history.count:
+            arrays = history.arrays()
+            self.history = History.of(self.world.count, arrays, history.recent, history.lasting)
+
+    def keep_deadline(self, deadline_s: float) -> None:
+        """Set the deadline of a run whose user has chosen none, from the next world on."""
+        self.population.set_deadline(deadline_s)
+        self.recorder.note(scenario=self.options.scenario.to_dict() | {"deadline_s": deadline_s})
+
+    def book(self, exchange: Exchange) -> None:
+        """Add a settled exchange to the open round, and run each scheme's clock through it."""
+        remarks.on_estimates(self.now, exchange)
+        if exchange.allocations and (now := self.now).clock():
+            schemes, cohort = self.options.schemes, exchange.cohort
+            steps = [
+                now.clock(place).advanced(cohort, exchange.allocations[scheme])
+                for place, scheme in enumerate(schemes)
+            ]
+            surcharges, clocks = zip(*steps, strict=True)
+            exchange = exchange.surcharged(dict(zip(schemes, surcharges, strict=True)))
+            self.history = replace(self.history, lasting=tuple(each.memories for each in clocks))
+        self.history = self.history.after(exchange, self.round, self.model)
+        self.exchanges.append(exchange)
+
+    def record_round(self, flat: Mask, known: Mapping[str, float | None] | None = None) -> None:
+        """Write the open round into the ledger. It has left these batteries flat.
+
+        `known` are columns of rounds.csv that a replay takes from its source.
+        """
+        self.is_open, self.history = False, self.history.after_round(self.world, flat)
+        self.recorder.note(num_clients=self.world.count)
+        self.recorder.record(self.now, self.exchanges, known or self.accuracy.scores())
+
+    def abandon_round(self) -> None:
+        """Forget a round that hasn't been recorded, as if it had never begun."""
+        if not self.ledger.rounds or self.ledger.rounds[-1]["round"] < self.round:
+            self.is_open, (self.round, self.history) = False, self._before
+
+    def draw(self) -> None:
+        """Write the run's plot into its folder, if it has one."""
+        if (out := self.options.out) and (ledger := self.ledger).rounds:
+            from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
+
+            # Another thread may add rounds meanwhile.
+            snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
+            style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)
+            self.recorder.catch_up()

@@ -1,0 +1,169 @@
+"""The terms on which a source is charged anew: its own, with the user's changes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.allocation.allocate import method_named
+from fl_mmimo.allocation.custom import METHODS
+from fl_mmimo.allocation.schemes import Scheme, parse_schemes
+from fl_mmimo.cell.scenario import Scenario, has_paper_cpu
+from fl_mmimo.cell.scenario_checks import PAPER_CPU
+from fl_mmimo.cell.work_mix import ESTIMATE
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import collecting, warn
+from fl_mmimo.engine.options import Options
+from fl_mmimo.inputs import scenario_file
+from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.rounds.advice import Advice
+from fl_mmimo.rounds.remarks import is_real_work
+from fl_mmimo.studies.replay.script import Script
+from fl_mmimo.studies.replay.stored import has_channel_function
+
+# Keys of a scenario, by what they decide.
+OF_TRAINING = (
+    *("clients_per_round", "cycles_per_sample", "samples", "local_epochs", "downlink_bits"),
+    *("uplink_bits", "availability", "dropout"),
+)
+OF_CHANNELS = (
+    *("side_m", "min_distance_m", "channel", "shadowing_db", "shadowing_correlation", "speed_m_s"),
+    *("carrier_ghz", "bs_height_m", "ue_height_m", "round_interval_s", "decorrelation_m"),
+    "reference_power_dbm",
+)
+# Entries of run.json that describe the training, and so hold for its replay too.
+_KEPT = (
+    *("selection", "compression", "accuracy_key", "loss_key", "charge_evaluation", "hold"),
+    *("target_accuracy", "usual_target", "data", "data_digest", "training", "strategy", "rounds"),
+    *("model_bits", "work", "accuracy_source", "accuracy_in_per_cent", "cohorts_drawn_by"),
+    *("exact", "distortion"),
+)
+# Notes on a source's rounds that a replay works out anew.
+_OUTDATED: tuple[str, ...] = (
+    "No deadline was chosen",
+    "Rounds are extended",
+    "This replay",
+    "Nobody is dropped",
+)
+_OUTDATED += (ESTIMATE,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changes:
+    """What the user has asked for. None keeps the source's own."""
+
+    designs: Sequence[str] = ()
+    method: str | None = None
+    seed: int | None = None
+    scenario_file: str | None = None
+    keys: Mapping[str, Any] = field(default_factory=dict)  # of the scenario
+    table: ClientTable | None = None
+    target_accuracy: float | None = None
+    hold: int | None = None
+
+
+def options_for(script: Script, changes: Changes, out: Path | None, overwrite: bool) -> Options:
+    """The settings of a replay, unless the changes can't apply to this source."""
+    settings, table = script.settings, changes.table or script.table
+    earlier = [note for note in script.notes if not note.startswith(_OUTDATED)]
+    with collecting(earlier) as notes:
+        scenario = _scenario(script, changes)
+        _check_cpus(script, scenario)
+        schemes = _schemes(script, changes)
+    about = {key: settings[key] for key in _KEPT if key in settings}
+    about |= {key: value for key in ("target_accuracy", "hold") if (value := getattr(changes, key))}
+    about["replay_of"] = script.source
+    digests = {"selection": None} | settings.get("source_digests", {})
+    about["source_digests"] = digests | {"method": getattr(schemes[0].method, "digest", None)}
+    if script.stored and not table:
+        about["client_table"] = settings["client_table"]
+    return Options(
+        schemes=schemes,
+        scenario=scenario,
+        advice=Advice._make([""] * len(Advice._fields)),  # no client answers in a replay
+        seed=settings.get("seed", 0) if changes.seed is None else changes.seed,
+        on_infeasible="extend",
+        table=table,
+        out=out,
+        overwrite=overwrite,
+        about=about,
+        notes=notes,
+    )
+
+
+def changed_keys(script: Script, scenario: Scenario) -> set[str]:
+    """The keys in which a replay's scenario differs from its source's."""
+    before = script.scenario.to_dict()
+    return {key for key, value in scenario.to_dict().items() if value != before[key]}
+
+
+def keeps_channels(script: Script, changes: Changes, options: Options) -> bool:
+    """Whether the gains in a run folder stand. If not, it must be possible to redraw them."""
+    if script.stored is None or options.table:
+        return False
+    cell, changed = options.scenario, changed_keys(script, options.scenario)
+    moved = "deadline_s" in changed and cell.speed_m_s and not cell.round_interval_s
+    causes = sorted(changed & set(OF_CHANNELS)) + ["deadline_s"] * bool(moved)
+    causes += ["the seed"] * (options.seed != script.settings["seed"])
+    if script.settings["client_table"]:
+        origin, remedy = f"the table {script.settings['client_table']}", "give --client-table"
+    elif has_channel_function(script.settings) and "channel" not in changes.keys:
+        origin, remedy = "a function that it doesn't store", "name a model with --set channel=..."
+    else:
+        return not causes and "channel" not in changes.keys
+    if causes:
+        raise InputError(
+            f"The gains of {script.source} came from {origin}, so they can't follow a change of "
+            f"{', '.join(causes)}. Leave that out, or {remedy}."
+        )
+    return True
+
+
+def _scenario(script: Script, changes: Changes) -> Scenario:
+    for key in (key for key in changes.keys if key in OF_TRAINING):
+        raise InputError(
+            f"A replay keeps the source's cohorts, work and bytes, so it can't change {key}. Leave "
+            "that out, or train again."
+        )
+    own = script.scenario
+    if changes.scenario_file is None:
+        return own.replace(**changes.keys)
+    in_file = scenario_file.read(changes.scenario_file)
+    kept = {key: getattr(own, key) for key in OF_TRAINING}
+    kept |= {key: getattr(own, key) for key in ("deadline_s", "devices") if key not in in_file}
+    if idle := [k for k in OF_TRAINING[1:] if in_file.get(k, kept[k]) != kept[k]]:
+        warn(f"This replay keeps its source's turns, whatever the scenario's {', '.join(idle)}.")
+    return Scenario.load(changes.scenario_file, **kept | dict(changes.keys))
+
+
+def _check_cpus(script: Script, scenario: Scenario) -> None:
+    if has_paper_cpu(scenario) == has_paper_cpu(script.scenario):
+        return
+    steps = (step for each in script.rounds for step in each.steps)
+    real = any(is_real_work(part.work) for step in steps for part in step.parts)
+    if has_paper_cpu(scenario) and real:
+        raise InputError(PAPER_CPU)
+    if not real and not has_paper_cpu(scenario):
+        warn(
+            "This replay charges the paper's few cycles a sample to real devices, so computing is "
+            "far too low. Train again with those devices."
+        )
+
+
+def _schemes(script: Script, changes: Changes) -> tuple[Scheme, ...]:
+    stored = [Scheme(**each) for each in script.settings.get("schemes", ())]
+    lead = stored[0] if stored else Scheme("sb", "newton")
+    if changes.method is None and lead.is_own:
+        if ":" not in lead.method:
+            raise InputError(
+                f"{script.source} was allocated by the function {lead.method}, which it doesn't "
+                f"store. Give --method: {', '.join(METHODS)}, or file.py:function."
+            )
+        digest = script.settings.get("source_digests", {}).get("method")
+        if digest not in (None, getattr(method_named(lead.method), "digest", None)):
+            warn(f"This replay's allocator {lead.method} has been edited since the run.")
+    method = changes.method or lead.method
+    if changes.designs or not stored:
+        return parse_schemes(changes.designs or lead.design, method)
+    led = parse_schemes([each.design for each in stored if each.method == lead.method], method)
+    return tuple(dict.fromkeys([*led, *(each for each in stored if each.method != lead.method)]))

@@ -1,0 +1,155 @@
+"""A run folder as the source of a replay."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fl_mmimo.cell.presets import DEVICES, FLOPS_PER_CYCLE, HARDWARE, Devices
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.notes import collecting
+from fl_mmimo.physics.problem import Problem, client_arrays
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger, load_run, stored_rounds
+from fl_mmimo.records.rows import Row
+from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase
+from fl_mmimo.studies.replay.script import (
+    Part,
+    Script,
+    ScriptedRound,
+    Step,
+    StoredClients,
+    counted_work,
+)
+
+
+def read_run(path: Path) -> Script:
+    """The cohorts, work, bytes and accuracy of a stored run's leading scheme."""
+    ledger = load_run(path)
+    if not ledger.rounds:
+        raise InputError(f"{path} has no finished round, so there is nothing to replay.")
+    lead, settings = ledger.schemes[0], ledger.settings
+    rows = [row for row in ledger.clients if (row["design"], row["method"]) == lead]
+    with stored_rounds(ledger, lead) as lines:
+        records = list(lines)
+        hardware = _hardware(records)
+    with folder.reading(path / folder.CLIENTS):
+        rounds = list(_rounds(ledger, rows, records))
+        stored = StoredClients(_channels(rows), hardware, _capacities_j(rows))
+    return Script(
+        source=path.absolute().name,
+        rounds=rounds,
+        num_clients=len(ledger.participation()),
+        scenario=stored_scenario(ledger),
+        settings=settings,
+        notes=settings.get("notes", ()),
+        names={row["client"]: row["name"] for row in rows},
+        stored=stored,
+    )
+
+
+def has_channel_function(settings: Mapping[str, Any]) -> bool:
+    """Whether a run's path loss was a function of the user's, which run.json knows only by name."""
+    return str(settings.get("scenario", {}).get("channel")).startswith("function ")
+
+
+def stored_scenario(ledger: Ledger) -> Scenario:
+    """A stored run's scenario. What it took from its devices is left open, to follow a change."""
+    with folder.reading((ledger.folder or Path()) / folder.SETTINGS):
+        return _scenario(ledger.settings["scenario"])
+
+
+def _scenario(values: Mapping[str, Any]) -> Scenario:
+    names = [values["devices"]] if isinstance(values["devices"], str) else values["devices"]
+    of_devices = {
+        key
+        for key in Devices._field_defaults
+        if all(getattr(DEVICES[name], key) == values.get(key) for name in names)
+    }
+    left_out = of_devices | ({"channel"} if has_channel_function({"scenario": values}) else set())
+    with collecting([], quiet=True):  # the run has stored its notes
+        return Scenario().replace(**{k: v for k, v in values.items() if k not in left_out})
+
+
+def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iterator[ScriptedRound]:
+    by_round: dict[int, list[tuple[str, Part]]] = defaultdict(list)
+    for row in rows:
+        by_round[row["round"]].append((row["phase"], _part(row, ledger.settings)))
+    for total, record in zip(ledger.rows_of(), records, strict=True):
+        yield ScriptedRound(
+            total["round"],
+            list(_steps(by_round[total["round"]], record, total)),
+            *(total[key] for key in ("accuracy", "federated_accuracy", "alive")),
+        )
+
+
+def _steps(turns: Sequence[tuple[str, Part]], record: Row, total: Row) -> Iterator[Step]:
+    """A round's exchanges. Only allocations.jsonl tells one batch of a phase from the next."""
+    charged = [each for each in (*record.get("extra", ()), record) if each["problem"]]
+    for phase in (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE):
+        parts = [part for own_phase, part in turns if own_phase == phase]
+        left_out = [part for part in parts if part.outcome in LEFT_OUT]
+        waiting = [part for part in parts if part.outcome not in LEFT_OUT]
+        for stored in (each for each in charged if each.get("phase", Phase.TRAIN) == phase):
+            own = [_taken(waiting, client, total["round"]) for client in stored["clients"]]
+            allowed_s = stored["problem"]["deadline_s"]
+            late = any(part.outcome is Outcome.LATE for part in own)
+            late |= phase is Phase.TRAIN and allowed_s > total["deadline_s"]
+            own, left_out = sorted([*own, *left_out], key=lambda part: part.client), []
+            yield Step(phase, own, None if late else allowed_s, late)
+        if waiting:
+            raise ValueError(f"round {total['round']} has rows that {folder.ALLOCATIONS} lacks")
+        if left_out:
+            yield Step(phase, left_out)
+
+
+def _taken(parts: list[Part], client: int, round_: int) -> Part:
+    for at, part in enumerate(parts):
+        if part.client == client:
+            return parts.pop(at)
+    raise ValueError(f"round {round_} lacks a row of client {client}")
+
+
+def _part(row: Row, settings: Mapping[str, Any]) -> Part:
+    """One row's turn. Formats 1 and 2 knew only devices that pay for FLOPs alone."""
+    sizes = {key: row[key] for key in ("cycles", "coding_cycles", "downlink_bits", "uplink_bits")}
+    sizes |= {key: row[key] for key in ("activations", "parameter_updates")}
+    sizes |= {key: Source(row[key]) for key in ("samples_source", "cycles_source", "counts_source")}
+    sizes["samples"] = math.nan if row["samples"] is None else row["samples"]
+    if (flops := row["flops"]) is None:
+        flops = FLOPS_PER_CYCLE * (row["cycles"] - row["coding_cycles"])
+        sizes["parameter_updates"] = None if row["phase"] == Phase.TRAIN else 0.0
+    epochs = settings.get("work", {}).get("local_epochs", 1)
+    parameters = settings.get("model_bits", row["downlink_bits"]) / 32
+    work = counted_work(sizes, flops, epochs * sizes["samples"], parameters)
+    return Part(row["client"], work, Outcome(row["outcome"]))
+
+
+def _channels(rows: Sequence[Row]) -> dict[int, dict[int, list[float | None]]]:
+    channels: dict[int, dict[int, list[float | None]]] = defaultdict(dict)
+    for row in rows:
+        channels[row["round"]][row["client"]] = [row["gain_db"], row["x_m"], row["y_m"]]
+    return channels
+
+
+def _hardware(records: Sequence[Row]) -> dict[int, dict[str, float]]:
+    found: dict[int, dict[str, float]] = {}
+    for each in (each for record in records for each in (record, *record.get("extra", ()))):
+        if each["problem"] and not found.keys() >= set(each["clients"]):
+            arrays = client_arrays(Problem.from_dict(each["problem"]))
+            for at, client in enumerate(each["clients"]):
+                found[client] = {key: getattr(arrays, key).item(at) for key in HARDWARE}
+    return found
+
+
+def _capacities_j(rows: Sequence[Row]) -> dict[int, float]:
+    """Each battery's first charge: what it had left after its first round, and what that cost."""
+    first_round: dict[int, int] = {}
+    capacity_j: dict[int, float] = {}
+    for row in (row for row in rows if row["battery_j"] is not None):
+        if first_round.setdefault(client := row["client"], row["round"]) == row["round"]:
+            capacity_j[client] = capacity_j.get(client, row["battery_j"]) + row["device_j"]
+    return capacity_j

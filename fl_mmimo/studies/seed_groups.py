@@ -1,0 +1,128 @@
+"""Which runs are seeds of one contender, and what else differs between runs that are compared."""
+
+import re
+import statistics
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import takewhile
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.notes import some
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.rounds.messages import Source
+from fl_mmimo.rounds.turns import USED, Phase
+
+# A contender may choose these. Any other key of the scenario makes another cell.
+_OF_CONTENDERS = ("deadline_s", "time_price_w", "clients_per_round", "local_epochs")
+_NAMES_A_CONTENDER = (
+    *("selection", "compression", "exact", "source_digests", "schemes", "strategy", "training"),
+    "on_infeasible",
+)
+_MORE_WORK = 1.08  # times the cycles a sample, which batches of uneven size don't explain
+_OLDER_TRAINING = {"dataset": "mnist", "momentum": 0.0, "server_momentum": 0.0}  # once implied
+
+
+class _Recipe(NamedTuple):
+    settings: list[Any]
+    cycles_per_sample: float
+
+
+def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
+    """Runs by a label. Those alike in all but their seed, and named so, are one contender."""
+    paths = {run: Path(run).absolute() for run in runs}
+    common = _common_parts([path.parent for path in paths.values()])
+    unique = len({path.name for path in paths.values()}) == len(paths)
+    seeds = {run: ledger.settings["seed"] for run, ledger in runs.items()}
+    names = {run: str(Path(*path.parts[len(common) :])) for run, path in paths.items()}
+    stems = {
+        run: re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){seeds[run]}$", "", name)
+        for run, name in names.items()
+    }
+    recipe = cache(lambda run: _recipe(runs[run]))
+    groups: list[tuple[str, list[str]]] = []
+    for run in sorted(runs, key=lambda run: stems[run] == names[run]):  # named seeds come first
+        for stem, members in groups:
+            is_new_seed = all(seeds[each] != seeds[run] for each in members)
+            if stem == stems[run] and is_new_seed and _alike(recipe(members[0]), recipe(run)):
+                members.append(run)
+                break
+        else:
+            groups.append((stems[run], [run]))
+    labelled: dict[str, list[str]] = {}
+    for stem, members in sorted(groups, key=lambda group: min(map(list(runs).index, group[1]))):
+        alone = paths[members[0]].name if unique else members[0]
+        label = (stem or Path(*common).name) if len(members) > 1 else alone
+        while label in labelled:
+            label += f" (seed{'s' * (len(members) > 1)} {some([seeds[run] for run in members])})"
+        labelled[label] = members
+    return labelled
+
+
+def _alike(first: _Recipe, second: _Recipe) -> bool:
+    """Whether two runs can be seeds of one contender."""
+    least, most = sorted((first.cycles_per_sample, second.cycles_per_sample))
+    return first.settings == second.settings and most <= _MORE_WORK * least
+
+
+def _recipe(ledger: Ledger) -> _Recipe:
+    """A run's settings, and its cycles a sample. The ledger tells what run.json doesn't."""
+    settings, cell = ledger.settings, Scenario().to_dict() | ledger.settings["scenario"]
+    if settings.get("auto_deadline"):  # each seed has picked its own
+        del cell["deadline_s"]
+    known = [cell, *(settings.get(key) for key in _NAMES_A_CONTENDER)]
+    if settings["selection"] in (None, "random"):
+        known.append(max(row["trained"] + row["dropped"] + row["failed"] for row in ledger.rounds))
+    each = [
+        (row["cycles"] - row["coding_cycles"]) / row["samples"]
+        for row in ledger.clients
+        if row["outcome"] in USED and row["phase"] == Phase.TRAIN and row["samples"]
+        if row["cycles_source"] != Source.CPU_TIME
+    ]
+    return _Recipe(known, statistics.median(each or [0]))
+
+
+def _common_parts(folders: Sequence[PurePath]) -> list[str]:
+    """The beginning that these paths share. On Windows, two drives share none."""
+    levels = zip(*(folder.parts for folder in folders), strict=False)
+    return [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
+
+
+def differences(runs: Mapping[str, Ledger]) -> list[str]:
+    """A note for each of data, cell and model in which the runs aren't alike."""
+    facts, notes = {run: _facts(ledger) for run, ledger in runs.items()}, []
+    for kind in ("data", "cell", "model"):
+        found = []
+        for key in dict.fromkeys(key for each in facts.values() for key in each[kind]):
+            example = {repr(each[kind].get(key)): run for run, each in list(facts.items())[::-1]}
+            if len(example) > 1:
+                values = [f"{value} in {run}" for value, run in example.items()]
+                found.append(f"{key} is {some(values, 3)}")
+        if found:
+            notes.append(
+                f"The runs differ in their {kind}, so this isn't like for like: {'; '.join(found)}."
+            )
+    return notes
+
+
+def _facts(ledger: Ledger) -> dict[str, dict[str, Any]]:
+    settings = ledger.settings
+    training = _OLDER_TRAINING | settings["training"] if "training" in settings else {}
+    data = {key: settings.get(key) for key in ("data", "data_digest", "accuracy_key")}
+    data |= {key: training.pop(key, None) for key in ("dataset", "partition", "clients")}
+    cell = Scenario().to_dict() | settings["scenario"]
+    cell = {key: value for key, value in cell.items() if key not in _OF_CONTENDERS}
+    cell |= {key: settings.get(key) for key in ("client_table", "num_clients", "charge_evaluation")}
+    # Its size is all that a user's own app says of its model. Format 1 has it only as sent.
+    sent = next((row["downlink_bits"] for row in ledger.clients if row["energy_j"]), None)
+    size = {"its size in bits": settings.get("model_bits", sent)}
+    return {"data": data, "cell": cell, "model": training or size}
+
+
+def seeds_note(seeds: Mapping[str, Sequence[int]]) -> list[str]:
+    """A note if the contenders' seeds differ, as a seed draws the cell and the partition."""
+    if len({frozenset(each) for each in seeds.values()}) < 2:
+        return []
+    listed = some([f"{label} has {some(sorted(each))}" for label, each in seeds.items()], 4)
+    return [f"The contenders differ in their seeds, and so in their cell's draw: {listed}."]

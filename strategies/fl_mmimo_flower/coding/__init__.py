@@ -1,1 +1,0 @@
-"""Compression on Flower: the client's mod, and how coded arrays and their terms travel."""

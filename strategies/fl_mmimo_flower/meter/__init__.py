@@ -1,1 +1,0 @@
-"""The client's half: count the work that it does, and say who it is."""
