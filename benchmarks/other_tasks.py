@@ -15,7 +15,7 @@ from torch import nn
 
 import fl_mmimo
 from fl_mmimo.common.notes import collecting
-from fl_mmimo.records.ledger import held_accuracies
+from fl_mmimo.records.metric import held_accuracies
 from learning_tasks import CLIENTS, TASKS
 
 BATCH, EPOCHS, PLAIN_ROUNDS, HOLD = 32, 2, 50, 5

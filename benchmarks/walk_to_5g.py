@@ -71,7 +71,7 @@ def walk() -> Iterator[list[str]]:
 def main() -> None:
     """Print two Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path, help="a run folder of the default cell")
+    parser.add_argument("run", type=Path, help="a run of the example with --deadline 1")
     real = ["--scenario=5g-phones"]
     scaled = [{key: f * REAL[key] for key in keys} for keys in VARIED for f in (0.5, 2)]
     with ThreadPoolExecutor(2) as pool:

@@ -51,3 +51,4 @@ if __name__ == "__main__":
         print(
             f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"
         )
+    print(strategy.ledger)  # the total, and what it counts

@@ -47,6 +47,7 @@ def main(grid: Grid, context: Context) -> None:
         print(
             f"round {row['round']}: {row['accuracy']:.1%} after {row['cumulative_energy_j']:.3g} J"
         )
+    print(strategy.ledger)  # the total, and what it counts
 
 
 if __name__ == "__main__":

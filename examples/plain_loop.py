@@ -48,3 +48,4 @@ with fl_mmimo.Run(CLIENTS, design="sb", out=sys.argv[1] if sys.argv[1:] else Non
             accuracy = (network(images[tested]).argmax(dim=1) == labels[tested]).float().mean()
         this.report(accuracy=accuracy)  # +
         print(f"round {this.number}: {accuracy:.1%} after {run.ledger.energy_j:.3g} J")
+print(run.ledger)  # + The total, and what it counts.

@@ -1,10 +1,12 @@
 import gc
 import logging
 import os
+import warnings
 
 import pytest
 from hypothesis import settings
 
+from fl_mmimo import FlMmimoWarning
 from fl_mmimo_flower.offline import LOOPBACK, SWITCHES
 
 os.environ.update(SWITCHES | {LOOPBACK: "0"})  # before any test loads Flower or Ray
@@ -23,3 +25,14 @@ def _quick_and_quiet(monkeypatch):
     gc.freeze()  # some of Flower's strategies collect after each reply, over all that is loaded
     monkeypatch.setattr("fl_mmimo_flower.nodes.SETTLED_S", 0.001)
     logging.getLogger("flwr").setLevel(logging.CRITICAL)
+
+
+@pytest.fixture(autouse=True)
+def _only_expected_notes(request):
+    """A note fails its test, unless a mark `notes` lists its code or `pytest.warns` takes it."""
+    expected = {code for mark in request.node.iter_markers("notes") for code in mark.args}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FlMmimoWarning)
+        yield
+    notes = {e.message.code: str(e.message) for e in caught if e.category is FlMmimoWarning}
+    assert not {code: text for code, text in notes.items() if code not in expected}

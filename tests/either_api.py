@@ -104,6 +104,7 @@ class Server:
 def train(api, server=None, toy=None, rounds=1, **options):
     """The ledger of the run. `options` are the wrapper's."""
     server, toy = server or Server(), toy or Toy(clients=4)
+    toy.join(**options)
     strategy = server.wrapped(api, toy.clients, **options)
     server.run(strategy, toy, rounds)
     return strategy.ledger

@@ -9,12 +9,14 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from io import StringIO
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from unittest.mock import patch
 
 from fl_mmimo.cli import main
+from fl_mmimo.cli.flags import CellFlags
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 BIN = Path(sys.executable).parent
@@ -111,3 +113,15 @@ def wait_until(condition, patience_s=120):
     while not condition():
         assert time.monotonic() < end_s
         time.sleep(0.01)
+
+
+def job_of(**flags):
+    """The job that the example would run with these flags."""
+    from fl_mmimo_mnist import cli
+
+    cell = CellFlags(changes=flags.pop("changes", None), deadline_s=flags.pop("deadline", None))
+    keys = {
+        "local_epochs": flags.pop("epochs", None),
+        "clients_per_round": flags.pop("clients_per_round", None),
+    }
+    return cli._job(flags, partial(cell.load, **keys), {})

@@ -17,7 +17,6 @@ from fl_mmimo import InputError, Problem, Run, Scenario, allocate
 from fl_mmimo.physics.keys import MEANINGS
 from programs import BIN, run
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 PUBLIC = {
     name: getattr(each, name) for each in (fl_mmimo, fl_mmimo_flower) for name in each.__all__
 }

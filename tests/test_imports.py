@@ -6,8 +6,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 ROOMS = (
-    "common physics allocation inputs cell compression meter rounds selection records report "
-    "engine loop studies cli"
+    "common physics allocation inputs cell compression meter rounds selection records engine "
+    "report loop studies cli"
 )
 LAYERS = [
     *(f"fl_mmimo.{name}" for name in ROOMS.split()),

@@ -35,7 +35,7 @@ class Toy(Clients):
             )
             metrics = MetricRecord(
                 {self.weight_key: self.count(client), "train_loss": 1.0 + client}
-                | self.metrics(client)
+                | self.figures(client)
             )
             content = {} if model is None else {"arrays": ArrayRecord(model), "metrics": metrics}
             if extra := self.extra(client):
@@ -46,12 +46,12 @@ class Toy(Clients):
         def evaluate(message, context):
             client = context.node_config["partition-id"]
             self.asked.append(client)
-            self.evaluated(message.content["arrays"].to_numpy_ndarrays())
+            self.evaluated(model := message.content["arrays"].to_numpy_ndarrays())
             metrics = {
                 self.weight_key: self.tested(client),
                 "loss": float(client),
                 self.score_key: client / 100,
-            }
+            } | self.test_figures(client, model)
             return Message(RecordDict({"metrics": MetricRecord(metrics)}), reply_to=message)
 
         return app
@@ -85,7 +85,7 @@ class Toy(Clients):
             def fit(self, parameters, config):
                 model = toy.fit(self.client, parameters, config) or []
                 metrics = {"train_loss": 1.0 + self.client} | toy.extra(self.client)
-                metrics |= toy.metrics(self.client)
+                metrics |= toy.figures(self.client)
                 return model, toy.count(self.client), metrics
 
             def evaluate(self, parameters, config):
@@ -94,7 +94,7 @@ class Toy(Clients):
                 return (
                     float(self.client),
                     toy.tested(self.client),
-                    {toy.score_key: self.client / 100},
+                    {toy.score_key: self.client / 100} | toy.test_figures(self.client, parameters),
                 )
 
         def client_fn(context):

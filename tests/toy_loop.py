@@ -25,7 +25,11 @@ class Loop:
 
         def test(client, figure):
             toy.asked.append(client)
-            return figure, toy.tested(client)
+            return (
+                figure,
+                toy.tested(client),
+                toy.test_figures(client, self.model).get("mmimo-flops"),
+            )
 
         size = None if chosen else max(int(self.fraction * toy.clients), min(toy.clients, 2))
         this = run.round(self.model, chosen, cohort_size=size, probe=lambda c, _: test(c, float(c)))
@@ -34,7 +38,7 @@ class Loop:
             config = dict(zip(("mmimo-samples", "mmimo-first-sample"), order, strict=True))
             with suppress(ZeroDivisionError, IndexError):  # the ways in which toy clients fail
                 model = toy.fit(client, turn.model, config if turn.samples else {})
-                turn.upload(model, toy.count(client), 1.0 + client, metrics=toy.metrics(client))
+                turn.upload(model, toy.count(client), 1.0 + client, metrics=toy.figures(client))
         self.arrived.append([update.client for update in this.updates])
         if self.aggregate:
             self.model = self.aggregate(this.number, self.arrived[-1])
@@ -50,6 +54,7 @@ class Loop:
 def train(loop=None, toy=None, rounds=1, **options):
     """The ledger of the run. `options` are those of `Run`."""
     loop, toy = loop or Loop(), toy or Clients(4)
+    toy.join(**options)
     everyone = loop.fraction == 1 and not options.get("selection")
     with Run(toy.clients, **{"meter": False} | options) as run:
         while run.rounds < rounds and not run.stopped:

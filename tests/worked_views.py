@@ -9,14 +9,13 @@ import numpy as np
 from fl_mmimo import Scenario, SelectionView
 from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.population import Population
+from fl_mmimo.cell.scenario import hardware_of
 from fl_mmimo.loop.run import ADVICE
 from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.history import History
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.history import History, Situation
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.prices import Linear, Tariff
-from fl_mmimo.rounds.situation import Situation
 from fl_mmimo.rounds.workload import Load, Workload
 from fl_mmimo.selection.registry import load_policy
 
@@ -41,33 +40,33 @@ def make_view(
     values = {
         key: np.full(count, value) for key, value in (values | {"available": True} | arrays).items()
     }
-    scenario, samples = scenario or Scenario(devices="phone"), 1.0 * values["samples"]
+    scenario, samples = scenario or Scenario(devices="phone", deadline_s=1), 1.0 * values["samples"]
     load = Load(np.maximum(6e5 * samples, 1), np.full(count, 6e6), np.full(count, 6e6))
+    world = Population(scenario, 0, None, samples, None).world(round_, range(count), 0, {})
+    world = replace(world, gain_db=1.0 * values.pop("gain_db"))
+    now = Situation(world, History.of(count, {}), Download(6e6, 200_000), DESIGNS["sb"])
     workload = Workload(
-        scenario=scenario,
-        design=DESIGNS["sb"],
+        now=now,
         cohort_size=size,
         extends=False,
         clients=np.arange(count),
-        gain_db=1.0 * values["gain_db"],
+        gain_db=world.gain_db,
         hardware=hardware_of(scenario, 0, count, None),
         load=load,
-        find_least=lambda: load,
+        find_certain=lambda: load,
     )
     for key, value in (given or {}).items():
         value = np.array(value, dtype=float)
-        vars(workload.own).update(
+        vars(workload.alone).update(
             {"_cheapest_j": (value, value)} if key == "own_energy_j" else {key: value}
         )
-    world = Population(scenario, 0, None, None, None).world(round_, range(count), 0, {})
-    world = replace(world, gain_db=1.0 * values.pop("gain_db"))
     view = SelectionView(
         cohort_size=size,
         available=values.pop("available"),
         rng=np.random.default_rng(seed),
         state={} if state is None else state,
-        _now=Situation(world, History.of(count, {}), Download(6e6, 200_000), DESIGNS["sb"]),
-        _rules=Rules((Scheme(design, "newton"),), "drop"),
+        _now=now,
+        _rules=Rules((Scheme(design, "newton"),), "drop", None),
         _probe=probe,
         _advice=ADVICE,
     )

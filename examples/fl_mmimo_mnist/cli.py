@@ -6,20 +6,23 @@ import shlex
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-import typer
+from cyclopts import Parameter
 
 from fl_mmimo import FlMmimoError, InputError, Ledger, Scenario
 from fl_mmimo.allocation.schemes import compiling_meanwhile, parse_schemes
 from fl_mmimo.cli import flags
+from fl_mmimo.cli.flags import CellFlags, MachineFlags, TableFlags
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import unknown_name
-from fl_mmimo.common.notes import collecting, printable
-from fl_mmimo.inputs.scenario_file import parse_value
+from fl_mmimo.common.notes import Note, collecting, printable
 from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import energy_model_of
+from fl_mmimo.records.metric import Metric
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo.studies import scoring
@@ -27,143 +30,144 @@ from fl_mmimo_flower import offline as switches
 from fl_mmimo_flower.simulation import ENGINES
 from fl_mmimo_mnist import data
 from fl_mmimo_mnist.datasets import DATASETS
-from fl_mmimo_mnist.job import Job, Training
+from fl_mmimo_mnist.job import EPOCHS, Job, Training
 from fl_mmimo_mnist.models import MODELS
 from fl_mmimo_mnist.partition import PARTITIONS
 
-app = flags.new_app()
-_READING = ("sheet", "matrix_rows", "matrix_scale", "sample_rows")
-_SCENARIO_FLAGS = {
-    "deadline": "deadline_s",
-    "antennas": "antennas",
-    "devices": "devices",
-    "clients_per_round": "clients_per_round",
-    "epochs": "local_epochs",
-}
+app = flags.new_app("fl-mmimo-mnist")
 
 
-def _learning(*names: str, help: str) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel="Learning")
+def _usually(text: str, default: object, **more: Any) -> Parameter:
+    """A flag's help. Its default is None, as a resumed run must know what was typed."""
+    return Parameter(help=f"{text} (default: {default}).", **more)
 
 
-@app.command()
-def train(
-    context: typer.Context,
-    design: Annotated[
-        str, typer.Option(help=f"{flags.DESIGN_NAMES}, or all: the paper's six schemes.")
-    ] = "all",
-    method: flags.Method = "newton",
-    rounds: Annotated[int, typer.Option(min=1, help="At most this many.")] = 50,
-    seed: flags.Seed = 0,
-    out: Annotated[
-        Path | None, typer.Option(help="The run's folder (default: under runs/).")
-    ] = None,
-    overwrite: flags.Overwrite = False,
-    resume: Annotated[Path | None, typer.Option(help="Go on with the run in this folder.")] = None,
-    selection: Annotated[
-        str, typer.Option(help=f"{', '.join(POLICIES)}; or file.py:function.")
-    ] = "random",
-    compression: flags.Compression = None,
-    on_infeasible: Annotated[str, typer.Option(help="drop, extend or raise.")] = "drop",
-    target_accuracy: Annotated[float | None, typer.Option(help="Stop here, as in 0.95.")] = None,
-    hold: flags.Hold = 1,
-    sparse_tests: Annotated[
-        bool, typer.Option("--sparse-tests", help="Test only now and then while the target is far.")
-    ] = False,
-    energy_budget: Annotated[float | None, typer.Option(help="Stop after these joules.")] = None,
-    data_dir: flags.DataDir = None,
-    offline: flags.Offline = False,
-    engine: Annotated[str, typer.Option(help="ray, or local for one process.")] = "ray",
-    ray_address: flags.RayAddress = None,
-    verbose: Annotated[
-        bool, typer.Option("--verbose", help="Show Flower's and Ray's logs.")
-    ] = False,
-    dataset: Annotated[str, _learning(help=f"{', '.join(DATASETS)}.")] = "mnist",
-    model: Annotated[
-        str | None, _learning(help=f"{' or '.join(MODELS)} (default: mlp; cnn for cifar10).")
-    ] = None,
-    partition: Annotated[str, _learning(help=PARTITIONS)] = "iid",
-    clients: Annotated[int, _learning("--clients", help="The size of the pool.")] = 100,
-    clients_per_round: Annotated[int | None, _learning(help="K (default: 10).")] = None,
-    epochs: Annotated[
-        int | None, _learning("--epochs", "--local-epochs", help="Local epochs (default: 2).")
-    ] = None,
-    batch_size: Annotated[int, _learning(help="Of local SGD.")] = 32,
+@Parameter(name="*", group="Learning")
+@dataclass(frozen=True, kw_only=True)
+class LearningFlags:
+    """The flags of the data, the model and the optimisers, which both examples take."""
+
+    dataset: Annotated[str | None, _usually(", ".join(DATASETS), Training.dataset)] = None
+    model: Annotated[str | None, _usually(" or ".join(MODELS), "mlp; cnn for cifar10")] = None
+    partition: Annotated[str | None, Parameter(help=PARTITIONS)] = None
+    clients: Annotated[int | None, _usually("The size of the pool", Training.clients)] = None
+    batch_size: Annotated[int | None, _usually("Of local SGD", Training.batch_size)] = None
     learning_rate: Annotated[
-        float, _learning("--learning-rate", "--lr", help="Of local SGD.")
-    ] = 0.05,
-    momentum: Annotated[float, _learning(help="Of local SGD, from zero in each turn.")] = 0.0,
-    server_momentum: Annotated[float, _learning(help="Above 0, use Flower's FedAvgM.")] = 0.0,
-    scenario: flags.ScenarioFile = None,
-    changes: flags.Changes = None,
-    deadline: Annotated[
+        float | None,
+        _usually("Of local SGD", Training.learning_rate, name=["--learning-rate", "--lr"]),
+    ] = None
+    momentum: Annotated[float | None, _usually("Of local SGD, from zero in each turn", 0)] = None
+    server_momentum: Annotated[float | None, _usually("Above 0, use Flower's FedAvgM", 0)] = None
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class JobFlags:
+    """The flags of one run.
+
+    Attributes:
+        out: The run's folder (default: under runs/).
+        resume: Go on with the run in this folder.
+        compression: Code both links: auto, or bits a value.
+        target_accuracy: Stop here, as in 0.95.
+        lower_is_better: The metric must fall to its target. A loss does so without this flag.
+        sparse_tests: Test only now and then while the target is far.
+        energy_budget_j: Stop after these joules.
+        cpu_time: Charge CPU time for any turn whose work is unknown. This example's is declared.
+        client_table: The pool: a table, or a gain matrix.
+        verbose: Show Flower's and Ray's logs.
+    """
+
+    design: Annotated[
+        str | None, _usually(f"{flags.DESIGN_NAMES}, or all: the paper's six schemes", Job.design)
+    ] = None
+    method: Annotated[
         str | None,
-        typer.Option(
-            "--deadline",
-            "--deadline-s",
-            help="Seconds a round, or auto (default: 1, or longer if a typical client needs it).",
-            metavar="SECONDS",
-            rich_help_panel=flags.CELL,
-            show_default=False,
-        ),
+        _usually("newton, sca (the paper's), heuristic, or file.py:function", Job.method),
+    ] = None
+    rounds: Annotated[int | None, flags.FROM_1, _usually("At most this many", Job.rounds)] = None
+    seed: Annotated[int | None, flags.FROM_0, _usually("Decides every draw", Job.seed)] = None
+    out: Path | None = None
+    overwrite: flags.Overwrite = False
+    resume: Path | None = None
+    selection: Annotated[
+        str | None, _usually(f"{', '.join(POLICIES)}; or file.py:function", Job.selection)
+    ] = None
+    compression: str | None = None
+    on_infeasible: Annotated[
+        str | None, _usually("Under a deadline: drop, extend or raise", Job.on_infeasible)
+    ] = None
+    target_accuracy: float | None = None
+    accuracy_key: Annotated[
+        Literal["accuracy", "loss"] | None, _usually("The test's metric", "accuracy")
+    ] = None
+    lower_is_better: bool = False
+    hold: Annotated[
+        int | None,
+        flags.FROM_1,
+        _usually("The mean of so many tests must reach the target", Job.hold),
+    ] = None
+    sparse_tests: bool = False
+    energy_budget_j: Annotated[float | None, Parameter(name="--energy-budget")] = None
+    cpu_time: bool = False
+    client_table: Annotated[Path | None, Parameter(group="The cell")] = None
+    engine: Annotated[str | None, _usually("ray, or local for one process", Job.engine)] = None
+    verbose: bool = False
+
+
+@app.default
+def train(
+    *,
+    job_flags: JobFlags = JobFlags(),
+    learning: LearningFlags = LearningFlags(),
+    clients_per_round: Annotated[int | None, _usually("K", 10, group="Learning")] = None,
+    local_epochs: Annotated[
+        int | None,
+        _usually("Local epochs", EPOCHS, name=["--epochs", "--local-epochs"], group="Learning"),
     ] = None,
-    antennas: flags.Antennas = None,
-    devices: flags.Devices = None,
-    client_table: Annotated[
-        Path | None,
-        typer.Option(help="The pool: a table, or a gain matrix.", rich_help_panel=flags.CELL),
-    ] = None,
-    columns: flags.Columns = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    matrix_rows: flags.MatrixRows = None,
-    matrix_scale: flags.MatrixScale = None,
-    sample_rows: flags.SampleRows = None,
+    machine: MachineFlags = MachineFlags(),
+    cell_flags: CellFlags = CellFlags(),
+    table_flags: TableFlags = TableFlags(),
 ) -> None:
     """Train FedAvg on MNIST, and report accuracy against the energy of each design."""
-    given = flags.typed(context)
+    given = flags.given(vars(job_flags) | vars(learning) | vars(machine))
+    cell = partial(cell_flags.load, clients_per_round=clients_per_round, local_epochs=local_epochs)
+    with collecting([]) as notes:
+        job = _job(given, cell, table_flags.arguments())
+    os.environ.update(switches.SWITCHES)
+    with compiling_meanwhile(parse_schemes(job.design, job.method)) as is_compiled:
+        _train(job, notes, is_compiled)
 
-    def command() -> None:
-        with collecting([]) as notes:
-            job = _job(given)
-        _run(job, notes)
 
-    terminal.run_command(command)
-
-
-def _job(given: dict[str, Any]) -> Job:
+def _job(
+    given: dict[str, Any], cell: Callable[[Scenario], Scenario], reading: dict[str, Any]
+) -> Job:
     """The defaults or the resumed run's settings, with the flags that were given on top."""
     for name in {"out", "resume", "data_dir", "client_table"} & given.keys():
-        given[name] = Path(given[name]).expanduser().absolute()
+        given[name] = given[name].expanduser().absolute()
     if "clients" in given and "client_table" in given:
         raise InputError(
             "--client-table sets the size of the pool. Leave out --clients, or draw that many rows "
             "with --sample-rows."
         )
-    values, training, scenario = (
-        _stored(given) if "resume" in given else ({}, {}, Scenario(deadline_s="auto"))
-    )
+    values, training, scenario = _stored(given) if "resume" in given else ({}, {}, Scenario())
     stored_dataset = training.get("dataset", "mnist")
     training |= {each.name: given[each.name] for each in fields(Training) if each.name in given}
     values |= {each.name: given[each.name] for each in fields(Job) if each.name in given}
     values |= {"training": Training(**training), "resume": "resume" in given}
-    cell = {key: given.get(flag) for flag, key in _SCENARIO_FLAGS.items()}
-    if "deadline" in given:
-        cell["deadline_s"] = parse_value(given["deadline"])
-    values["scenario"] = flags.scenario_from(
-        given.get("scenario"), given.get("changes"), cell, scenario
-    )
-    reading = {name: given[name] for name in _READING if name in given}
-    values["reading"] = values.get("reading", {}) | reading
+    values["scenario"] = cell(scenario)
     if reading and not values.get("client_table"):
         raise InputError("These flags say how to read a table. Name it with --client-table.")
-    if "columns" in given:
-        values["columns"] = flags.pairs("--column", given["columns"])
+    values |= {name: reading.pop(name) for name in ("columns", "encoding") if name in reading}
+    values["reading"] = values.get("reading", {}) | reading
     if "compression" in given:
         values["compression"] = flags.compression_from(given["compression"])
-    if "energy_budget" in given:
-        values["energy_budget_j"] = given["energy_budget"]
-    if "target_accuracy" in given:
+    if Metric.of(values).name:
+        if values.get("sparse_tests"):
+            raise InputError(
+                "--sparse-tests goes by the accuracy. Leave it out for another metric."
+            )
+    elif "target_accuracy" in given:
         checks.efficiency("--target-accuracy", given["target_accuracy"])
     if values.get("sparse_tests") and not values.get("target_accuracy"):
         raise InputError("--sparse-tests needs a --target-accuracy to tell what is far from it.")
@@ -209,16 +213,14 @@ def require_torch() -> None:
             )
 
 
-def _run(job: Job, notes: list[str]) -> None:
-    os.environ.update(switches.SWITCHES)
-    with compiling_meanwhile(parse_schemes(job.design, job.method)) as is_compiled:
-        _train(job, notes, is_compiled)
-
-
-def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
-    from fl_mmimo_mnist.experiment import Experiment  # torch and Flower take seconds to load
+def _train(job: Job, notes: list[Note], is_compiled: Callable[[], bool]) -> None:
+    from fl_mmimo_mnist.experiment import (  # torch and Flower take seconds to load
+        REAL_CELL,
+        Experiment,
+    )
 
     experiment, here = Experiment(job, notes), Path.cwd()
+    style = ".3g" if Metric.of(vars(job)).name else ".1%"
     out = job.out.relative_to(here) if job.out.is_relative_to(here) else job.out
     try:
         with terminal.progress(job.rounds, "Training") as show:
@@ -226,7 +228,7 @@ def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
             def after_round(ledger: Ledger) -> None:
                 accuracies = (row["accuracy"] for row in reversed(ledger.rounds))
                 accuracy = next(each for each in accuracies if each is not None)
-                show(ledger.rounds[-1]["round"], f"{accuracy:.1%}, {ledger.energy_j:.3g} J")
+                show(ledger.rounds[-1]["round"], f"{accuracy:{style}}, {ledger.energy_j:.3g} J")
 
             show(len(experiment.ledger.rows_of()), "starting")
             experiment.run(after_round, is_compiled)
@@ -236,6 +238,11 @@ def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
             terminal.note(f"Interrupted. Go on with: --resume {shlex.quote(str(out))}")
         sys.exit(130)
     tables.print_run(experiment.ledger)
+    if real := experiment.on_real_hardware():
+        time_s = real.rounds[-1]["cumulative_time_s"]
+        spent = f"{real.energy_j:.4g} J and {time_s:.4g} s"
+        print(f"The same run on {REAL_CELL} takes {spent} with {real.schemes[0].design}.")
+        print(f"  {energy_model_of(real)}")
     print(f"Plot: {printable(out / folder.PLOT)}")
     if experiment.ledger.rounds:
         scoring.write_page({str(out): experiment.ledger}, out / folder.PAGE)
@@ -244,4 +251,4 @@ def _train(job: Job, notes: list[str], is_compiled: Callable[[], bool]) -> None:
 
 def main() -> None:
     """The entry point of fl-mmimo-mnist."""
-    app()
+    flags.run(app)

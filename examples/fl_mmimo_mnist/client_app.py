@@ -57,10 +57,11 @@ def _receive(
 
 
 def _work(model: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, float]:
-    """A turn's activations and parameter updates, as metrics. The server knows its FLOPs."""
+    """A turn's samples, activations and updates, as metrics. The server knows a sample's FLOPs."""
     parameters = sum(each.numel() for each in model.parameters())
     each = network.activations_per_sample(model, images.shape[1:])
     return {
+        "mmimo-trained-samples": epochs * len(images),
         "mmimo-activations": each * epochs * len(images),
         "mmimo-parameter-updates": parameters * epochs * math.ceil(len(images) / batch_size),
     }
@@ -97,6 +98,7 @@ def make_client_app(setup: Setup) -> ClientApp:
         metrics = MetricRecord({"num-examples": len(labels), "loss": loss, "accuracy": accuracy})
         # A forward pass is a third of training.
         each = network.activations_per_sample(model, images.shape[1:])
+        metrics["mmimo-trained-samples"] = len(labels)
         metrics["mmimo-activations"] = each * len(labels) / 3
         return Message(RecordDict({"metrics": metrics}), reply_to=message)
 

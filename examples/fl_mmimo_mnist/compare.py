@@ -16,6 +16,7 @@ from fl_mmimo.cli import flags
 from fl_mmimo.common.notes import collecting
 from fl_mmimo.engine import resuming
 from fl_mmimo.records import folder
+from fl_mmimo.records.rows import Status
 from fl_mmimo.records.writing import replace_file, writing
 from fl_mmimo.report import terminal
 from fl_mmimo.selection.registry import load_policy
@@ -74,7 +75,7 @@ def is_finished(job: Job) -> bool:
         return True
     if job.energy_budget_j and ledger.energy_j >= job.energy_budget_j:
         return True
-    return len(ledger.rows_of()) >= job.rounds or stored["status"].startswith("every battery")
+    return len(ledger.rows_of()) >= job.rounds or stored["status_code"] == Status.BATTERIES
 
 
 def _move_aside(out: Path) -> None:

@@ -2,37 +2,37 @@
 
 import os
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import typer
+from cyclopts import Parameter
 
 from fl_mmimo import FlMmimoError, InputError
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
+from fl_mmimo.cli.flags import MachineFlags, ScenarioFlags
 from fl_mmimo.common import checks
 from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
-from fl_mmimo.report import comparison, scores, terminal
+from fl_mmimo.report import comparison, scores
 from fl_mmimo.studies import scoring
 from fl_mmimo_flower import offline as switches
 from fl_mmimo_mnist import compare, data
-from fl_mmimo_mnist.cli import require_torch
+from fl_mmimo_mnist.cli import LearningFlags, require_torch
 from fl_mmimo_mnist.contest import launch
 from fl_mmimo_mnist.contest.rules import TASKS
 from fl_mmimo_mnist.datasets import DATASETS
 from fl_mmimo_mnist.job import Job, Training
-from fl_mmimo_mnist.models import MODELS
-from fl_mmimo_mnist.partition import PARTITIONS
 
-app = flags.new_app()
+app = flags.new_app("compare_selection.py")
+Terms = tuple[float, int, float]  # the target, the hold and the time budget
 QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
 # Each baseline has the cohort size that did best on the tuning seeds of docs/selection.md.
 FULL_POLICIES = (
     *("random", "random@5", "round-robin@5", "age@5", "best-channel", "proportional-fair"),
     *("fedcs", "fedcs:share=0.2", "power-of-choice@5", "power-of-choice:fresh=false@3"),
-    *("oort@3", "oort:fedscale=true@3", "lyapunov@2", "one-line@5", "energy-aware", "joint"),
+    *("oort@3", "lyapunov@2", "one-line@5", "energy-aware", "joint"),
 )
 WITH_BATTERIES = ("eafl@3",)  # without them it is Oort
 TIME_BUDGET_S = 60.0
@@ -40,138 +40,117 @@ ROUNDS, SHORT_ROUNDS = 200, 1000
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88
 
 
-@app.command()
-def compare_policies(
-    context: typer.Context,
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class StudyFlags:
+    """The flags that say what is compared, and on what terms.
+
+    Attributes:
+        full: The benchmark: every policy, five seeds, all of MNIST.
+        contest: Tune every contender on four tasks, then run fresh seeds. --policy enters your
+            own. It takes hours, and resumes.
+        tuning_seeds: How many the contest tunes on (default: 2).
+        tuned: An earlier contest's tuned.json. What it lists isn't tuned again.
+        seeds: How many (default: 3, or else 5 with --full or --contest).
+        first_seed: The others follow it.
+        rounds: At most this many. Default: 200, or 1000 for short turns.
+        target_accuracy: Default: 0.95; 0.83 on fashion-mnist; 0.88 offline.
+        hold: The mean of so many evaluations must reach the target (default: 5).
+        time_budget: Seconds that each run gets in the score (default: 60).
+        keep_going: Train on after the target, for all the rounds.
+        out: Finished runs here are kept (default: runs/selection, or runs/contest).
+    """
+
     policies: Annotated[
         list[str] | None,
-        typer.Option(
-            "--policy",
-            "--selection",
+        Parameter(
+            name=["--policy", "--selection"],
             help="A name, name:setting=value or file.py:function; may be repeated. End it in @3 "
             "for cohorts of 3, or in +auto or +4 for compression. "
             f"Default: {', '.join(QUICK_POLICIES)}.",
         ),
-    ] = None,
-    full: Annotated[
-        bool, typer.Option("--full", help="The benchmark: every policy, five seeds, all of MNIST.")
-    ] = False,
-    contest: Annotated[
-        bool,
-        typer.Option(
-            "--contest",
-            help="Tune every contender on four tasks, then run fresh seeds. --policy enters your "
-            "own. It takes hours, and resumes.",
-        ),
-    ] = False,
+    ] = None
+    full: bool = False
+    contest: bool = False
     tasks: Annotated[
         list[str] | None,
-        typer.Option("--task", help=f"Of the contest; may be repeated: {', '.join(TASKS)}."),
-    ] = None,
-    tuning_seeds: Annotated[int, typer.Option(min=1, help="How many the contest tunes on.")] = 2,
-    tuned: Annotated[
-        Path | None,
-        typer.Option(help="An earlier contest's tuned.json. What it lists isn't tuned again."),
-    ] = None,
-    seeds: Annotated[
-        int | None,
-        typer.Option(min=1, help="How many (default: 3, or else 5 with --full or --contest)."),
-    ] = None,
-    first_seed: Annotated[int, typer.Option(min=0, help="The others follow it.")] = 0,
-    rounds: Annotated[
-        int | None,
-        typer.Option(min=1, help="At most this many. Default: 200, or 1000 for short turns."),
-    ] = None,
-    target_accuracy: Annotated[
-        float | None, typer.Option(help="Default: 0.95; 0.83 on fashion-mnist; 0.88 offline.")
-    ] = None,
-    hold: flags.Hold = scoring.HOLD,
-    time_budget: Annotated[
-        float, typer.Option(help="Seconds that each run gets in the score.")
-    ] = TIME_BUDGET_S,
-    keep_going: Annotated[
-        bool, typer.Option("--keep-going", help="Train on after the target, for all the rounds.")
-    ] = False,
-    design: Annotated[str, typer.Option(help=f"{flags.DESIGN_NAMES}.")] = "sb",
-    partition: Annotated[str, typer.Option(help=PARTITIONS)] = "dirichlet:0.3",
-    method: flags.Method = "newton",
-    dataset: Annotated[str, typer.Option(help=f"{', '.join(DATASETS)}.")] = "mnist",
-    model: Annotated[str, typer.Option(help=f"{' or '.join(MODELS)}.", show_default=False)] = "",
-    learning_rate: Annotated[
-        float, typer.Option("--learning-rate", "--lr", help="Of local SGD.")
-    ] = Training.learning_rate,
-    momentum: Annotated[float, typer.Option(help="Of local SGD, from zero in each turn.")] = 0.0,
-    server_momentum: Annotated[float, typer.Option(help="Above 0, use Flower's FedAvgM.")] = 0.0,
-    clients: Annotated[
-        int | None, typer.Option(help="Default: 100, or 20 on the 5,000 digits.")
-    ] = None,
-    out: Annotated[Path, typer.Option(help="Finished runs here are kept.")] = Path(
-        "runs/selection"
-    ),
-    data_dir: flags.DataDir = None,
-    offline: flags.Offline = False,
-    ray_address: flags.RayAddress = None,
-    scenario: flags.ScenarioFile = None,
-    changes: flags.Changes = None,
+        Parameter(name="--task", help=f"Of the contest; may be repeated: {', '.join(TASKS)}."),
+    ] = None
+    tuning_seeds: Annotated[int | None, flags.FROM_1] = None
+    tuned: Path | None = None
+    seeds: Annotated[int | None, flags.FROM_1] = None
+    first_seed: Annotated[int, flags.FROM_0] = 0
+    rounds: Annotated[int | None, flags.FROM_1] = None
+    target_accuracy: float | None = None
+    hold: Annotated[int | None, flags.FROM_1] = None
+    time_budget: float | None = None
+    keep_going: bool = False
+    design: Annotated[str, Parameter(help=f"{flags.DESIGN_NAMES}.")] = "sb"
+    method: flags.Method = "newton"
+    out: Path | None = None
+
+
+@app.default
+def compare_policies(
+    *,
+    study: StudyFlags = StudyFlags(),
+    learning: LearningFlags = LearningFlags(),
+    machine: MachineFlags = MachineFlags(),
+    cell_flags: ScenarioFlags = ScenarioFlags(),
 ) -> None:
-    """Compare client-selection policies by their joules to a held accuracy, at equal time."""
+    """Compare client-selection policies by their joules to a held accuracy, at equal time.
 
-    def command() -> None:
-        require_torch()
-        given = flags.typed(context).keys()
-        if contest:
-            return launch.play(context.params, set(given))
-        if given & {"tasks", "tuning_seeds", "tuned"}:
-            raise InputError("--task, --tuning-seeds and --tuned are the contest's. Add --contest.")
-        cell = flags.scenario_from(scenario, changes, {})
-        every = FULL_POLICIES + WITH_BATTERIES * bool(cell.battery_j)
-        labels = list(dict.fromkeys(policies or (every if full else QUICK_POLICIES)))
-        source = data.locate(data_dir, offline, dataset)
-        if full and source is None:
-            raise InputError("--full needs all of MNIST. Give --data-dir, or allow the download.")
-        usual = DATASETS[dataset].target_accuracy if source else SMALL_DATA_TARGET
-        if (target := usual if target_accuracy is None else target_accuracy) is None:
-            raise InputError(f"{dataset} has no usual target. Give one with --target-accuracy.")
-        target = checks.efficiency("--target-accuracy", target)
-        terms = scores.Terms(target, hold, checks.positive("--time-budget", time_budget))
-        pool = clients if clients is not None else 100 if source else SMALL_DATA_CLIENTS
-        base = Job(
-            out=out.expanduser().absolute(),
-            data_dir=source,
-            training=Training(
-                dataset=dataset,
-                model=model,
-                clients=pool,
-                partition=partition,
-                learning_rate=learning_rate,
-                momentum=momentum,
-                server_momentum=server_momentum,
-            ),
-            scenario=cell,
-            design=design_named(design).name,
-            method=method,
-            hold=hold,
-            target_accuracy=None if keep_going else terms.target,
-            engine="local",
+    The partition is dirichlet:0.3 by default, and the 5,000 offline digits have 20 clients.
+    """
+    require_torch()
+    if study.contest:
+        launch.play(vars(study) | vars(learning) | vars(machine), cell_flags)
+        return
+    if study.tasks or study.tuning_seeds or study.tuned:
+        raise InputError("--task, --tuning-seeds and --tuned are the contest's. Add --contest.")
+    cell, dataset = cell_flags.load(), learning.dataset or Training.dataset
+    every = FULL_POLICIES + (WITH_BATTERIES if cell.battery_j else ())
+    labels = list(dict.fromkeys(study.policies or (every if study.full else QUICK_POLICIES)))
+    source = data.locate(machine.data_dir, machine.offline, dataset)
+    if study.full and source is None:
+        raise InputError("--full needs all of MNIST. Give --data-dir, or allow the download.")
+    usual = DATASETS[dataset].target_accuracy if source else SMALL_DATA_TARGET
+    if (target := usual if study.target_accuracy is None else study.target_accuracy) is None:
+        raise InputError(f"{dataset} has no usual target. Give one with --target-accuracy.")
+    target, hold = checks.efficiency("--target-accuracy", target), study.hold or scoring.HOLD
+    budget_s = TIME_BUDGET_S if study.time_budget is None else study.time_budget
+    training: dict[str, Any] = {"partition": "dirichlet:0.3"}
+    training["clients"] = Training.clients if source else SMALL_DATA_CLIENTS
+    out = study.out or Path("runs/selection")
+    base = Job(
+        out=out.expanduser().absolute(),
+        data_dir=source,
+        training=Training(**training | flags.given(vars(learning))),
+        scenario=cell,
+        design=design_named(study.design).name,
+        method=study.method,
+        hold=hold,
+        target_accuracy=None if study.keep_going else target,
+        engine="local",
+    )
+    entries = [
+        compare.make_entry(
+            replace(base, rounds=study.rounds or _most_rounds(label)),
+            label,
+            study.first_seed + seed,
         )
-        chosen = range(first_seed, first_seed + (seeds or (5 if full else 3)))
-        entries = [
-            compare.make_entry(replace(base, rounds=rounds or _most_rounds(label)), label, seed)
-            for seed in chosen
-            for label in labels
-        ]
-        return _compare(entries, terms, ray_address, out)
-
-    terminal.run_command(command)
+        for seed in range(study.seeds or (5 if study.full else 3))
+        for label in labels
+    ]
+    terms = target, hold, checks.positive("--time-budget", budget_s)
+    _compare(entries, terms, machine.ray_address, out)
 
 
 def _most_rounds(label: str) -> int:
     return SHORT_ROUNDS if re.match(r"(joint|adaptive|fixed-pool)($|[@+]|:\w+=)", label) else ROUNDS
 
 
-def _compare(
-    entries: list[compare.Entry], terms: scores.Terms, address: str | None, out: Path
-) -> None:
+def _compare(entries: list[compare.Entry], terms: Terms, address: str | None, out: Path) -> None:
     os.environ.update(switches.SWITCHES)
     for entry in entries:
         compare.digests_of(entry.job)
@@ -187,9 +166,7 @@ def _compare(
         )
 
 
-def _report(
-    entries: list[compare.Entry], failures: list[str], terms: scores.Terms, out: Path
-) -> None:
+def _report(entries: list[compare.Entry], failures: list[str], terms: Terms, out: Path) -> None:
     from fl_mmimo.report import comparison_plots, page  # matplotlib is slow to load
 
     named: dict[str, dict[int, str | None]] = {}
@@ -207,4 +184,4 @@ def _report(
 
 def main() -> None:
     """The entry point of examples/compare_selection.py."""
-    app()
+    flags.run(app)

@@ -72,7 +72,7 @@ def locate(data_dir: Path | None, offline: bool, dataset: str = "mnist") -> Path
             raise InputError(
                 f"{cause} It has no stand-in: give its files with --data-dir."
             ) from None
-        warn(f"{cause} Using {mnist.STAND_IN}.")
+        warn("stand-in-data", f"{cause} Using {mnist.STAND_IN}.")
         return None
     return folder
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -9,12 +10,17 @@ from typing import Any
 import numpy as np
 from flwr.serverapp.strategy import FedAvg, FedAvgM
 
-from fl_mmimo import ClientTable, InputError, Ledger, read_clients
+from fl_mmimo import ClientTable, InfeasibleError, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import compile_for, parse_schemes
 from fl_mmimo.common import checks
-from fl_mmimo.common.notes import collecting, warn
+from fl_mmimo.common.notes import Note, collecting, warn
 from fl_mmimo.inputs.client_table import device_column, in_partition_order
+from fl_mmimo.records.ledger import energy_model_of
+from fl_mmimo.records.metric import Metric
+from fl_mmimo.studies.replay.changes import Changes
+from fl_mmimo.studies.replay.charging import Replay
+from fl_mmimo.studies.replay.stored import read_run
 from fl_mmimo_flower.checkpointed import Checkpointed
 from fl_mmimo_flower.simulation import simulate
 from fl_mmimo_mnist import data, network, testing
@@ -24,12 +30,13 @@ from fl_mmimo_mnist.partition import split
 from fl_mmimo_mnist.server_app import make_server_app
 
 MANY_CLIENTS = 1000
+REAL_CELL = "5g-phones"
 
 
 class Experiment:
     """One run of the example. Creating it checks the job, so a mistake shows before Ray starts."""
 
-    def __init__(self, job: Job, earlier_notes: Sequence[str] = ()) -> None:
+    def __init__(self, job: Job, earlier_notes: Sequence[Note] = ()) -> None:
         with collecting(list(earlier_notes)) as notes:
             self._set_up(job)
         self._after_round: Callable[[Ledger], None] = lambda _: None
@@ -47,7 +54,7 @@ class Experiment:
         logging.getLogger("flwr").setLevel(logging.INFO if job.verbose else logging.CRITICAL)
         self._images = found = data.load(job.data_dir, job.training.dataset)
         shape = found.test_images.shape[1:]
-        table = _table(job)
+        table = self._table = _table(job)
         training = replace(job.training, clients=len(table.names)) if table else job.training
         self._job, self._model = job, network.build(training.model, job.seed, shape)
         self._dense = network.is_dense(self._model)
@@ -59,7 +66,10 @@ class Experiment:
             )
         cohort_size = min(scenario.clients_per_round, training.clients)
         if cohort_size < scenario.clients_per_round:
-            warn(f"There are only {cohort_size} clients, so each round has no more than those.")
+            warn(
+                "small-pool",
+                f"There are only {cohort_size} clients, so each round has no more than those.",
+            )
         for scheme in parse_schemes(job.design, job.method):
             check_size(cohort_size, scenario, *scheme)
 
@@ -82,6 +92,9 @@ class Experiment:
             energy_budget_j=job.energy_budget_j,
             target_accuracy=job.target_accuracy,
             hold=job.hold,
+            cpu_time=job.cpu_time,
+            accuracy_key=job.accuracy_key,
+            lower_is_better=job.lower_is_better,
         )
 
     @property
@@ -122,14 +135,32 @@ class Experiment:
             return True
         return testing.is_due(self.ledger, round_, job.target_accuracy)
 
+    def on_real_hardware(self) -> Ledger | None:
+        """The leading scheme's rounds, charged anew on `5g-phones`, if that is another model."""
+        ledger = self.ledger
+        if self._job.scenario.devices == "paper" or not ledger.rounds:  # its work is no phone's
+            return None
+        changes = Changes(
+            designs=[ledger.schemes[0].design],
+            method="newton",
+            scenario_file=REAL_CELL,
+            table=self._table,
+        )
+        # The run has shown its own notes. A cell that can't serve its cohorts gives no figure.
+        with collecting([], quiet=True), suppress(InputError, InfeasibleError):
+            replayed = Replay(read_run(self._job.out), changes, None, False).run()
+            return replayed if energy_model_of(replayed) != energy_model_of(ledger) else None
+        return None
+
     def _about(self) -> dict[str, Any]:
         job, dataset = self._job, self._images.dataset
+        has_own_target = job.training.dataset != "mnist" and not Metric.of(vars(job)).name
         return {
             "data": self._images.name,
             "data_digest": self._images.digest,
             "training": asdict(self._setup.training),
             # MNIST's table has its own ladder of targets, for short runs and the stand-in.
-            "usual_target": None if job.training.dataset == "mnist" else dataset.target_accuracy,
+            "usual_target": dataset.target_accuracy if has_own_target else None,
             "rounds": job.rounds,
             "launch": {
                 "design": job.design,
@@ -158,8 +189,9 @@ def _table(job: Job) -> ClientTable | None:
     table = read_clients(job.client_table, job.columns, job.encoding, seed=job.seed, **job.reading)
     if len(table.names) > MANY_CLIENTS and "sample_rows" not in job.reading:
         warn(
+            "large-table",
             f"Each of the table's {len(table.names):,} rows becomes a client, with few images. "
-            "To draw a pool from them, add --sample-rows 100."
+            "To draw a pool from them, add --sample-rows 100.",
         )
     return in_partition_order(table)
 
@@ -172,7 +204,10 @@ def _sizes(
     if np.isnan(sizes).all():
         return None
     if job.training.partition != "iid":
-        warn("This partition has sizes of its own, so the given sample counts are ignored.")
+        warn(
+            "no-effect",
+            "This partition has sizes of its own, so the given sample counts are ignored.",
+        )
         return None
     sizes = np.nan_to_num(sizes, nan=max(images // clients, 1))
     if sizes.sum() > 100_000_000:

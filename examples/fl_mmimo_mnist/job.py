@@ -55,6 +55,9 @@ class Job:
     rounds: int = 50
     target_accuracy: float | None = None
     hold: int = 1
+    accuracy_key: str | None = None
+    lower_is_better: bool | None = None
+    cpu_time: bool = False
     sparse_tests: bool = False
     energy_budget_j: float | None = None
     client_table: Path | None = None

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
-from fl_mmimo.cell.presets import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
+from fl_mmimo.cell.devices import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
 from fl_mmimo.physics.problem import Floats
 from fl_mmimo_mnist import models
 from fl_mmimo_mnist.data import Images

@@ -38,7 +38,9 @@ def split(
     order = rng.permutation(len(labels))
     if (needed := sum(sizes) if sizes else clients) > len(labels):
         warn(
-            f"The clients need {needed:,} images and there are {len(labels):,}, so some are shared."
+            "shared-images",
+            f"The clients need {needed:,} images and there are {len(labels):,}, so some are "
+            "shared.",
         )
         order = np.resize(order, needed)
     if kind == "shards":

@@ -7,7 +7,15 @@ from typing import Any
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.common.display import html_table
 from fl_mmimo.common.errors import InputError
-from fl_mmimo.physics.energy import ENERGY_PARTS, Bill, Link, Timeline, frozen, make_bill
+from fl_mmimo.physics.energy import (
+    ENERGY_PARTS,
+    Bill,
+    Link,
+    Timeline,
+    counted_parts,
+    frozen,
+    make_bill,
+)
 from fl_mmimo.physics.problem import Floats, Problem, client_arrays
 
 
@@ -61,7 +69,10 @@ class Allocation:
         columns |= {"Computing, s": bill.compute_s, "CPU, MHz": self.cpu_hz / 1e6}
         columns |= {"Upload, s": bill.uplink_s, "Energy, J": bill.joules.sum(axis=0)}
         rows = zip(range(self.cpu_hz.size), *columns.values(), strict=True)
-        return html_table(self._heading, ("Client", *columns), list(rows))
+        counted = counted_parts(part for part, joules in self.energy_parts_j.items() if joules)
+        return html_table(
+            f"{self._heading}. Energy model: {counted}.", ("Client", *columns), list(rows)
+        )
 
     @property
     def _heading(self) -> str:

@@ -74,6 +74,11 @@ def path_loss_db(scenario: Scenario, distance_m: Floats, in_sight: ArrayLike) ->
     return model(distance_m, scenario.carrier_ghz, in_sight, bs_height_m, scenario.ue_height_m)
 
 
+def floored(gain_db: Floats, floor_db: float | None) -> Floats:
+    """Drawn gains, with those that lie below a floor lifted to it."""
+    return gain_db if floor_db is None else np.maximum(gain_db, floor_db)
+
+
 class Channel:
     """The large-scale gains of the current round. They only move forward, and keep no history."""
 

@@ -130,6 +130,7 @@ def note_single_rounds(scenario: Scenario) -> None:
     """Tell the user who allocates rounds by themselves which costs of the scenario they lack."""
     if labels := [COSTS[name].label for name in Clock.of(scenario, {}).costs]:
         warn(
+            "single-round",
             f"These are single rounds, so the scenario's {' and '.join(labels)} aren't charged: "
-            "their cost depends on the rounds before. A training run or a replay charges it."
+            "their cost depends on the rounds before. A training run or a replay charges it.",
         )

@@ -1,15 +1,15 @@
 """The clients of a run as they really are: their channels, devices and data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.cell.channel import Channel
-from fl_mmimo.cell.hardware import Hardware, hardware_of
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.channel import Channel, floored
+from fl_mmimo.cell.devices import Hardware
+from fl_mmimo.cell.scenario import Scenario, gain_floor_db, hardware_of
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting, some, warn
@@ -20,6 +20,7 @@ from fl_mmimo.physics.energy import freeze_arrays
 from fl_mmimo.physics.problem import Floats, Ints, Mask
 
 MAX_CLIENTS = 1_000_000
+MOST_LIFTED_SHARE = 0.2  # of a pool; in the paper's cell the default floor lifts 2%
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,11 +98,6 @@ class Population:
         for round_ in range(1, min(last_round, len(self._traced) + 1) + 1):
             self._check_traced(round_)
 
-    def set_deadline(self, deadline_s: float) -> None:
-        """Change the deadline from the next round on. Clients move as if it had always held."""
-        self._scenario = replace(self._scenario, deadline_s=deadline_s)
-        self._channel = Channel(self._scenario, self._seed, 0)
-
     def world(
         self, round_: int, connected: Sequence[int], least_count: int, names: Mapping[int, str]
     ) -> World:
@@ -156,13 +152,28 @@ class Population:
 
     def _gain_db(self, round_: int) -> Floats:
         if self._table is None or not client_table.gives_channels(self._table):
-            return self._channel.gain_db()
+            return self._drawn_gain_db(round_)
         values, by_distance = client_table.channel_in_round(self._table, round_)
         values = values[: self._channel.count]
         if not by_distance:
             return values
         present = ~np.isnan(values)
-        return np.where(present, self._channel.gain_db(np.where(present, values, 100.0)), np.nan)
+        gain_db = self._channel.gain_db(np.where(present, values, 100.0))
+        # The user has placed these clients, so only a floor that is asked for applies.
+        return np.where(present, floored(gain_db, self._scenario.lowest_gain_db), np.nan)
+
+    def _drawn_gain_db(self, round_: int) -> Floats:
+        gain_db, floor_db = self._channel.gain_db(), gain_floor_db(self._scenario)
+        if round_ == 1 and floor_db and self._scenario.lowest_gain_db is None:
+            lifted = int(np.count_nonzero(np.less(gain_db, floor_db)))
+            if lifted > max(MOST_LIFTED_SHARE * gain_db.size, 2):
+                warn(
+                    "gain-floor",
+                    f"Without a stated deadline, gains are lifted to {floor_db:g} dB, and many in "
+                    "this cell lie below that. To keep them as drawn, set lowest_gain_db=-250.",
+                    f"In round 1 that was {lifted} of {gain_db.size}.",
+                )
+        return floored(gain_db, floor_db)
 
     def _positions_m(self, round_: int) -> Floats:
         if self._table is None or not client_table.gives_channels(self._table):
@@ -177,9 +188,10 @@ class Population:
     def _note_unused_rows(self, names: Sequence[str], connected: set[int]) -> None:
         if unused := [repr(name) for client, name in enumerate(names) if client not in connected]:
             warn(
+                "unused-rows",
                 f"The client table lists {len(names):,} clients, and no node has connected for "
                 f"{some(unused)}. To draw rows from all of a long table, use "
-                f"read_clients(..., sample_rows={len(connected)})."
+                f"read_clients(..., sample_rows={len(connected)}).",
             )
 
     def check_count(self, count: int) -> None:

@@ -2,78 +2,39 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from dataclasses import dataclass, fields
 from os import PathLike
 from typing import Any
 
-from fl_mmimo.cell import scenario_checks, work_mix
-from fl_mmimo.cell.presets import (
-    BASE_STATIONS,
+import numpy as np
+
+from fl_mmimo.cell import scenario_checks
+from fl_mmimo.cell.devices import (
+    DENSE_MIX,
     DEVICES,
+    EXAMPLE_MIX,
     FLOPS_PER_CYCLE,
     HARDWARE,
-    PAPER_BITS,
-    WORK_COSTS,
     Devices,
+    Hardware,
+    note_estimated_counts,
 )
+from fl_mmimo.cell.scenario_checks import AUTO, BASE_STATIONS
 from fl_mmimo.common import checks
 from fl_mmimo.common.display import html_table
 from fl_mmimo.common.errors import InputError, unknown_name
-from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import scenario_file
+from fl_mmimo.inputs.client_table import ClientTable, device_column, has_column
 from fl_mmimo.physics import keys
-from fl_mmimo.physics.path_loss import LIGHT_M_S, URBAN
-from fl_mmimo.physics.problem import CELL_CHECKS, CLIENT_CHECKS, Problem
+from fl_mmimo.physics.problem import CELL_CHECKS, Floats, Problem
 
-AUTO, DEFAULT_DEADLINE_S = "auto", 1.0
+FREE_S = 1.0  # of a round without a stated deadline. It is the paper's deadline too.
+COVERAGE_DB = -128.0  # below this gain, one client's slow link can cost more than all others
+PAPER_BITS = 8e6
 THERMAL_NOISE_DBM_HZ = -174.0
-COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
-
-
-class _OfDevices(float):
-    """A value that the user has left to the set of devices. It follows a change of that set."""
-
-
-def _devices(name: str, value: object) -> str | tuple[str, ...]:
-    listed = value.split(",") if isinstance(value, str) else value
-    if not isinstance(listed, list | tuple) or not listed:
-        raise unknown_name(name, value, DEVICES)
-    names = [checks.one_of(DEVICES, name, str(each).strip()) for each in listed]
-    if len(set(names)) == 1:
-        return names[0]
-    if "paper" in names:
-        raise InputError(f"{name} can't mix the paper's CPU with phones. Leave out 'paper'.")
-    return tuple(names)
-
-
-_share = partial(checks.within, lowest=0, highest=1)
-_CHECKS: dict[str, Callable[[str, Any], object]] = {
-    **CELL_CHECKS,
-    **CLIENT_CHECKS,
-    "deadline_s": lambda name, value: value if str(value) == AUTO else checks.positive(name, value),
-    "clients_per_round": checks.whole,
-    "samples": checks.whole,
-    "channel": lambda name, value: (
-        value if callable(value) else checks.one_of(("paper", *URBAN), name, value)
-    ),
-    "shadowing_db": partial(checks.within, lowest=0, highest=30),
-    "shadowing_correlation": _share,
-    "speed_m_s": partial(checks.within, lowest=0, highest=150),
-    "devices": _devices,
-    "cpu_classes_hz": partial(checks.each, check=checks.positive),
-    "cycles_per_flop": checks.not_negative,
-    "availability": checks.efficiency,
-    "dropout": _share,
-    "bs_preset": partial(checks.one_of, BASE_STATIONS),
-    "bs_share": _share,
-    "noise_density_dbm_hz": partial(checks.within, lowest=-200, highest=-120),
-    "noise_figure_db": partial(checks.within, lowest=0, highest=40),
-    "reference_power_dbm": partial(checks.within, lowest=-60, highest=70),
-    "battery_voltage_v": partial(checks.within, lowest=0.5, highest=60),
-}
 # The keys that a problem takes over as they are.
 _RADIO = tuple(key for key in CELL_CHECKS if key != "bs_circuit_w")
+_PROBLEM_KEYS = tuple(field.name for field in fields(Problem))
 
 
 @keys.with_its_keys
@@ -96,7 +57,8 @@ class Scenario:
         InputError: If a value is out of range, or two keys contradict each other.
     """
 
-    deadline_s: float | str = DEFAULT_DEADLINE_S
+    deadline_s: float | str = AUTO
+    overtime_price_w: float = 0.5
     time_price_w: float = 0.0
     clients_per_round: int = 10
 
@@ -105,6 +67,7 @@ class Scenario:
     channel: str | Callable[[float], float] = "paper"
     shadowing_db: float | None = None
     shadowing_correlation: float = 0.9
+    lowest_gain_db: float | None = None
     carrier_ghz: float = 3.5
     bs_height_m: float | None = None
     ue_height_m: float = 1.5
@@ -136,13 +99,13 @@ class Scenario:
 
     devices: str | Sequence[str] | None = None
     alpha: float | None = None
-    cpu_static_w: float | None = _OfDevices(0)
-    min_cpu_hz: float | None = _OfDevices(0)
+    cpu_static_w: float | None = None
+    min_cpu_hz: float | None = None
     max_cpu_hz: float | None = None
     cpu_classes_hz: Sequence[float] = ()
-    cycles_per_flop: float | None = _OfDevices(1 / FLOPS_PER_CYCLE)
-    cycles_per_activation: float | None = _OfDevices(0)
-    cycles_per_parameter_update: float | None = _OfDevices(0)
+    cycles_per_flop: float | None = None
+    cycles_per_activation: float | None = None
+    cycles_per_parameter_update: float | None = None
     cycles_per_sample: float | None = None
     samples: int | None = None
     local_epochs: float | None = None
@@ -154,9 +117,9 @@ class Scenario:
     bs_circuit_w: float = 0.0
     bs_preset: str | None = None
     bs_share: float = 1.0
-    ue_circuit_w: float | None = _OfDevices(0)
+    ue_circuit_w: float | None = None
     bs_efficiency: float = 1.0
-    ue_efficiency: float | None = _OfDevices(1)
+    ue_efficiency: float | None = None
     charge_pilots: bool = False
 
     modem_listen_w: float = 0.0
@@ -169,42 +132,21 @@ class Scenario:
 
     def __post_init__(self) -> None:
         values = vars(self)
-        left = [key for key in Devices._field_defaults if not _is_given(values[key])]
         for field in fields(self):
-            if field.name not in left and (
-                values[field.name] is not None or field.default is not None
-            ):
-                usual = checks.not_negative if field.default == 0 else checks.positive
-                check = _CHECKS.get(field.name, usual)
-                try:
-                    values[field.name] = check(field.name, values[field.name])
-                except InputError as error:
-                    raise keys.explained(error, field.name) from None
-        for key in left:
+            if values[field.name] is not None or field.default is not None:
+                values[field.name] = scenario_checks.checked(field, values[field.name])
+        unset = [key for key in Devices._field_defaults if values[key] is None]
+        for key in unset:
             kinds = {getattr(DEVICES[name], key) for name in device_names(self)}
-            values[key] = _OfDevices(*kinds) if len(kinds) == 1 else None
+            values[key] = kinds.pop() if len(kinds) == 1 else None
+        values["_from_devices"] = tuple(unset)
         scenario_checks.refuse_impossible(values)
-        if self.min_distance_m >= self.side_m / 2:
-            raise InputError(
-                f"min_distance_m is {self.min_distance_m:g}, which leaves no room in a cell with "
-                f"side_m {self.side_m:g}. Keep it below half the side."
-            )
-        for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
-            if values[first] and values[second]:
-                raise InputError(f"{first} and {second} set the same thing. Give only one.")
-        _check_devices(self)
+        scenario_checks.check_devices(
+            values, zip(device_names(self), device_kinds(self), strict=True)
+        )
         scenario_checks.note_odd(
             values, vars(Scenario), noise_follows=noise_follows_bandwidth(self)
         )
-        if self.speed_m_s:
-            # A channel holds while the user moves a quarter of a wavelength.
-            coherence_s = LIGHT_M_S / (self.carrier_ghz * 1e9) / (4 * self.speed_m_s)
-            if self.coherence_samples > coherence_s * COHERENCE_BANDWIDTH_HZ:
-                warn(
-                    f"At {self.speed_m_s:g} m/s and {self.carrier_ghz:g} GHz a channel lasts about "
-                    f"{coherence_s * COHERENCE_BANDWIDTH_HZ:.0f} samples, not "
-                    f"{self.coherence_samples}. Lower coherence_samples, or the rates are too high."
-                )
 
     @classmethod
     def load(cls, source: str | PathLike[str], **changes: Any) -> "Scenario":
@@ -228,16 +170,17 @@ class Scenario:
             raise InputError(f"Scenario {source}: {error}") from None
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with other values.
+        """A copy with other values. Constants that came from `devices` follow a change of those.
 
         Args:
             **changes: The keys to change.
         """
+        given = _given(self)
         for key in changes:
-            if key not in vars(self):
-                error = unknown_name("scenario key", key, vars(self))
+            if key not in given:
+                error = unknown_name("scenario key", key, given)
                 raise InputError(f"{error} The command `fl-mmimo keys` explains them.")
-        return replace(self, **changes)
+        return Scenario(**given | changes)
 
     def __repr__(self) -> str:
         return (
@@ -253,79 +196,86 @@ class Scenario:
         )
 
     def _changed(self) -> dict[str, Any]:
-        given = {key: value for key, value in vars(self).items() if _is_given(value)}
-        return {
-            key: value
-            for key, value in given.items()
-            if value != (default := getattr(Scenario, key)) or type(default) is _OfDevices
-        }
+        return {key: each for key, each in _given(self).items() if each != getattr(Scenario, key)}
 
     def to_dict(self) -> dict[str, Any]:
         """Every key as plain JSON. A path-loss function of the user's appears by its name."""
-        values = {**vars(self), "cpu_classes_hz": list(self.cpu_classes_hz)}
-        values |= {key: float(each) for key, each in values.items() if type(each) is _OfDevices}
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["cpu_classes_hz"] = list(self.cpu_classes_hz)
         if isinstance(self.devices, tuple):
             values["devices"] = list(self.devices)
         if callable(self.channel):
             values["channel"] = f"function {getattr(self.channel, '__qualname__', self.channel)}"
         return values
 
-    def problem(self, gain_db: Sequence[float], **changes: Any) -> Problem:
+    def problem(self, gain_db: Sequence[float], *, seed: int = 0, **changes: Any) -> Problem:
         """One round in this cell, for `allocate`. Its payloads and work are the scenario's.
+
+        Without a stated deadline, it has the paper's 1 s.
 
         Args:
             gain_db: Each client's large-scale gain in dB.
+            seed: Draws each client's top frequency, if the scenario has `cpu_classes_hz`.
             **changes: Keys of `Problem` that replace the scenario's, such as `cycles`.
 
         Returns:
             The round.
         """
-        devices, count = device_constants(self), len(gain_db) if checks.is_list(gain_db) else 0
+        for key in changes.keys() - _PROBLEM_KEYS:
+            raise unknown_name("problem key", key, _PROBLEM_KEYS)
+        count = len(gain_db) if checks.is_list(gain_db) else 0
         circuit_w = self.bs_circuit_w
         if self.bs_preset:
             fixed_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
             circuit_w = fixed_w + per_antenna_w * changes.get("antennas", self.antennas)
-        values = {
-            **{key: getattr(self, key) for key in _RADIO},
-            "deadline_s": changes["deadline_s"] if "deadline_s" in changes else deadline_of(self),
-            "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
+        downlink_bits = changes.get("downlink_bits", self.downlink_bits or PAPER_BITS)
+        values: dict[str, Any] = {key: getattr(self, key) for key in _RADIO}
+        values |= {
             "gain_db": gain_db,
-            "cycles": changes["cycles"] if "cycles" in changes else _usual_cycles(self, count),
-            "downlink_bits": self.downlink_bits or PAPER_BITS,
-            "uplink_bits": self.uplink_bits or self.downlink_bits or PAPER_BITS,
-            **{key: getattr(devices, key) for key in HARDWARE},
+            "deadline_s": deadline_of(self),
+            "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
+            "downlink_bits": downlink_bits,
+            "uplink_bits": self.uplink_bits or downlink_bits,
             "bs_circuit_w": self.bs_share * circuit_w,
         }
-        if len(kinds := device_kinds(self)) > 1:
-            in_turn = [kinds[client % len(kinds)] for client in range(count)]
-            values |= {key: [getattr(kind, key) for kind in in_turn] for key in HARDWARE}
-        for key in changes.keys() - values:
-            raise unknown_name("problem key", key, values)
-        if "cycles" in changes and not checks.is_list(changes["cycles"]):
-            changes["cycles"] = [changes["cycles"]] * count
-        problem = Problem(**{**values, **changes})
-        if "alpha" not in changes and has_paper_cpu(self):
-            given_cycles = max(problem.cycles) if "cycles" in changes else 0
-            if (
-                given_cycles > scenario_checks.REAL_CYCLES_PER_ROUND
-                or devices.cycles_per_sample > scenario_checks.REAL_CYCLES_PER_SAMPLE
-            ):
-                scenario_checks.note_paper_cpu()
+        if not changes.keys() >= {"cycles", *HARDWARE}:
+            hardware = hardware_of(self, checks.whole("seed", seed, lowest=0), count)
+            values |= hardware.problem_keys()
+            values["cycles"] = None if "cycles" in changes else usual_cycles(self, hardware)
+        values |= changes
+        if not checks.is_list(values["cycles"]):
+            values["cycles"] = [values["cycles"]] * count
+        problem = Problem(**values)
+        given_cycles = max(problem.cycles) if "cycles" in changes else 0
+        is_real_work = given_cycles > scenario_checks.REAL_CYCLES_PER_ROUND
+        is_real_work |= (self.cycles_per_sample or 0) > scenario_checks.REAL_CYCLES_PER_SAMPLE
+        if is_real_work and has_paper_cpu(self) and "alpha" not in changes:
+            scenario_checks.note_paper_cpu()
         return problem
 
 
-def _usual_cycles(scenario: Scenario, count: int) -> list[float]:
-    """The cycles of so many clients, where no training run gives their work."""
-    kinds, mix = device_kinds(scenario), work_mix.OF_THE_EXAMPLE
-    if scenario.cycles_per_sample or scenario.devices in (None, "paper"):
-        mix = work_mix.DENSE
-        if any(map(work_mix.pays_beyond_flops, kinds)):
-            work_mix.note_estimate()
-    each = [
-        kind.local_epochs * kind.samples * kind.cycles_per_sample * work_mix.slowdown(kind, mix)
-        for kind in kinds
-    ]
-    return [each[client % len(kinds)] for client in range(count)]
+def hardware_of(
+    scenario: Scenario, seed: int, count: int, table: ClientTable | None = None
+) -> Hardware:
+    """The devices of a pool of so many clients."""
+    return Hardware.of(device_kinds(scenario), scenario.cpu_classes_hz, seed, count, table)
+
+
+def usual_cycles(
+    scenario: Scenario, hardware: Hardware, table: ClientTable | None = None
+) -> Floats:
+    """Each client's cycles in a single round, where no training run gives its work."""
+    usual, each, mix = device_constants(scenario), np.ones(hardware.alpha.size), EXAMPLE_MIX
+    in_table = table is not None and has_column(table, "cycles_per_sample")
+    if in_table or scenario.cycles_per_sample or scenario.devices in (None, "paper"):
+        mix = DENSE_MIX
+        if hardware.pays_beyond_flops:
+            note_estimated_counts()
+    flops = FLOPS_PER_CYCLE * device_column(
+        table, "cycles_per_sample", each * usual.cycles_per_sample
+    )
+    flops *= usual.local_epochs * device_column(table, "samples", each * usual.samples)
+    return hardware.cycles(flops, flops * mix.activations, flops * mix.parameter_updates)
 
 
 def has_paper_cpu(scenario: Scenario) -> bool:
@@ -347,11 +297,21 @@ def noise_dbm(scenario: Scenario, bandwidth_hz: float) -> float:
     return density_dbm_hz + band_db + (scenario.noise_figure_db or 0)
 
 
+def states_deadline(scenario: Scenario) -> bool:
+    """Whether the user has set a deadline. If not, a run drops nobody, and time has a price."""
+    return scenario.deadline_s != AUTO
+
+
 def deadline_of(scenario: Scenario) -> float:
-    """The scenario's deadline in seconds. Refuses "auto", which only a training run resolves."""
-    if isinstance(scenario.deadline_s, str):
-        raise InputError('deadline_s = "auto" takes a training run to pick it. Give seconds here.')
-    return scenario.deadline_s
+    """The stated deadline in seconds, or else the time that a round has for free."""
+    return FREE_S if isinstance(scenario.deadline_s, str) else scenario.deadline_s
+
+
+def gain_floor_db(scenario: Scenario) -> float | None:
+    """The floor on the gains that a training run draws, if it has one."""
+    if scenario.lowest_gain_db is None and not states_deadline(scenario):
+        return COVERAGE_DB
+    return scenario.lowest_gain_db
 
 
 def device_names(scenario: Scenario) -> Sequence[str]:
@@ -362,7 +322,8 @@ def device_names(scenario: Scenario) -> Sequence[str]:
 
 def device_kinds(scenario: Scenario) -> list[Devices]:
     """The constants of each kind of device in the scenario, with the keys that it overrides."""
-    given = {key: value for key in Devices._fields if _is_given(value := getattr(scenario, key))}
+    values = _given(scenario)
+    given = {key: values[key] for key in Devices._fields if values[key] is not None}
     return [DEVICES[name]._replace(**given) for name in device_names(scenario)]
 
 
@@ -371,19 +332,8 @@ def device_constants(scenario: Scenario) -> Devices:
     return device_kinds(scenario)[0]
 
 
-def _is_given(value: object) -> bool:
-    return value is not None and type(value) is not _OfDevices
-
-
-def _check_devices(scenario: Scenario) -> None:
-    for name, kind in zip(device_names(scenario), device_kinds(scenario), strict=True):
-        if kind.min_cpu_hz > (top_hz := min(scenario.cpu_classes_hz, default=kind.max_cpu_hz)):
-            raise InputError(
-                f"The devices {name} have a min_cpu_hz of {kind.min_cpu_hz:g}, above their top "
-                f"frequency of {top_hz:g}. Lower the one, or raise the other."
-            )
-        if not any(getattr(kind, key) for key in WORK_COSTS):
-            raise InputError(f"Computing would be free. Set one of {', '.join(WORK_COSTS)}.")
-        for key, nothing in Devices._field_defaults.items():
-            if getattr(kind, key) == nothing != getattr(DEVICES[name], key):
-                warn(f"{key} is set to {nothing:g}, in the place of what was measured on {name}.")
+def _given(scenario: Scenario) -> dict[str, Any]:
+    """The scenario's keys as they were given, with None for the constants left to its devices."""
+    values = dict(vars(scenario))
+    unset = values.pop("_from_devices")
+    return values | dict.fromkeys(unset)

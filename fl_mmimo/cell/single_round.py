@@ -4,12 +4,9 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell import work_mix
 from fl_mmimo.cell.channel import path_loss_db
-from fl_mmimo.cell.hardware import hardware_of
 from fl_mmimo.cell.idle_energy import note_single_rounds
-from fl_mmimo.cell.presets import PAPER_BITS
-from fl_mmimo.cell.scenario import Scenario, device_constants, has_paper_cpu
+from fl_mmimo.cell.scenario import PAPER_BITS, Scenario, hardware_of, has_paper_cpu, usual_cycles
 from fl_mmimo.cell.scenario_checks import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common.errors import InputError
@@ -49,33 +46,31 @@ def problem_from_table(
             f"{error} To draw some of the table's rows, add --sample-rows 10."
         ) from None
     if by_distance and scenario.channel in URBAN:
-        warn("A distance doesn't say who has a line of sight, so nobody is taken to have one.")
+        warn(
+            "assumed",
+            "A distance doesn't say who has a line of sight, so nobody is taken to have one.",
+        )
     gain_db = -path_loss_db(scenario, values[present], False) if by_distance else values[present]
 
     def column(name: str, default: float | Floats) -> Floats:
         return device_column(table, name, np.full(pool, default, dtype=float))[present]
 
-    devices = device_constants(scenario)
-    per_sample = column("cycles_per_sample", devices.cycles_per_sample)
     paper_cpu = has_paper_cpu(scenario) and not client_table.has_column(table, "alpha")
-    if paper_cpu and per_sample.max() > REAL_CYCLES_PER_SAMPLE:
+    if (
+        paper_cpu
+        and column("cycles_per_sample", scenario.cycles_per_sample or 0).max()
+        > REAL_CYCLES_PER_SAMPLE
+    ):
         note_paper_cpu()
     downlink_bits = column("downlink_bits", scenario.downlink_bits or PAPER_BITS)
-    uplink_bits = column(
-        "uplink_bits", scenario.uplink_bits or scenario.downlink_bits or PAPER_BITS
-    )
-    hardware, mix = hardware_of(scenario, seed, pool, table), work_mix.OF_THE_EXAMPLE
-    if scenario.cycles_per_sample or client_table.has_column(table, "cycles_per_sample"):
-        mix = work_mix.DENSE
-        if work_mix.pays_beyond_flops(hardware)[present].any():
-            work_mix.note_estimate()
-    per_sample = per_sample * work_mix.slowdown(hardware, mix)[present]
+    uplink_bits = column("uplink_bits", scenario.uplink_bits or np.nan)
+    hardware = hardware_of(scenario, seed, pool, table)
     problem = scenario.problem(
         gain_db.tolist(),
-        cycles=devices.local_epochs * column("samples", devices.samples) * per_sample,
+        cycles=usual_cycles(scenario, hardware, table)[present],
         downlink_bits=one_or_each(downlink_bits),
-        uplink_bits=one_or_each(uplink_bits),
-        **hardware.keys_for(present),
+        uplink_bits=one_or_each(np.where(np.isnan(uplink_bits), downlink_bits, uplink_bits)),
+        **hardware.among(present).problem_keys(),
     )
     names = [table.names[client] for client in present]
     return problem, names, column("battery_j", scenario.battery_j or np.inf)

@@ -27,10 +27,16 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
         gain_db = channel.values - reference_dbm
         if np.nanmax(gain_db) >= 0:
             raise InputError(f"{channel.where} holds more than reference_power_dbm. Raise that.")
-        warn(f"{channel.where}: gains are these received powers less {reference_dbm:g} dBm.")
+        warn(
+            "converted",
+            f"{channel.where}: gains are these received powers less {reference_dbm:g} dBm.",
+        )
         channel = channel._replace(kind="gain_db", values=gain_db)
     elif reference_dbm is not None:
-        warn(f"reference_power_dbm has no effect: {channel.where} holds no received power.")
+        warn(
+            "no-effect",
+            f"reference_power_dbm has no effect: {channel.where} holds no received power.",
+        )
     if (charge_mah := devices.pop("battery_mah", None)) is not None:
         own_v = devices.get("voltage_v", np.full(charge_mah.size, np.nan))
         voltage_v = np.where(np.isnan(own_v), scenario.battery_voltage_v or np.nan, own_v)
@@ -43,7 +49,7 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
         volts = " to ".join(
             dict.fromkeys(f"{v:g}" for v in np.sort(used_v)[:: used_v.size - 1 or 1])
         )
-        warn(f"The client table's batteries are converted from mAh to J at {volts} V.")
+        warn("converted", f"The client table's batteries are converted from mAh to J at {volts} V.")
     if "device" in devices and scenario.devices == "paper":
         raise InputError(
             "The client table names phones, which the paper's work doesn't fit. Leave out devices."
@@ -51,5 +57,8 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
     unused = _FOR_PLACING + (_FOR_DISTANCES if channel.kind == "gain_db" else ())
     changed = [key for key in unused if getattr(scenario, key) != getattr(Scenario, key)]
     if changed and gives_channels(table):
-        warn(f"The client table gives the channels, so these have no effect: {', '.join(changed)}.")
+        warn(
+            "no-effect",
+            f"The client table gives the channels, so these have no effect: {', '.join(changed)}.",
+        )
     return replace(table, _channel=channel, _devices=devices)

@@ -3,11 +3,10 @@
 import json
 import textwrap
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from cyclopts import Parameter, validators
 
 from fl_mmimo.allocation.allocate import allocate
 from fl_mmimo.allocation.designs import DESIGNS, PAPER_DESIGNS, design_named
@@ -17,6 +16,7 @@ from fl_mmimo.cell.idle_energy import COSTS
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cell.single_round import problem_from_table
 from fl_mmimo.cli import comparing, flags, replaying
+from fl_mmimo.cli.flags import CellFlags, TableFlags
 from fl_mmimo.common.errors import InputError, naming_clients, unknown_name
 from fl_mmimo.common.notes import printable, warn
 from fl_mmimo.inputs.reading import read_clients
@@ -31,67 +31,51 @@ from fl_mmimo.studies import scoring
 from fl_mmimo.studies.figures import FIGURES, ONLY_BY_NEWTON, Request
 from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
 
-app = flags.new_app()
-Drops = Annotated[int, typer.Option(min=1, max=1_000_000, help="Random placements, shared by all.")]
-Workers = Annotated[int | None, typer.Option(min=1, help="Processes (default: one per core).")]
-Figures = Annotated[Path, typer.Option("--out", help="The folder for plots and tables.")]
+app = flags.new_app(
+    "fl-mmimo",
+    "The energy of federated learning on a massive-MIMO cell. fl-mmimo-mnist trains a model.",
+)
+Drops = Annotated[
+    int,
+    Parameter(
+        help="Random placements, shared by all.", validator=validators.Number(gte=1, lte=1_000_000)
+    ),
+]
+Workers = Annotated[int | None, flags.FROM_1, Parameter(help="Processes (default: one per core).")]
+Figures = Annotated[Path, Parameter(help="The folder for plots and tables.")]
 
 
-@app.callback(invoke_without_command=True)
-def overview(
-    context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
-) -> None:
-    """The energy of federated learning on a massive-MIMO cell. fl-mmimo-mnist trains a model."""
-    if version or not context.invoked_subcommand:
-        typer.echo(metadata.version("fl-mmimo") if version else context.get_help())
-        raise typer.Exit
-
-
-@app.command("allocate")
+@app.command(name="allocate")
 def allocate_table(
-    table: Annotated[
-        Path,
-        typer.Argument(help="A table of gains, losses, RSRPs or places, or a matrix of gains."),
-    ],
-    design: Annotated[str, typer.Option(help=f"{flags.DESIGN_NAMES}.")] = "sb",
+    table: Path,
+    /,
+    *,
+    design: Annotated[str, Parameter(help=f"{flags.DESIGN_NAMES}.")] = "sb",
     method: flags.Method = "newton",
-    as_json: Annotated[bool, typer.Option("--json", help="Print the whole allocation.")] = False,
-    timeline: Annotated[Path | None, typer.Option(help="Draw the round into this image.")] = None,
-    round_: Annotated[int | None, typer.Option("--round", help="Which round of a trace.")] = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    timeline: Path | None = None,
+    round_: Annotated[int | None, Parameter(name="--round")] = None,
     seed: flags.Seed = 0,
-    scenario: flags.ScenarioFile = None,
-    changes: flags.Changes = None,
-    deadline: flags.Deadline = None,
-    antennas: flags.Antennas = None,
-    devices: flags.Devices = None,
-    columns: flags.Columns = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    matrix_rows: flags.MatrixRows = None,
-    matrix_scale: flags.MatrixScale = None,
-    sample_rows: flags.SampleRows = None,
+    cell_flags: CellFlags = CellFlags(),
+    reading: TableFlags = TableFlags(),
 ) -> None:
-    """Allocate one round for the clients of a table. Other values default to the paper's."""
-    given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
-    cell = flags.scenario_from(scenario, changes, given)
+    """Allocate one round for the clients of a table. Other values default to the paper's.
+
+    Args:
+        table: A table of gains, losses, RSRPs or places, or a matrix of gains.
+        as_json: Print the whole allocation.
+        timeline: Draw the round into this image.
+        round_: Which round of a trace.
+    """
+    cell = cell_flags.load()
     scheme = parse_schemes(design_named(design).name, method)[0]
-    clients = read_clients(
-        table,
-        flags.pairs("--column", columns),
-        encoding,
-        sheet=sheet,
-        matrix_rows=matrix_rows,
-        matrix_scale=matrix_scale,
-        sample_rows=sample_rows,
-        seed=seed,
-    )
+    clients = read_clients(table, seed=seed, **reading.arguments())
     problem, names, battery_j = problem_from_table(clients, cell, round_, seed, scheme)
     with naming_clients(names):
         allocation = allocate(problem, *scheme, seed=seed)
     for name, short in zip(names, bill_of(allocation).device_j > battery_j, strict=True):
         if short:
-            warn(f"This round needs more than the battery of client {name!r} holds.")
+            warn("low-battery", f"This round needs more than the battery of client {name!r} holds.")
     if as_json:
         print(json.dumps({**allocation.to_dict(), "clients": names}))
     else:
@@ -103,22 +87,23 @@ def allocate_table(
         style.save(draw_timeline([allocation], names, table.name), timeline)
 
 
-@app.command()
+@app.command
 def plot(
-    runs: Annotated[list[Path], typer.Argument(help="One or more run folders.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(help="PNG, PDF or SVG (default: in the run's folder, or runs.png)."),
-    ] = None,
-    timeline: Annotated[
-        int | None,
-        typer.Option("--timeline", "--round", metavar="ROUND", help="Draw this round instead."),
-    ] = None,
-    hold: Annotated[
-        int | None, typer.Option(min=1, help="Evaluations to average (default: the runs' own).")
-    ] = None,
+    runs: list[Path],
+    /,
+    *,
+    out: Path | None = None,
+    timeline: Annotated[int | None, Parameter(name=["--timeline", "--round"])] = None,
+    hold: Annotated[int | None, flags.FROM_1] = None,
 ) -> None:
-    """Redraw a run, lay several over each other, or draw one round as a timeline."""
+    """Redraw a run, lay several over each other, or draw one round as a timeline.
+
+    Args:
+        runs: One or more run folders.
+        out: PNG, PDF or SVG (default: in the run's folder, or runs.png).
+        timeline: Draw the round of this number instead.
+        hold: Evaluations to average (default: the runs' own).
+    """
     from fl_mmimo.report import run_plot, style
 
     ledgers = list(scoring.opened(runs).values())
@@ -133,11 +118,13 @@ def plot(
     print(printable(out))
 
 
-@app.command("keys")
-def list_keys(
-    word: Annotated[str, typer.Argument(help="Show only the keys that mention this.")] = "",
-) -> None:
-    """List the keys of a scenario, which --set and scenario files take."""
+@app.command(name="keys")
+def list_keys(word: str = "", /) -> None:
+    """List the keys of a scenario, which --set and scenario files take.
+
+    Args:
+        word: Show only the keys that mention this.
+    """
     defaults, shown = keys.defaults_of(Scenario), 0
     for title, group in keys.GROUPS.items():
         own = {k: text for k, text in group.items() if k in defaults}
@@ -153,9 +140,9 @@ def list_keys(
         raise unknown_name("scenario key", word, defaults)
 
 
-app.command()(replaying.replay)
-app.command()(comparing.compare)
-app.command()(comparing.report)
+app.command(replaying.replay)
+app.command(comparing.compare)
+app.command(comparing.report)
 
 
 def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
@@ -181,10 +168,12 @@ def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
     style.save(draw_timeline(found, names, " ".join([*title, *labels.caveats(ledger)])), out)
 
 
-@app.command()
+@app.command
 def reproduce(
-    figure: Annotated[str, typer.Argument(help=f"{', '.join(FIGURES)} or all.")] = "all",
-    method: Annotated[str, typer.Option(help="newton, or sca (hours at 200 drops).")] = "newton",
+    figure: Annotated[str, Parameter(help=f"{', '.join(FIGURES)} or all.")] = "all",
+    /,
+    *,
+    method: Annotated[str, Parameter(help="newton, or sca (hours at 200 drops).")] = "newton",
     drops: Drops = 200,
     seed: flags.Seed = 0,
     workers: Workers = None,
@@ -210,33 +199,29 @@ def reproduce(
             )
 
 
-# Values may be negative, as in: sweep noise_dbm -95 -90.
-@app.command(context_settings={"ignore_unknown_options": True})
+@app.command
 def sweep(
-    key: Annotated[
-        str,
-        typer.Argument(help="A key of the scenario, such as antennas. `fl-mmimo keys` lists all."),
-    ],
-    values: Annotated[list[str], typer.Argument(help="Its values, apart or with commas.")],
-    design: Annotated[
-        list[str] | None,
-        typer.Option(help="May be repeated; all is the paper's six schemes (default: its three)."),
-    ] = None,
+    key: str,
+    values: Annotated[list[str], Parameter(allow_leading_hyphen=True)],
+    /,
+    *,
+    design: list[str] | None = None,
     method: flags.Method = "newton",
     drops: Drops = 200,
     seed: flags.Seed = 0,
     workers: Workers = None,
     out: Figures = Path("figures"),
     overwrite: flags.Overwrite = False,
-    scenario: flags.ScenarioFile = None,
-    changes: flags.Changes = None,
-    deadline: flags.Deadline = None,
-    antennas: flags.Antennas = None,
-    devices: flags.Devices = None,
+    cell_flags: CellFlags = CellFlags(),
 ) -> None:
-    """Plot the energy of a round against any key of the scenario."""
-    given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
-    cell, key = flags.scenario_from(scenario, changes, given), key.replace("-", "_")
+    """Plot the energy of a round against any key of the scenario.
+
+    Args:
+        key: A key of the scenario, such as antennas. `fl-mmimo keys` lists all.
+        values: Its values, apart or with commas.
+        design: May be repeated; all is the paper's six schemes (default: its three).
+    """
+    cell, key = cell_flags.load(), key.replace("-", "_")
     typed = [
         each for text in values for each in ([text] if "[" in text else text.split(",")) if each
     ]
@@ -289,4 +274,4 @@ def _print_summary(rows: Sequence[Row], stem: Path) -> None:
 
 def main() -> None:
     """The entry point of fl-mmimo."""
-    terminal.run_command(app)
+    flags.run(app)

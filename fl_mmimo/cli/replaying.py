@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from cyclopts import Parameter
 
 from fl_mmimo.cli import flags
+from fl_mmimo.cli.flags import CellFlags, TableFlags
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import printable
@@ -24,75 +25,56 @@ from fl_mmimo.studies.replay.stored import read_run
 _TAKE_A_LIST = ("devices", "cpu_classes_hz")
 
 
-def _of_the_cell(*names: str, help: str, metavar: str) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=flags.CELL)
-
-
 def replay(
-    source: Annotated[
-        Path, typer.Argument(help="A run folder, or a log with a row for each client and round.")
-    ],
-    out: Annotated[Path, typer.Option(help="The folder for the new run, or for a list's runs.")],
+    source: Path,
+    /,
+    *,
+    out: Path,
     design: Annotated[
-        list[str] | None,
-        typer.Option(help=f"{flags.DESIGN_NAMES} or all; may be repeated."),
+        list[str] | None, Parameter(help=f"{flags.DESIGN_NAMES} or all; may be repeated.")
     ] = None,
-    method: Annotated[
-        str | None, typer.Option(help="newton, sca (the paper's), heuristic, or file.py:function.")
-    ] = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Draws the clients' channels.")] = None,
-    target_accuracy: Annotated[
-        float | None, typer.Option(help="The accuracy to which the joules are counted.")
-    ] = None,
-    hold: Annotated[
-        int | None, typer.Option(min=1, help="The mean of so many evaluations must reach it.")
-    ] = None,
+    method: str | None = None,
+    seed: Annotated[int | None, flags.FROM_0] = None,
+    target_accuracy: float | None = None,
+    hold: Annotated[int | None, flags.FROM_1] = None,
     overwrite: flags.Overwrite = False,
-    scenario: flags.ScenarioFile = None,
-    changes: flags.Changes = None,
-    deadline: Annotated[
-        str | None,
-        _of_the_cell("--deadline", "--deadline-s", help="Seconds a round, or auto.", metavar="S"),
-    ] = None,
-    antennas: Annotated[
-        str | None, _of_the_cell("--antennas", help="At the base station.", metavar="M")
-    ] = None,
-    devices: flags.Devices = None,
-    client_table: Annotated[
-        Path | None,
-        _of_the_cell("--client-table", help="Other channels and devices.", metavar="FILE"),
-    ] = None,
-    columns: flags.Columns = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    matrix_rows: flags.MatrixRows = None,
-    matrix_scale: flags.MatrixScale = None,
+    client_table: Annotated[Path | None, Parameter(group="The cell")] = None,
+    cell_flags: CellFlags = CellFlags(),
+    table_flags: TableFlags = TableFlags(),
 ) -> None:
     """Charge a stored run or a log under other designs or another cell, without training.
 
     What no flag changes stays as in the source. Give one key several values, as in
     --antennas 32,64,128 or --set bs_share=0.1,0.5, to draw the energy against it.
+
+    Args:
+        source: A run folder, or a log with a row for each client and round.
+        out: The folder for the new run, or for a list's runs.
+        method: newton, sca (the paper's), heuristic, or file.py:function.
+        seed: Draws the clients' channels.
+        target_accuracy: The accuracy to which the joules are counted.
+        hold: The mean of so many evaluations must reach it.
+        client_table: Other channels and devices.
     """
-    reading = flags.pairs("--column", columns), encoding
+    reading = table_flags.arguments()
     if source.is_dir():
-        if not client_table and (columns or encoding or sheet or matrix_rows or matrix_scale):
-            raise InputError("These flags say how to read a table. Name it with --client-table.")
         script = read_run(source)
-    else:  # those flags are the log's
-        script, reading, sheet = read_table(source, *reading, sheet), ({}, None), None
+    else:  # these three flags are the log's
+        script = read_table(
+            source, *(reading.pop(n, None) for n in ("columns", "encoding", "sheet"))
+        )
+    if reading and not client_table:
+        raise InputError("These flags say how to read a table. Name it with --client-table.")
     if (written := out.resolve()) == source.resolve():
         raise InputError("--out is the source itself. Give the replay a folder of its own.")
-    typed = flags.pairs("--set", changes)
-    given = {"deadline_s": deadline, "antennas": antennas, "devices": devices}
-    keys, lists = _parsed(typed | {key: text for key, text in given.items() if text is not None})
-    matrix = {"sheet": sheet, "matrix_rows": matrix_rows, "matrix_scale": matrix_scale}
+    keys, lists = _parsed(cell_flags.texts())
     wanted = Changes(
         designs=design or (),
         method=method,
         seed=seed,
-        scenario_file=scenario,
+        scenario_file=cell_flags.scenario,
         keys=keys,
-        table=read_clients(client_table, *reading, **matrix) if client_table else None,  # type: ignore[arg-type]
+        table=read_clients(client_table, seed=seed or 0, **reading) if client_table else None,
         target_accuracy=target_accuracy and checks.positive("--target-accuracy", target_accuracy),
         hold=hold,
     )
@@ -102,7 +84,7 @@ def replay(
     one = Replay(script, wanted, written, overwrite)
     with terminal.progress(len(script.rounds), "Replaying") as show:
         ledger = one.run(lambda done: show(done, ""))
-    one.draw()
+    tables.plot_run(ledger)
     tables.print_run(ledger)
     print(f"Plot: {printable(out / folder.PLOT)}")
 

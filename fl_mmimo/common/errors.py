@@ -102,10 +102,15 @@ def missed_deadline(scheme: str, deadline_s: float, shortest_s: float) -> Infeas
 
 
 class FlMmimoWarning(UserWarning):
-    """A note on a guess or a doubt: the run goes on, but read it before you quote its numbers.
+    """A note on an estimate or a doubt: the run goes on, but read it before you quote its numbers.
 
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", FlMmimoWarning)  # stop at any note in this block
+
+    Attributes:
+        code: The kind of note, such as "dropped", for programs. Its sentences may change.
     """
+
+    code = "unknown"

@@ -10,8 +10,19 @@ from typing import NamedTuple
 from fl_mmimo.common.errors import FlMmimoWarning
 
 
+class Note(str):
+    """A note's sentences for people, with a `code` for programs. docs/notes.md lists the codes."""
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "unknown") -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+
 class _Listener(NamedTuple):
-    notes: list[str]
+    notes: list[Note]
     quiet: bool
 
 
@@ -20,7 +31,7 @@ _SHOWN_DESPITE_FILTERS: set[str] = set()
 
 
 @contextmanager
-def collecting(notes: list[str], quiet: bool = False) -> Iterator[list[str]]:
+def collecting(notes: list[Note], quiet: bool = False) -> Iterator[list[Note]]:
     """Add each note of this block to `notes`. One that is there already isn't shown again."""
     token = _LISTENERS.set((*_LISTENERS.get(), _Listener(notes, quiet)))
     try:
@@ -29,22 +40,22 @@ def collecting(notes: list[str], quiet: bool = False) -> Iterator[list[str]]:
         _LISTENERS.reset(token)
 
 
-def warn(gist: str, example: str = "") -> None:
+def warn(code: str, gist: str, example: str = "") -> None:
     """Tell the user once. Notes with the same `gist` are one note, whatever their `example`."""
-    message, listeners, is_new = f"{gist} {example}".strip(), _LISTENERS.get(), True
+    note, listeners, is_new = Note(f"{gist} {example}".strip(), code), _LISTENERS.get(), True
     for notes in {id(each.notes): each.notes for each in listeners}.values():
-        if any(note.startswith(gist) for note in notes):
+        if any(each.startswith(gist) for each in notes):
             is_new = False
         else:
-            notes.append(message)
+            notes.append(note)
     if is_new and not any(each.quiet for each in listeners):
-        _show(message, always=bool(listeners))
+        _show(note, always=bool(listeners))
 
 
-def retract(start: str) -> None:
-    """Take back the stored notes that begin like this, as they no longer hold."""
+def retract(code: str) -> None:
+    """Take back the stored notes of this code, as they no longer hold."""
     for notes, _ in _LISTENERS.get():
-        notes[:] = [note for note in notes if not note.startswith(start)]
+        notes[:] = [note for note in notes if note.code != code]
 
 
 def some(things: Sequence[object], most: int = 8) -> str:
@@ -58,16 +69,17 @@ def printable(text: object) -> str:
     return "".join(each if each.isprintable() else " " for each in str(text))
 
 
-def _show(message: str, always: bool) -> None:
-    action = _filter_action(message)
+def _show(message: Note, always: bool) -> None:
+    action, warning = _filter_action(message), FlMmimoWarning(message)
+    warning.code = message.code
     if action == "ignore":  # many apps ignore all of UserWarning, to quieten their libraries
         if always or message not in _SHOWN_DESPITE_FILTERS:
             print(f"fl-mmimo note: {printable(message)}", file=sys.stderr, flush=True)
         _SHOWN_DESPITE_FILTERS.add(message)
     elif always and action != "error":  # Python would keep it from a process's second run
-        warnings.showwarning(FlMmimoWarning(message), FlMmimoWarning, "fl-mmimo", 0, None, "")
+        warnings.showwarning(warning, FlMmimoWarning, "fl-mmimo", 0, None, "")
     else:
-        warnings.warn(message, FlMmimoWarning, stacklevel=1)
+        warnings.warn(warning, stacklevel=1)
 
 
 def _filter_action(message: str) -> str:

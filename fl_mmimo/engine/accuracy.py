@@ -1,18 +1,19 @@
 """Which of a run's evaluations gives its accuracy, and on what scale."""
 
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 from fl_mmimo.common.notes import retract, warn
 from fl_mmimo.engine.options import Options
-from fl_mmimo.records.ledger import in_per_cent
+from fl_mmimo.records.metric import Metric, held_accuracies
 from fl_mmimo.records.recorder import Recorder
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import ACCURACY_KEYS, LOSS_KEYS, find_number
+from fl_mmimo.rounds.replies import LOSS_KEYS, Answer, find_number
 
-# The beginnings of notes that a later evaluation can prove wrong.
-_NONE_YET, _ONLY_FEDERATED = "No evaluation has given", "Central evaluation has given no"
-_FRACTIONS = "target_accuracy is"
+_TESTS = ("", "eval_", "test_", "centralized_", "centralised_", "central_", "global_", "server_")
+ACCURACY_KEYS = tuple(test + word for test in _TESTS for word in ("accuracy", "acc"))
+# An accuracy that is at most 1 for so many evaluations is a fraction. One in per cent leaves that.
+EVALUATIONS_TO_TELL_SCALE = 10
 
 
 class Accuracy:
@@ -25,14 +26,52 @@ class Accuracy:
         self._options, self._recorder = options, recorder
         self.keys = (options.accuracy_key,) if options.accuracy_key else ACCURACY_KEYS
         self._fresh: dict[str, float] = {}
-        self._is_recorded = False  # the latest round, in this process
+        self._of_first_model: float | None = None
+        self._has_begun = self._is_recorded = False  # the latest round, in this process
         self._other_metrics: dict[str, set[str]] = {"central": set(), "federated": set()}
         self._central_answers: set[bool] = set()
 
+    def has_reached(self, target: float) -> bool:
+        """Whether the latest round's held metric is surely as good as the target."""
+        ledger, options = self._recorder.ledger, self._options
+        if ledger.rounds[-1]["accuracy"] is None:
+            return False
+        latest_first = ledger.rounds[:: -len(ledger.schemes)]  # all schemes share the accuracy
+        held = next((mean for _, mean in held_accuracies(latest_first, options.hold)), None)
+        if held is None or not self._metric.reaches(held, target):
+            return False
+        if self._central_answers == {False}:  # it exists, but has skipped every round so far
+            warn(
+                "federated-accuracy",
+                "Federated evaluation reached the target first, but the run went on, as central "
+                "evaluation decides.",
+            )
+            return False
+        return not self._may_be_per_cent(target)
+
     @property
-    def awaits_central(self) -> bool:
-        """Whether central evaluation exists, but has skipped every round so far."""
-        return self._central_answers == {False}
+    def _metric(self) -> Metric:
+        settings = self._recorder.ledger.settings
+        return Metric.of(settings)._replace(in_per_cent=bool(settings.get("accuracy_in_per_cent")))
+
+    def _may_be_per_cent(self, target: float) -> bool:
+        """Whether the accuracy began at its target, as one does that starts near 1 per cent."""
+        metric, ledger = self._metric, self._recorder.ledger
+        if metric.name or metric.in_per_cent or target > 1 or self._options.accuracy_is_fraction:
+            return False
+        evaluated = held_accuracies(islice(ledger.rounds, 0, None, len(ledger.schemes)), 1)
+        first = [value for _, value in islice(evaluated, EVALUATIONS_TO_TELL_SCALE)]
+        start = first[0] if self._of_first_model is None else self._of_first_model
+        if len(first) == EVALUATIONS_TO_TELL_SCALE or not metric.reaches(start, target):
+            return False
+        warn(
+            "fraction",
+            f"The accuracy began at {start:g}, which meets the target only if it is a fraction "
+            f"and not per cent. The run goes on until it passes 1, or has stayed below for "
+            f"{EVALUATIONS_TO_TELL_SCALE} evaluations. For per cent, give the target as "
+            f"{100 * target:g}.",
+        )
+        return True
 
     def report(self, source: str, metrics: Mapping[str, Any] | None) -> None:
         """Take the latest round's accuracy from "central" or "federated" metrics."""
@@ -44,22 +83,24 @@ class Accuracy:
             self._other_metrics[source] |= others
             return
         self._fresh[source] = accuracy
-        retract(_NONE_YET)
+        if not (recorder.ledger.rounds or self._has_begun):
+            self._of_first_model = accuracy
+        retract("no-metric")
         if source == "central":
-            retract(_ONLY_FEDERATED)
+            retract("no-central-metric")
         if (source, settings.get("accuracy_source")) == ("central", "federated"):
             recorder.forget_accuracy()
         if source == "central" or "accuracy_source" not in settings:
             recorder.note(accuracy_source=source)
-        if source == settings["accuracy_source"] and in_per_cent([accuracy]):
+        if source == settings["accuracy_source"] and Metric.of(settings, [accuracy]).in_per_cent:
             recorder.note(accuracy_in_per_cent=True)
-            retract(_FRACTIONS)
+            retract("fraction")
         if self._is_recorded:
             recorder.amend(self.scores())
 
     def report_mean(self, answers: Iterable[Answer]) -> float | None:
         """Take the clients' own accuracies, weighted by their samples, and return that mean."""
-        scores = [(find_number(each.metrics, self.keys), each.samples) for each in answers]
+        scores = [(find_number(each.metrics, self.keys), each.weight) for each in answers]
         pairs = [(score, 1 if n is None else n) for score, n in scores if score is not None]
         if not (total := sum(count for _, count in pairs)):
             return None
@@ -69,7 +110,7 @@ class Accuracy:
 
     def new_round(self) -> None:
         """Forget the last round's figures, or those of the first model."""
-        self._fresh, self._is_recorded = {}, False
+        self._fresh, self._is_recorded, self._has_begun = {}, False, True
 
     def scores(self) -> dict[str, float | None]:
         """The latest round's entries for the ledger. Any that come later will amend them."""
@@ -89,19 +130,32 @@ class Accuracy:
         central = sorted(self._other_metrics["central"] - set(LOSS_KEYS))
         if source is None and (self._options.accuracy_key or target or others):
             warn(
-                f"{_NONE_YET} a metric {self.keys[0]!r} yet. Name yours with accuracy_key.",
-                f"There are: {', '.join(others)}." * bool(others),
+                "no-metric",
+                f"No evaluation has given a metric {self.keys[0]!r} yet. Name yours with "
+                "accuracy_key.",
+                f"There are: {', '.join(others)}." if others else "",
             )
         if source == "federated" and central and not self._options.accuracy_key:
             warn(
-                f"{_ONLY_FEDERATED} metric {self.keys[0]!r}, so the federated one is recorded. To "
+                "no-central-metric",
+                f"Central evaluation has given no metric {self.keys[0]!r}, so the federated one "
+                "is recorded. To "
                 "record another, name it with accuracy_key.",
                 f"There are: {', '.join(central)}.",
             )
         if target and target <= 1 and settings.get("accuracy_in_per_cent"):
-            warn(f"The accuracy is above 1, so it is read as per cent, against {100 * target:g}%.")
-        elif target and target > 1 and 0 < self._fresh.get(source or "", 0) <= 1:
             warn(
-                f"{_FRACTIONS} {target:g}, but the accuracy is at most 1 so far. If it is a "
-                f"fraction, the target will never be reached: give it as {target / 100:g}."
+                "per-cent",
+                f"The accuracy is above 1, so it is read as per cent, against {100 * target:g}%.",
+            )
+        elif (
+            target
+            and target > 1
+            and not self._metric.name
+            and 0 < self._fresh.get(source or "", 0) <= 1
+        ):
+            warn(
+                "fraction",
+                f"target_accuracy is {target:g}, but the accuracy is at most 1 so far. If it is a "
+                f"fraction, the target will never be reached: give it as {target / 100:g}.",
             )

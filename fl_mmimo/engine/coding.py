@@ -18,9 +18,10 @@ from fl_mmimo.compression.rounding import FINER_WHEN_SMALL
 from fl_mmimo.compression.wire import PayloadError
 from fl_mmimo.engine.run_state import RunState
 from fl_mmimo.records.recorder import Recorder
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.orders import Order
+from fl_mmimo.rounds.replies import Answer
+from fl_mmimo.rounds.turns import Reply
 
 _NO_REAL_SAVING = 0.2  # a client that saves less than this share may have found no saving at all
 
@@ -53,6 +54,7 @@ class Upload(NamedTuple):
     payloads: Mapping[Place, Payload]
     uncoded: Arrays  # the arrays that a client with the coder would have tried to code
     plain: Callable[[], Arrays] = dict  # gives its arrays, or at least those that aren't coded
+    reply: Reply | None = None  # if the answer has been read already
 
 
 class Decoded(NamedTuple):
@@ -85,7 +87,10 @@ class Coder:
         payloads = {place: each.payload for place, each in zip(arrays, coded, strict=True)}
         if (saved := saved_bytes(arrays, payloads)) <= 0:
             if offer.download.parameters:
-                warn("Compression finds nothing to save in the model, so it goes as it is.")
+                warn(
+                    "nothing-to-compress",
+                    "Compression finds nothing to save in the model, so it goes as it is.",
+                )
             return CodedModel({}, terms), offer.download
         found = {name: each.distortion for name, each in zip(names, coded, strict=True)}
         _record_distortion(state.recorder, "downlink", found)
@@ -162,6 +167,7 @@ def _note_distortion(found: Mapping[str, float], sizes: Mapping[str, int]) -> No
     usual_share = np.median([shares[other] for other in others])
     if found[worst] > HARMLESS and shares[worst] > FAR_BEYOND * usual_share:
         warn(
+            "distortion",
             f"Compression distorts the array {worst!r} far more than the others. If its small "
             "values matter, list it in exact=[...].",
             f"Its error is {found[worst]:.0%} of its typical value, and theirs "

@@ -1,5 +1,6 @@
 """The steps of a round: channel, cohort, send, receive, record. `Run` and Flower call these."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,24 +14,28 @@ from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.common.streams import Stream, generator
 from fl_mmimo.compression.client import Arrays
 from fl_mmimo.compression.wire import PayloadError
-from fl_mmimo.engine import stopping
 from fl_mmimo.engine.coding import CodedModel, Coder, Decoded, Offer, Upload
 from fl_mmimo.engine.evaluating import Ask, Evaluator
 from fl_mmimo.engine.options import Options
 from fl_mmimo.engine.run_state import RunState
-from fl_mmimo.rounds import auto_deadline, batteries, remarks
-from fl_mmimo.rounds.answers import read_answer
-from fl_mmimo.rounds.beliefs import Beliefs
-from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.messages import Download, Reply
+from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.rows import Status
+from fl_mmimo.rounds import batteries, warnings
+from fl_mmimo.rounds.estimates import Estimates
+from fl_mmimo.rounds.history import Situation
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.planning import Plan, make_plan
-from fl_mmimo.rounds.settling import missed_deadline, pool_workload, settle
-from fl_mmimo.rounds.situation import Situation
-from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, charges_of
+from fl_mmimo.rounds.replies import Advice, Answer, Reader, ReplyRules
+from fl_mmimo.rounds.settling import missed_deadline, settle
+from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Reply, charges_of
 from fl_mmimo.selection.registry import reads_updates
 from fl_mmimo.selection.updates import Arrival, Observation
 from fl_mmimo.selection.view import Policy, SelectionView, checked_choice, checked_state
+
+MAX_IDLE_ROUNDS = 10
+# These end by themselves, or are the strategy's own decision.
+_NO_FAULT = (Outcome.BATTERY, Outcome.EXHAUSTED, Outcome.DISCARDED)
 
 
 class Dispatch(NamedTuple):
@@ -54,18 +59,22 @@ class Engine:
     Its `state`, `policy_state` and `observation` are all that a round leaves to the next.
     """
 
-    def __init__(self, options: Options) -> None:
-        self.options, self.state = options, RunState(options)
-        self.rules = Rules(options.schemes, options.on_infeasible)
-        self.evaluator = Evaluator(self.state, self.rules)
+    def __init__(self, options: Options, advice: Advice) -> None:
+        self.options, self.state, self.rules = options, RunState(options), options.rules
+        self.advice = advice  # a wrapper changes it once it knows the launcher
+        self.evaluator = Evaluator(self.state, self.rules, self.read)
         self.policy_state: dict[str, Any] = {}
         self.observation = Observation()
-        self.picks_deadline = options.auto_deadline
         self._coder = Coder(self.state) if options.compression else None
         self._orders: dict[int, Order] = {}
         self._offers: Mapping[int, Offer] = {}
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
+
+    @property
+    def ledger(self) -> Ledger:
+        """The rounds that have been recorded."""
+        return self.state.ledger
 
     def begin(
         self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
@@ -73,7 +82,7 @@ class Engine:
         """Step 1: move the channels on to this round."""
         if round_ <= self.state.round:
             raise InputError("This wrapper has already run. Create a new one for each run.")
-        remarks.on_model(self.state.model, model)
+        warnings.on_model(self.state.model, model)
         self._orders, self._plan = {}, None
         self.state.open_round(round_, connected, names, model)
 
@@ -83,7 +92,7 @@ class Engine:
         """Step 2: the policy's cohort out of the `allowed`, or nobody if nobody is available."""
         self._check_size(cohort_size)
         self._orders, name, now = {}, str(self.options.selection), self.state.now
-        available, rules = now.world.reachable & now.alive, self._rules_for({})
+        available = now.world.reachable & now.alive
         if allowed is not None:
             available &= np.isin(np.arange(now.world.count), allowed)
         if not (cohort_size and available.any()):
@@ -96,9 +105,9 @@ class Engine:
             state=self.policy_state,
             _updates=self.observation.updates or self.observation.absent_because,
             _now=now,
-            _rules=rules,
-            _probe=lambda clients: self.evaluator.probe(clients, rules, ask),
-            _advice=self.state.advice,
+            _rules=self.rules,
+            _probe=lambda clients: self.evaluator.probe(clients, ask),
+            _advice=self.advice,
         )
         cohort, orders = checked_choice(name, policy(view), view)
         self._orders = {client: order.under(now.rates) for client, order in orders.items()}
@@ -113,10 +122,10 @@ class Engine:
         for client, offer in offers.items():
             if self._coder:
                 coded[client], downloads[client] = self._coder.encode(now.order_of(client), offer)
-        plan = self._plan = make_plan(now, self._rules_for(downloads), Phase.TRAIN, downloads)
-        next_sample, places = plan.beliefs.known.next_sample, plan.beliefs.places
+        plan = self._plan = make_plan(now, self.rules, Phase.TRAIN, downloads)
+        next_sample = now.history.column("next_sample")
         return {
-            c: Dispatch(now.order_of(c).samples, int(next_sample[places[c]]), coded.get(c))
+            c: Dispatch(now.order_of(c).samples, int(next_sample[c]), coded.get(c))
             for c in plan.cohort
         }
 
@@ -125,6 +134,19 @@ class Engine:
         if not (self._plan and self._plan.cohort):
             return {}
         return dict(zip(self._plan.cohort, charges_of(self._plan.allocation()), strict=True))
+
+    def read(self, client: int, answer: Answer, plan: Plan | None = None) -> Reply:
+        """A client's reply to a plan, by default that of training.
+
+        Raises:
+            InputError: If nothing tells the turn's work.
+        """
+        options, plan = self.options, plan or self._plan
+        assert plan is not None
+        rules = ReplyRules(
+            self.advice, options.loss_key, options.cpu_time, options.stored_cycles_per_sample
+        )
+        return Reader(plan.now, rules, plan.phase, client, plan.offers[client], answer).reply()
 
     def receive(
         self,
@@ -141,15 +163,12 @@ class Engine:
         if plan is None:
             return {}
         uploads = {client: uploads[client] for client in plan.cohort if client in uploads}
-        replies, decoded = self._read(uploads, plan.cohort, on_unread)
-        if self.picks_deadline and replies:
-            plan = self._with_picked_deadline(plan, replies)
+        replies, decoded = self._replies(plan, uploads, on_unread)
         exchange = self._unaggregated = settle(plan, replies, summed)
-        self.state.recorder.note(work=plan.beliefs.typical_work())
         if error := missed_deadline(plan, exchange):
             self.abort()
             raise error
-        remarks.on_training(plan.beliefs.now, exchange, summed, self.state.advice)
+        warnings.on_training(plan.now, exchange, summed)
         self._observe(exchange, uploads, decoded, summed)
         return {
             turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
@@ -169,9 +188,11 @@ class Engine:
             return False
         self.aggregated(used=False)  # if aggregation raised
         self.evaluator.settle({})
-        turns = [t for each in state.exchanges if each.phase is Phase.TRAIN for t in each.turns]
-        state.record_round(batteries.gone_flat(state.now, self.rules, turns))
-        stopping.check_progress(state.ledger)
+        training = [each for each in state.exchanges if each.phase is Phase.TRAIN]
+        if "work" not in state.ledger.settings and state.history.any("upload_share"):
+            state.recorder.note(work=Estimates(state.now).typical_work())
+        state.record_round(batteries.gone_flat(state.now, self.rules, training))
+        _check_progress(state.ledger)
         return True
 
     def end(self) -> bool:
@@ -189,7 +210,7 @@ class Engine:
                 if self._unaggregated or (booked and self.state.is_open):
                     self.record()
             finally:
-                self.state.recorder.note(status="failed")
+                self.state.recorder.set_status(Status.FAILED)
 
     def abandon(self) -> None:
         """Forget a round that has begun, but that its clients will never finish."""
@@ -197,64 +218,56 @@ class Engine:
         self.state.abandon_round()
 
     def close(self, error: BaseException | None = None) -> None:
-        """End the run, in order or by this error, and leave its status and its plot."""
+        """End the run, in order or by this error, and leave its status."""
         if error is None:
             self.end()
-            self.note_status("finished")
-            self.state.draw()
-            return
-        with suppress(FlMmimoError):  # a full disk must not hide the cause
-            if isinstance(error, Exception):
-                self.abort()
-            else:
-                self.state.recorder.note(status="interrupted")
-            self.state.draw()
+            self.note_status(Status.FINISHED)
+        elif isinstance(error, Exception):
+            self.abort()
+        else:
+            with suppress(FlMmimoError):  # a full disk must not hide the cause
+                self.state.recorder.set_status(Status.INTERRUPTED)
 
-    def reason_to_stop(self) -> str | None:
+    def reason_to_stop(self) -> Status | None:
         """Why no further round should run, if there is a reason."""
-        state = self.state
-        return stopping.reason_to_stop(self.options, state.ledger, state.accuracy.awaits_central)
+        options, ledger = self.options, self.state.ledger
+        if not ledger.rounds:
+            return None
+        if options.target_accuracy and self.state.accuracy.has_reached(options.target_accuracy):
+            return Status.TARGET
+        if options.energy_budget_j and ledger.energy_j >= options.energy_budget_j:
+            return Status.BUDGET
+        return None if ledger.rounds[-1]["alive"] else Status.BATTERIES
 
-    def note_status(self, otherwise: str) -> None:
+    def note_status(self, otherwise: Status) -> None:
         """Put the reason to stop, or else this status, into run.json."""
-        status = stopping.qualified(self.reason_to_stop() or otherwise, self.state.ledger)
-        self.state.recorder.note(status=status)
+        self.state.recorder.set_status(self.reason_to_stop() or otherwise)
 
     def metrics(self) -> dict[str, float]:
         """The leading scheme's figures for the open round so far."""
         exchanges = self.state.exchanges if self.state.is_open else []
-        charged = [each.allocations[self.rules.lead] for each in exchanges if each.allocations]
         energy_j = sum(each.energy_j(self.rules.lead) for each in exchanges) + 0.0
         return {
             "energy_j": energy_j,
             "cumulative_energy_j": self.state.ledger.energy_j + energy_j,
-            "latency_s": sum(allocation.latency_s for allocation in charged) + 0.0,
+            "latency_s": sum(each.latency_s for each in exchanges) + 0.0,
         }
 
     @property
     def _now(self) -> Situation:
         return replace(self.state.now, orders=self._orders)
 
-    def _rules_for(self, offers: Mapping[int, Download]) -> Rules:
-        if not self.picks_deadline:
-            return self.rules
-        of_pool = Beliefs(self._now, Phase.TRAIN, offers, {}, whole_pool=True)
-        return auto_deadline.until_picked(self.rules, of_pool)
-
-    def _read(
-        self,
-        uploads: Mapping[int, Upload],
-        cohort: Sequence[int],
-        on_unread: Callable[[list[int]], None],
+    def _replies(
+        self, plan: Plan, uploads: Mapping[int, Upload], on_unread: Callable[[list[int]], None]
     ) -> tuple[dict[int, Reply], dict[int, Arrays]]:
         """The replies that can be read, and the arrays of those that were coded."""
-        options = self.options
-        replies = {
-            client: read_answer(upload.answer, options.loss_key, True, self.state.advice)
-            for client, upload in uploads.items()
-        }
+        cohort = plan.cohort
+
+        def reply(client: int) -> Reply:
+            return uploads[client].reply or self.read(client, uploads[client].answer, plan)
+
         if self._coder is None:
-            return replies, {}
+            return {client: reply(client) for client in uploads}, {}
         found = self._coder.decode(uploads)
         decoded = {client: each for client, each in found.items() if isinstance(each, Decoded)}
         if cohort and not any(each.arrays for each in decoded.values()):
@@ -262,11 +275,12 @@ class Engine:
         for client, fault in found.items():
             if isinstance(fault, PayloadError):
                 warn(
+                    "unreadable-update",
                     "A coded update couldn't be read, so its client counts as failed.",
                     f"Of client {client} in round {self.state.round}: {fault}.",
                 )
         return (
-            {c: replies[c]._replace(coded_values=d.rounded_values) for c, d in decoded.items()},
+            {c: reply(c)._replace(coded_values=d.rounded_values) for c, d in decoded.items()},
             {client: each.arrays for client, each in decoded.items()},
         )
 
@@ -289,17 +303,39 @@ class Engine:
         clients = sorted(turn.client for turn in exchange.turns if turn.outcome in USED)
         self.observation = self.observation.after(self.state.round, clients, arrival, summed)
 
-    def _with_picked_deadline(self, plan: Plan, replies: Mapping[int, Reply]) -> Plan:
-        workload, state = pool_workload(plan, replies), self.state
-        deadline_s = auto_deadline.picked_s(
-            workload, plan.rules, plan.cohort, list(replies), state.round
-        )
-        self.picks_deadline = False
-        state.keep_deadline(deadline_s)
-        plan = auto_deadline.under(plan, self.rules, deadline_s)
-        state.world = plan.beliefs.now.world
-        return plan
-
     def _check_size(self, clients: int) -> None:
         for scheme in self.options.schemes:
             check_size(clients, self.options.scenario, *scheme)
+
+
+def _check_progress(ledger: Ledger) -> None:
+    """Tell of a round in which nobody trained, and refuse to go on like that."""
+    last = ledger.rounds[-1]
+    if last["trained"]:
+        return
+    why = _outcomes_since(ledger, last["round"])
+    warn("idle-round", "Nobody trained in at least one round.", _in_words(why, last["round"]))
+    recent = ledger.rounds[-MAX_IDLE_ROUNDS * len(ledger.schemes) :]
+    idle = {row["round"] for row in recent if not row["trained"]}
+    if len(idle) < MAX_IDLE_ROUNDS or not last["alive"]:
+        return
+    if _outcomes_since(ledger, min(idle)).keys().isdisjoint(_NO_FAULT):
+        raise FlMmimoError(
+            f"Nobody has trained for {MAX_IDLE_ROUNDS} rounds. {_in_words(why, last['round'])} "
+            "See the ledger, then lengthen deadline_s or repair the clients."
+        )
+
+
+def _outcomes_since(ledger: Ledger, round_: int) -> Counter[str]:
+    outcomes, lead = Counter[str](), ledger.schemes[0]
+    for row in reversed(ledger.clients):
+        if row["round"] < round_:
+            break
+        if (row["design"], row["method"], row["phase"]) == (*lead, Phase.TRAIN):
+            outcomes[row["outcome"]] += 1
+    return outcomes
+
+
+def _in_words(outcomes: Counter[str], round_: int) -> str:
+    counts = ", ".join(f"{count} {outcome}" for outcome, count in sorted(outcomes.items()))
+    return f"In round {round_}: {counts or 'nobody was chosen'}."

@@ -8,13 +8,13 @@ import numpy as np
 from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.engine.run_state import RunState
 from fl_mmimo.physics.problem import Floats
-from fl_mmimo.rounds.answers import Answer, read_answer
-from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.estimates import Estimates
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.planning import Plan, make_plan
+from fl_mmimo.rounds.replies import Answer
 from fl_mmimo.rounds.settling import settle
-from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase
+from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase, Reply
 
 Ask = Callable[[list[int]], Mapping[int, Answer]]  # has these clients evaluate the current model
 
@@ -24,8 +24,10 @@ EVALUATION_BATCH = 20
 class Evaluator:
     """Plans and charges probes and evaluations, in batches that the cell can serve."""
 
-    def __init__(self, state: RunState, rules: Rules) -> None:
-        self._state, self._rules = state, rules
+    def __init__(
+        self, state: RunState, rules: Rules, read: Callable[[int, Answer, Plan], Reply]
+    ) -> None:
+        self._state, self._rules, self._read = state, rules, read
         self._plans: list[Plan] = []
 
     @property
@@ -45,9 +47,9 @@ class Evaluator:
         exchanges = [self._booked(plan, answers) for plan in plans]
         return {turn.client: turn.outcome for each in exchanges for turn in each.turns}
 
-    def probe(self, clients: Sequence[int], rules: Rules, ask: Ask) -> Floats:
+    def probe(self, clients: Sequence[int], ask: Ask) -> Floats:
         """These clients' losses on the round's model, NaN without an answer."""
-        state, losses = self._state, dict[int, float | None]()
+        state, rules, losses = self._state, self._rules, dict[int, float | None]()
         asked = {client for client in clients if 0 <= client < state.world.count}
         unhurried = self._given_more_time(sorted(asked))
         groups = (replace(rules, on_infeasible="extend"), unhurried), (rules, asked - unhurried)
@@ -67,23 +69,19 @@ class Evaluator:
         fewest = min(
             filter(None, (each.fewest_samples for each in now.history.recent)), default=None
         )
-        if not (now.rates or fewest):
+        if self._rules.extends or not (now.rates or fewest):
             return set()
-        workload = Beliefs.of_pool(replace(now, samples_for_all=fewest)).workload(1, extends=False)
+        workload = Estimates(replace(now, samples_for_all=fewest)).workload(1, None, extends=False)
         fastest_s = workload.lowered(clients).fastest_s(clients)
         return {
             c for c, own_s in zip(clients, fastest_s, strict=True) if own_s < workload.deadline_s
         }
 
     def _booked(self, plan: Plan, answers: Mapping[int, Answer]) -> Exchange:
-        options = self._state.options
-        replies = {
-            client: read_answer(answers[client], options.loss_key, False, self._state.advice)
-            for client in plan.cohort
-            if client in answers
-        }
-        if clock := self._state.now.clock():  # earlier batches have moved it on since the plan
-            plan = replace(plan, workload=replace(plan.workload, clock=clock))
+        replies = {c: self._read(c, answers[c], plan) for c in plan.cohort if c in answers}
+        # Earlier batches have moved the clocks on since the plan.
+        history = replace(plan.now.history, lasting=self._state.history.lasting)
+        plan = replace(plan, now=replace(plan.now, history=history))
         self._state.book(exchange := settle(plan, replies))
         return exchange
 

@@ -11,19 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
-from fl_mmimo.cell.scenario import AUTO, DEFAULT_DEADLINE_S, Scenario, device_constants
+from fl_mmimo.cell.scenario import Scenario, device_constants, states_deadline
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError, unknown_name
-from fl_mmimo.common.notes import collecting, warn
+from fl_mmimo.common.notes import Note, collecting, warn
 from fl_mmimo.compression.costs import checked_compression
 from fl_mmimo.compression.exact import Exact, checked_exact
 from fl_mmimo.inputs.client_table import ClientTable, has_column, in_partition_order
-from fl_mmimo.inputs.reading import read_clients
+from fl_mmimo.inputs.reading import is_source, read_clients
 from fl_mmimo.physics.keys import Class
 from fl_mmimo.records import folder
-from fl_mmimo.rounds.advice import Advice
-from fl_mmimo.rounds.deadlines import ON_INFEASIBLE
+from fl_mmimo.records.rows import Status
+from fl_mmimo.rounds.deadlines import ON_INFEASIBLE, Rules
 from fl_mmimo.selection.registry import gives_out_bits, load_policy
 from fl_mmimo.selection.view import Policy
 
@@ -32,19 +32,23 @@ design: "sync", "async", "sb" (session-based), "fdma" or "tdma"; a list of them,
     the first leads; or "all" for the first three and the paper's heuristics.
 method: The allocator: "newton", "sca", "heuristic", or a function of your own.
 scenario: The cell, as a `Scenario`, a TOML file or a shipped name. None stands for the
-    paper's cell with phones, and a deadline that fits the first round.
+    paper's cell with phones. Unless it states a deadline, no client is dropped for being slow.
 selection: The policy that chooses each cohort: a name, or a function of a `SelectionView`.
 seed: Decides the clients' places and channels, the policy's draws and the rounding. It doesn't
     seed your own sampling of cohorts; selection="random" is seeded.
 out: The run folder. Without one, the record is kept only in `ledger`.
 overwrite: Whether to replace a run that is in `out` already.
-on_infeasible: What becomes of a cohort that can't meet the deadline: "drop" its slowest
+on_infeasible: What becomes of a cohort that can't meet a stated deadline: "drop" its slowest
     clients, "extend" the round, or "raise" an error.
-clients: A table of the clients' channels and devices, or its path. Without one, the seed
-    places them.
-samples: The samples that each client holds, which win over what it replies.
+clients: A table of the clients' channels and devices, as `read_clients` takes or
+    returns it. Without one, the seed places them.
+samples: The samples that each client holds, for policies and for declared work.
+cpu_time: Whether to charge CPU time for a turn whose work is not counted, stated or declared.
+    Otherwise such a turn stops the run.
 accuracy_key: The name of the metric that stands for quality. None finds "accuracy" or "acc",
     also after `eval_`, `test_`, `centralized_`, `central_`, `global_` or `server_`.
+lower_is_better: Whether that metric must fall to its target. None says that losses, errors and
+    perplexities fall, and that the rest rise.
 loss_key: The name of the metric that policies see as the loss. None finds "train_loss", "loss"
     or "eval_loss".
 charge_evaluation: Whether clients pay for federated evaluation too.
@@ -71,7 +75,6 @@ class Options:
 
     schemes: tuple[Scheme, ...]
     scenario: Scenario
-    advice: Advice
     seed: int = 0
     policy: Policy | None = None
     selection: str | None = None
@@ -82,7 +85,9 @@ class Options:
     table: ClientTable | None = None
     samples: Sequence[float] | None = None
     accuracy_key: str | None = None
+    lower_is_better: bool | None = None
     loss_key: str | None = None
+    cpu_time: bool = False
     charge_evaluation: bool = False
     energy_budget_j: float | None = None
     target_accuracy: float | None = None
@@ -90,9 +95,11 @@ class Options:
     out: Path | None = None
     overwrite: bool = False
     about: Mapping[str, Any] = field(default_factory=dict)  # further entries of run.json
-    notes: Sequence[str] = ()  # from before the run
-    auto_deadline: bool = False  # as the scenario asked; it now holds the default
-    known_cycles_per_sample: float | None = None  # from an app that knows its own model
+    notes: Sequence[Note] = ()  # from before the run
+    # An app that knows its own model and tests can tell these two.
+    known_cycles_per_sample: float | None = None
+    accuracy_is_fraction: bool = False
+    stored_cycles_per_sample: float | None = None  # of a resumed run of an earlier release
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -114,25 +121,32 @@ class Options:
             if values[name] is not None:
                 values[name] = checks.positive(name, values[name])
         values["table"] = self.table and in_partition_order(self.table)
-        changes: dict[str, Any] = {"devices": self.scenario.devices or "phone"}
-        if self.scenario.deadline_s == AUTO:
-            values["auto_deadline"], changes["deadline_s"] = True, DEFAULT_DEADLINE_S
+        values["cpu_time"] = checks.flag("cpu_time", self.cpu_time)
+        if self.lower_is_better is not None:
+            values["lower_is_better"] = checks.flag("lower_is_better", self.lower_is_better)
         with collecting(list(self.notes)) as notes:
             with collecting([], quiet=True):  # these were shown when they were made
-                values["scenario"] = self.scenario.replace(**changes)
+                values["scenario"] = self.scenario.replace(devices=self.scenario.devices or "phone")
                 for note in self.table.notes if self.table else ():
-                    warn(note)
+                    warn(note.code, note)
             if self.table:
                 in_cell(self.table, self.scenario)  # so that a mistake shows at once
             elif self.scenario.reference_power_dbm is not None:
-                warn("reference_power_dbm has no effect without a client table of RSRP.")
+                warn(
+                    "no-effect", "reference_power_dbm has no effect without a client table of RSRP."
+                )
             if self.scenario.downlink_bits:
                 warn(
-                    "A training run measures its model, so the scenario's downlink_bits is ignored."
+                    "no-effect",
+                    "A training run measures its model, so the scenario's downlink_bits is "
+                    "ignored.",
                 )
             for name in ("downlink_bits", "uplink_bits"):
                 if self.table and has_column(self.table, name):
-                    warn(f"A training run measures what is sent, so the table's {name} is ignored.")
+                    warn(
+                        "no-effect",
+                        f"A training run measures what is sent, so the table's {name} is ignored.",
+                    )
         values["notes"] = tuple(notes)
 
     @property
@@ -142,20 +156,37 @@ class Options:
             return device_constants(self.scenario).cycles_per_sample
         return self.known_cycles_per_sample
 
+    @property
+    def rules(self) -> Rules:
+        """The schemes, and the time that each gets."""
+        price_w = None if states_deadline(self.scenario) else self.scenario.overtime_price_w
+        return Rules(self.schemes, self.on_infeasible, price_w)
+
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
-        plain = ["seed", "selection", "compression", "on_infeasible", "accuracy_key", "loss_key"]
-        plain += [
-            "charge_evaluation",
-            "energy_budget_j",
-            "target_accuracy",
-            "hold",
-            "auto_deadline",
-        ]
+        plain = (
+            *(
+                "seed",
+                "selection",
+                "compression",
+                "on_infeasible",
+                "accuracy_key",
+                "lower_is_better",
+            ),
+            *(
+                "loss_key",
+                "cpu_time",
+                "charge_evaluation",
+                "energy_budget_j",
+                "target_accuracy",
+                "hold",
+            ),
+        )
         method_digest = getattr(self.schemes[0].method, "digest", None)
         return {
             "format": folder.FORMAT,
-            "status": "unfinished",
+            "status": Status.UNFINISHED.sentence,
+            "status_code": Status.UNFINISHED.value,
             "schemes": [scheme._asdict() for scheme in self.schemes],
             **{name: getattr(self, name) for name in plain},
             "exact": list(self.exact) or None,
@@ -165,11 +196,12 @@ class Options:
             "data": None,
             **self.about,
             "notes": list(self.notes),
+            "note_codes": [note.code for note in self.notes],
             "versions": {name: _version(name) for name in _PACKAGES},
         }
 
 
-def options_from(arguments: Mapping[str, Any], advice: Advice, about: Mapping[str, Any]) -> Options:
+def options_from(arguments: Mapping[str, Any], about: Mapping[str, Any]) -> Options:
     """The options that the arguments of `Run` or of a Flower wrapper stand for, by their names."""
     selection, scenario, table, out = map(
         arguments.get, ("selection", "scenario", "clients", "out")
@@ -179,7 +211,7 @@ def options_from(arguments: Mapping[str, Any], advice: Advice, about: Mapping[st
         scenario = Scenario.load(scenario) if isinstance(scenario, str | PathLike) else scenario
     if not isinstance(scenario, Scenario | None):
         raise InputError("scenario must be a Scenario, a TOML file or a shipped scenario's name.")
-    table = read_clients(table) if isinstance(table, str | PathLike) else table
+    table = read_clients(table) if is_source(table) else table
     if not isinstance(table, ClientTable | None):
         raise InputError(
             f"clients is a table of channels and devices, or its path, not {table!r:.40}. A "
@@ -190,14 +222,14 @@ def options_from(arguments: Mapping[str, Any], advice: Advice, about: Mapping[st
     }
     parsed: dict[str, Any] = {
         "schemes": parse_schemes(arguments["design"], arguments["method"]),
-        "scenario": scenario or Scenario(deadline_s=AUTO),
+        "scenario": scenario or Scenario(),
         "policy": policy,
         "selection": name,
         "selection_digest": digest,
         "table": table,
         "out": None if out is None else Path(out).expanduser().absolute(),
     }
-    return Options(**as_given | parsed, advice=advice, about=about, notes=notes)
+    return Options(**as_given | parsed, about=about, notes=notes)
 
 
 @cache

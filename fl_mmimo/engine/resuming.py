@@ -2,23 +2,28 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, states_deadline
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.engine.engine import Engine
+from fl_mmimo.engine.options import Options
 from fl_mmimo.records import checkpoint, folder, upgrade
 from fl_mmimo.records.checkpoint import Checkpoint, Model
 from fl_mmimo.records.ledger import load_run
 from fl_mmimo.records.writing import latest, replace_file, writing
-from fl_mmimo.rounds.turns import HEARD, Outcome
+from fl_mmimo.rounds.replies import Advice
+from fl_mmimo.rounds.turns import Source
 from fl_mmimo.selection.updates import Observation
 
-REPLIED = (*HEARD, Outcome.DROPOUT, Outcome.EXHAUSTED)
-# These change how long or where a run goes on, not what its rounds are.
-MAY_CHANGE = ("status", "energy_budget_j", "target_accuracy", "hold", "rounds", "launch")
-_NO_SETTINGS = ("format", "versions", "notes", "auto_deadline", "usual_target")
+# These change how long or where a run goes on, not what its rounds have been.
+MAY_CHANGE = (
+    *("status", "status_code", "energy_budget_j", "target_accuracy", "hold", "rounds", "launch"),
+    "cpu_time",
+)
+_NO_SETTINGS = ("format", "versions", "notes", "note_codes", "usual_target")
 
 
 def save(engine: Engine, model: Model) -> None:
@@ -32,18 +37,20 @@ def save(engine: Engine, model: Model) -> None:
     replace_file(out / folder.CHECKPOINT, saved.content())
 
 
-def restore(engine: Engine) -> Model | None:
-    """Put a fresh run into the state of its folder. Returns the model, None before round 1."""
-    state, out = engine.state, engine.options.out
+def resumed(options: Options, advice: Advice) -> tuple[Engine, Model | None]:
+    """The engine in the state of the run's folder, and its model unless no round has finished."""
+    out = options.out
     assert out is not None
     upgrade.finish(out)
-    stored, wanted = folder.read_settings(out), state.ledger.settings
+    stored = folder.read_settings(out)
+    engine = Engine(as_begun(options, stored), advice)
+    state, wanted = engine.state, engine.state.ledger.settings
     with collecting(state.notes):
         refuse_changes(stored, wanted)
     if not (path := out / folder.CHECKPOINT).exists():
         if len(load_run(out).rows_of()) > 1:
             raise InputError(f"{path} is missing, so the run can't go on. Start a new one.")
-        return None
+        return Engine(options, advice), None
     saved = checkpoint.read(out)
     checkpoint.rewind_logs(out, saved)
     if stored["format"] < folder.FORMAT:
@@ -51,28 +58,50 @@ def restore(engine: Engine) -> Model | None:
     state.round, state.history, engine.policy_state = saved.round, saved.history, saved.policy_state
     state.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
     state.recorder.take_up(load_run(out))
-    if engine.picks_deadline and any(row["outcome"] in REPLIED for row in state.ledger.clients):
-        engine.picks_deadline = False
-        state.keep_deadline(stored["scenario"]["deadline_s"])
-    state.notes[:] = dict.fromkeys([*stored.get("notes", ()), *state.notes])
+    state.notes[:] = dict.fromkeys([*stored["notes"], *state.notes])
     with state.noting():
         state.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
         if stored["format"] == 1:
             warn(
+                "older-release",
                 f"Rounds up to {saved.round} were charged by the first release, in which the "
-                "slowest scheme decided the cohort. They stay as they are."
+                "slowest scheme decided the cohort. They stay as they are.",
             )
         elif stored["versions"] != wanted["versions"]:
-            warn("Package versions differ from those that began this run, so digits may too.")
-    return saved.model
+            warn(
+                "other-versions",
+                "Package versions differ from those that began this run, so digits may too.",
+            )
+    return engine, saved.model
+
+
+def as_begun(options: Options, stored: Mapping[str, Any]) -> Options:
+    """The options with which a stored run goes on.
+
+    One that an earlier release began keeps the deadline and the work that it has stored, where
+    those weren't stated, so that all its rounds are charged alike.
+    """
+    if "first_format" not in stored:
+        return options
+    assert options.out is not None
+    scenario = options.scenario
+    if not states_deadline(scenario):
+        scenario = scenario.replace(deadline_s=stored["scenario"]["deadline_s"])
+    was_timed = any(
+        row["cycles_source"] == Source.CPU_TIME for row in load_run(options.out).clients
+    )
+    return replace(
+        options,
+        scenario=scenario,
+        cpu_time=options.cpu_time or was_timed,
+        stored_cycles_per_sample=stored.get("work", {}).get("cycles_per_sample"),
+    )
 
 
 def refuse_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     """Name every setting that differs from the stored run's, and mustn't."""
     free = {*MAY_CHANGE, *_NO_SETTINGS}
     fixed = {key: value for key, value in wanted.items() if key not in free}
-    if wanted.get("auto_deadline") and stored.get("auto_deadline"):  # it has been picked since
-        fixed["scenario"] = wanted["scenario"] | {"deadline_s": stored["scenario"]["deadline_s"]}
     _refuse_other_source(stored, fixed.pop("source_digests", {}))
     stored = {**stored, "scenario": Scenario().to_dict() | stored["scenario"]}  # keys added since
     if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
@@ -92,7 +121,10 @@ def _refuse_other_source(stored: Mapping[str, Any], digests: Mapping[str, str | 
                 f"{key} has other source ({digest}). Restore that, or start a new run."
             )
         if digest and "source_digests" not in stored:
-            warn(f"The run holds no digest of {names[key]}, so an edit since would go unnoticed.")
+            warn(
+                "edited-code",
+                f"The run holds no digest of {names[key]}, so an edit since would go unnoticed.",
+            )
 
 
 def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""A run's accounts: the open round's world and exchanges, the history, and the ledger."""
+"""The state of a run: the open round's world and exchanges, the history, and the ledger."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,22 +12,19 @@ from fl_mmimo.compression.costs import rates_of
 from fl_mmimo.engine.accuracy import Accuracy
 from fl_mmimo.engine.options import Options
 from fl_mmimo.physics.problem import Mask
-from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.recorder import Recorder
-from fl_mmimo.rounds import remarks
-from fl_mmimo.rounds.history import History
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds import warnings
+from fl_mmimo.rounds.history import History, Situation
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.turns import Exchange
 
 
 class RunState:
-    """Keeps what happened in a run, and decides nothing. Clients are numbers from 0."""
+    """Holds a run's ledger, its history and the open round's exchanges. Clients count from 0."""
 
     def __init__(self, options: Options) -> None:
         self.options, self.notes = options, list(options.notes)
-        self.advice = options.advice  # a wrapper changes it once it knows the launcher
         self.recorder = Recorder(options.settings(), options.out, options.overwrite)
         self.population = Population(
             options.scenario,
@@ -61,9 +58,9 @@ class RunState:
                 yield
         except BaseException:
             with suppress(FlMmimoError):  # a full disk must not hide the cause
-                self.recorder.note(notes=list(self.notes))
+                self.recorder.keep_notes(self.notes)
             raise
-        self.recorder.note(notes=list(self.notes))
+        self.recorder.keep_notes(self.notes)
 
     def open_round(
         self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
@@ -86,22 +83,19 @@ class RunState:
             arrays = history.arrays()
             self.history = History.of(self.world.count, arrays, history.recent, history.lasting)
 
-    def keep_deadline(self, deadline_s: float) -> None:
-        """Set the deadline of a run whose user has chosen none, from the next world on."""
-        self.population.set_deadline(deadline_s)
-        self.recorder.note(scenario=self.options.scenario.to_dict() | {"deadline_s": deadline_s})
-
     def book(self, exchange: Exchange) -> None:
         """Add a settled exchange to the open round, and run each scheme's clock through it."""
-        remarks.on_estimates(self.now, exchange)
-        if exchange.allocations and (now := self.now).clock():
-            schemes, cohort = self.options.schemes, exchange.cohort
+        now = self.now
+        warnings.on_estimates(now, exchange)
+        if exchange.schemes and now.clock():
             steps = [
-                now.clock(place).advanced(cohort, exchange.allocations[scheme])
-                for place, scheme in enumerate(schemes)
+                now.clock(place).advanced(exchange.cohort, timed.allocation)
+                for place, timed in enumerate(exchange.schemes.values())
             ]
             surcharges, clocks = zip(*steps, strict=True)
-            exchange = exchange.surcharged(dict(zip(schemes, surcharges, strict=True)))
+            exchange = replace(
+                exchange, surcharges=dict(zip(exchange.schemes, surcharges, strict=True))
+            )
             self.history = replace(self.history, lasting=tuple(each.memories for each in clocks))
         self.history = self.history.after(exchange, self.round, self.model)
         self.exchanges.append(exchange)
@@ -119,13 +113,3 @@ class RunState:
         """Forget a round that hasn't been recorded, as if it had never begun."""
         if not self.ledger.rounds or self.ledger.rounds[-1]["round"] < self.round:
             self.is_open, (self.round, self.history) = False, self._before
-
-    def draw(self) -> None:
-        """Write the run's plot into its folder, if it has one."""
-        if (out := self.options.out) and (ledger := self.ledger).rounds:
-            from fl_mmimo.report import run_plot, style  # matplotlib is slow to load
-
-            # Another thread may add rounds meanwhile.
-            snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
-            style.save(run_plot.draw_runs([snapshot]), out / folder.PLOT)
-            self.recorder.catch_up()

@@ -9,9 +9,9 @@ import numpy as np
 
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError
-from fl_mmimo.common.notes import warn
+from fl_mmimo.common.notes import Note, warn
 from fl_mmimo.common.streams import Stream, generator
-from fl_mmimo.inputs.channel_values import ChannelValues
+from fl_mmimo.inputs.plausibility import ChannelValues
 from fl_mmimo.physics.problem import Floats, Ints
 
 
@@ -33,7 +33,7 @@ class ClientTable:
 
     names: tuple[str, ...] = field(repr=False)
     source: str
-    notes: tuple[str, ...] = field(repr=False)  # what reading it had to say
+    notes: tuple[Note, ...] = field(repr=False)  # what reading it had to say
     _client: Ints = field(repr=False)  # of each row
     _round: Ints | None = field(repr=False)
     _channel: ChannelValues = field(repr=False)
@@ -67,7 +67,10 @@ def sampled(table: ClientTable, count: int, seed: int) -> ClientTable:
             "for fewer."
         )
     drawn = np.sort(generator(seed, Stream.ROWS).choice(heard, count, replace=False))
-    warn(f"{table._channel.where}: {count} of {heard.size} clients are drawn, with seed {seed}.")
+    warn(
+        "sampled-rows",
+        f"{table._channel.where}: {count} of {heard.size} clients are drawn, with seed {seed}.",
+    )
     source = f"{table.source}, {count} drawn with seed {seed}"
     return replace(_only(table, drawn), source=source)
 

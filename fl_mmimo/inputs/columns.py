@@ -1,4 +1,4 @@
-"""Which of a table's columns hold what, and in which units."""
+"""Which of a table's columns hold what, and in which units, for client tables and logs alike."""
 
 import re
 import shlex
@@ -21,6 +21,7 @@ DEVICE_COLUMNS = (
 )
 DEVICE_NAMES = ("phone", "pixel-3", "pixel-6", "meizu-16t")  # the column device indexes this
 COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
+WORK_COLUMNS = ("flops", "cycles")
 
 _NUMBER = re.compile(r"[-+\d.eE,; \t]*")
 _BY_KEY = {key(name): name for name in COLUMNS} | {"devices": "device"}
@@ -32,7 +33,7 @@ _BY_STEM = {units.split(name)[0]: name for name in COLUMNS[::-1] if units.split(
 _RSRP = re.compile(r"(5g|4g|nr|lte|serving|cell|pcell)*(ss|ssb)?rsrp(serving|cell|beam)*")
 _OTHER_RSRP = re.compile(r"nrx|neighbo|ncell|nbr|delta|diff|threshold|offset|std|index")
 _RECEIVED = re.compile(r"rsrp|rssi|rxlev|r(x|eceived)(signal)?power")
-# Titles that have always been read come before those that were once ignored beside them.
+# Of two columns that could serve, the lower rank wins: mapped, by our name, by another, or likely.
 _MAPPED, _PLAIN, _RECOGNISED, _LIKELY = range(4)
 
 
@@ -51,61 +52,83 @@ class Column(NamedTuple):
         return self.rank == _MAPPED
 
 
+class Layout(NamedTuple):
+    """The columns that one kind of table has beside those that describe clients."""
+
+    titles: Mapping[str, str] = {}  # by our name, a pattern for its title's key without the unit
+    needed: tuple[str, ...] = ()  # "flops" stands for either of WORK_COLUMNS
+
+
 class Header:
     """Finds our columns in a row of titles. `mapped` gives the file's title for a name of ours."""
 
-    def __init__(self, mapped: Mapping[str, str]) -> None:
-        self._mapped = {key(theirs): _ours(name) for name, theirs in mapped.items()}
-        self._wanted = {_ours(name)[0]: theirs for name, theirs in mapped.items()}
+    def __init__(self, mapped: Mapping[str, str], layout: Layout) -> None:
+        self._layout = layout
+        ours = {name: self._of_layout(name) or _ours(name) for name in mapped}
+        self._mapped = {key(theirs): ours[name] for name, theirs in mapped.items()}
+        self._wanted = {ours[name][0]: theirs for name, theirs in mapped.items()}
 
     def tests(self) -> list[Callable[[Sequence[str]], bool]]:
         """Ways to tell the header among a file's first rows, from the strictest to the loosest."""
+        if needed := self._layout.needed:
+            return [partial(self._names_at_least, count) for count in (len(needed), 2)]
         return [partial(self._names_a_channel, rank) for rank in (_PLAIN, _RECOGNISED, _LIKELY)]
-
-    def _names_a_channel(self, rank: int, titles: Sequence[str]) -> bool:
-        return any(c.name in CHANNEL_COLUMNS and c.rank <= rank for c in self._candidates(titles))
 
     def missing(self, path: Path, first_row: str) -> InputError:
         """The error for a file in which no row is a header."""
-        names = ", ".join(self._wanted.get(name, name) for name in CHANNEL_COLUMNS)
+        names = self._layout.needed or CHANNEL_COLUMNS
+        example = f"{names[0]}=Yours" if self._layout.needed else "rsrp_dbm=Level"
         return InputError(
-            f"{path} has no column named {names}; it begins with {first_row[:120]!r}. Rename one, "
-            "or map it, as in --column 'rsrp_dbm=Level' or --column 'distance_km=Range'."
+            f"{path} has no column named {', '.join(self._wanted.get(n, n) for n in names)}; it "
+            f"begins with {first_row[:120]!r}. Add a row of titles, rename one, or map it, as in "
+            f"--column '{example}'."
         )
 
-    def columns(
-        self, path: Path, titles: Sequence[str], needs_channel: bool = True
-    ) -> dict[str, Column]:
+    def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
         """The columns to read, by our names."""
         found = self._candidates(titles)
         for name in self._wanted.keys() - {each.name for each in found if each.is_mapped}:
             raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
-        has_channel = needs_channel or any(each.name in CHANNEL_COLUMNS for each in found)
+        has_channel = any(each.name in CHANNEL_COLUMNS for each in found)
         channel = _one_channel(path, found) if has_channel else ()
         chosen: dict[str, Column] = {}
         for column in sorted(found, key=lambda each: each.rank):
             if column.name in (*CHANNEL_COLUMNS, "y_m") and column.name not in channel:
                 continue
-            if (
-                first := chosen.setdefault(column.name, column)
-            ) != column and first.rank == column.rank:
+            kind = "flops" if column.name in WORK_COLUMNS else column.name
+            if (first := chosen.setdefault(kind, column)) != column and first.rank == column.rank:
                 raise InputError(
-                    f"{path} has two columns for {column.name}, {first.title!r} and "
-                    f"{column.title!r}. Remove one, or choose: {_flag(first)}."
+                    f"{path} has both {first.title!r} and {column.title!r} for {kind}, which may "
+                    f"disagree. Remove one, or choose: {_flag(first)}."
                 )
+        for name in (name for name in self._layout.needed if name not in chosen):
+            raise InputError(
+                f"{path} has no column for {name.replace('flops', 'flops or cycles')}. Add one, or "
+                f"map yours, as in --column '{name}=Your title'."
+            )
         if "round" in chosen and "client" not in chosen:
             raise InputError(f"{path} has a round column, so it needs a client column too.")
-        places = {each.place for each in chosen.values()}
-        if unused := [t.strip() for at, t in enumerate(titles) if at not in places and t.strip()]:
-            warn(f"{path}: ignoring the columns {', '.join(map(repr, unused))}.")
-        if chosen.keys() & set(_PLACES) and (measured := list(filter(_looks_measured, unused))):
-            warn(
-                f"{path}: the measured {', '.join(map(repr, measured))} is passed over, and the "
-                "channels come from the distances and a path-loss model. To use it, map it, as in "
-                f"--column {shlex.quote('gain_db=' + measured[0])}; a power needs the transmit "
-                "power too, as reference_power_dbm."
-            )
-        return {each.name: each for each in (_fitted(path, each) for each in chosen.values())}
+        _note_unused(path, titles, chosen)
+        checked = (
+            _with_clear_unit(path, each)
+            if each.name in self._layout.titles
+            else _fitted(path, each)
+            for each in chosen.values()
+        )
+        return {each.name: each for each in checked}
+
+    def _names_at_least(self, count: int, titles: Sequence[str]) -> bool:
+        return len({c.name for c in self._candidates(titles)} & self._layout.titles.keys()) >= count
+
+    def _names_a_channel(self, rank: int, titles: Sequence[str]) -> bool:
+        return any(c.name in CHANNEL_COLUMNS and c.rank <= rank for c in self._candidates(titles))
+
+    def _of_layout(self, title: str) -> tuple[str, Unit | None] | None:
+        for name, pattern in self._layout.titles.items():
+            stem, unit = _split(title, name)
+            if re.fullmatch(pattern, stem):
+                return name, unit
+        return None
 
     def _candidates(self, titles: Sequence[str]) -> list[Column]:
         found = []
@@ -114,13 +137,60 @@ class Header:
                 continue  # a matrix may have thousands in a row
             stem, unit = units.split(title)
             if mapping := self._mapped.get(key(title)):
-                found.append(Column(mapping[0], place, title, mapping[1] or unit, _MAPPED))
-            elif (name := _named(title, stem, unit)) and name not in self._wanted:
-                plain = key(title) == key(name) and name not in (*CHANNEL_COLUMNS[3:], "y_m")
-                found.append(Column(name, place, title, unit, _PLAIN if plain else _RECOGNISED))
+                name, named = mapping
+                # The title's own unit holds, unless the mapping names one beyond our plain name.
+                is_plain = named is None or (named.factor == 1 and name in self._layout.titles)
+                unit = (_split(title, name)[1] or named) if is_plain else named
+                found.append(Column(name, place, title, unit, _MAPPED))
+            elif own := self._of_layout(title):
+                rank = _PLAIN if key(title) == key(own[0]) else _RECOGNISED
+                found.append(Column(own[0], place, title, own[1], rank))
+            elif (of_client := _named(title, stem, unit)) and of_client not in self._wanted:
+                plain = key(title) == key(of_client) and of_client not in (
+                    *CHANNEL_COLUMNS[3:],
+                    "y_m",
+                )
+                found.append(
+                    Column(of_client, place, title, unit, _PLAIN if plain else _RECOGNISED)
+                )
             elif "rsrp" in stem and not _OTHER_RSRP.search(stem) and sum(map(bool, titles)) > 1:
                 found.append(Column("rsrp_dbm", place, title, unit, _LIKELY))
         return found
+
+
+def _split(title: str, name: str) -> tuple[str, Unit | None]:
+    """A title's key without its unit, and that unit, if the title were of the column `name`."""
+    if name.endswith("_bits"):
+        return units.split_size(title)
+    return units.split_work(title) if name in WORK_COLUMNS else units.split(title)
+
+
+def _note_unused(path: Path, titles: Sequence[str], chosen: Mapping[str, Column]) -> None:
+    places = {each.place for each in chosen.values()}
+    if unused := [t.strip() for at, t in enumerate(titles) if at not in places and t.strip()]:
+        warn("ignored-columns", f"{path}: ignoring the columns {', '.join(map(repr, unused))}.")
+    if chosen.keys() & set(_PLACES) and (measured := list(filter(_looks_measured, unused))):
+        warn(
+            "ignored-columns",
+            f"{path}: the measured {', '.join(map(repr, measured))} is passed over, and the "
+            "channels come from the distances and a path-loss model. To use it, map it, as in "
+            f"--column {shlex.quote('gain_db=' + measured[0])}; a power needs the transmit "
+            "power too, as reference_power_dbm.",
+        )
+
+
+def _with_clear_unit(path: Path, column: Column) -> Column:
+    """A column of the layout, unless it holds sizes that may be bits as well as bytes."""
+    unit = column.unit
+    if not column.name.endswith("_bits"):
+        return column if unit and unit.kind in ("work", "share") else column._replace(unit=None)
+    if unit.kind == "unclear" if unit else (units.split(column.title)[1] or not column.is_mapped):
+        raise InputError(
+            f"{path}, column {column.title!r}: the title doesn't say whether these are bits or "
+            f"bytes. End it in a unit such as (bits), (bytes), (Mbit) or (MB), or map it, as in "
+            f"--column '{column.name.replace('bits', 'bytes')}={column.title}'."
+        )
+    return column
 
 
 def _flag(column: Column) -> str:
@@ -188,7 +258,8 @@ def _fitted(path: Path, column: Column) -> Column:
     elif name == "gain_db" and kind == "ratio":
         name = "gain_linear"
     own = units.split(name)[1]
-    fitting = {own and own.kind, None, "charge" if name == "battery_j" else None}
+    fitting = {"bit" if name.endswith("_bits") else own and own.kind, None}
+    fitting.add("charge" if name == "battery_j" else None)
     if name == "rsrp_dbm" and received:
         fitting.add("level")  # loggers often leave out the m
     if kind not in fitting and unit and name not in ("client", "round"):

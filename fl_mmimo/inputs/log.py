@@ -3,20 +3,32 @@
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import reading, table_numbers, table_values
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.inputs.columns import Column
-from fl_mmimo.inputs.log_columns import NEEDED, WORK, LogHeader
-from fl_mmimo.inputs.plausibility import NO_SIGNAL_TEXTS
-from fl_mmimo.inputs.table_cells import Cells
+from fl_mmimo.inputs.columns import WORK_COLUMNS, Layout
 from fl_mmimo.physics.problem import Floats, Ints
 
 MOST_CLIENTS = MOST_ROUNDS = 1_000_000
+LOG = Layout(
+    {
+        "round": "(global|comm|communication|server)?rounds?(id|idx|no|number|num)?",
+        "client": "clients?(id|idx|no|number|num|name)?|cid|user(id)?",
+        "downlink_bits": "(downlink|download|down|dl)(size)?",
+        "uplink_bits": "(uplink|upload|up|ul)(size)?",
+        "flops": "(train|training)?flops?",
+        "cycles": "(cpu)?cycles",
+        "activations": "(num|n)?activations",
+        "parameter_updates": "param(eter)?updates",
+        "samples": "(num|n)?(samples|examples)",
+        "accuracy": "(test|global|eval)?acc(uracy)?",
+    },
+    needed=("round", "client", "downlink_bits", "uplink_bits", "flops"),
+)
 _OPTIONAL = ("samples", "accuracy", "activations", "parameter_updates")
 
 
@@ -32,49 +44,30 @@ class Log(NamedTuple):
 
 
 def read_log(
-    path: Path, columns: Mapping[str, str], encoding: str | None, sheet: str | None
+    source: reading.TableSource,
+    columns: Mapping[str, str] | None,
+    encoding: str | None,
+    sheet: str | None,
 ) -> Log:
-    """Read a text table or a workbook. `columns` maps our names to the file's titles."""
-    header = LogHeader(columns)
-    found = reading.opened(path, header, encoding, sheet)
-    if not isinstance(found, Cells):
-        raise header.missing(path, "numbers without titles")
-    own, of_clients = header.log_columns(path, found.header)
-    rows = table_values.Rows.of(path, found, own | of_clients)
-    cells = {name: _blanked(name, rows.cells[name]) for name in own if name != "client"}
-    values = table_values.numbers(
-        cells, found.delimiter, rows.blame, _OPTIONAL, rows.cells, with_default=()
-    )
-    values = {name: _checked(path, own[name], each, rows.blame) for name, each in values.items()}
-    rounds = _rounds(path, values.pop("round"), partial(rows.blame, "round"))
+    """Read a log. `columns` maps our names to the file's titles."""
+    rows = reading.read_rows(source, LOG, columns, encoding, sheet)
+    assert isinstance(rows, table_values.Rows)
+    values = table_values.values_of(rows, _OPTIONAL)
+    own = {name: _checked(name, values[name], rows.blame) for name in values.keys() & LOG.titles}
+    rounds = _rounds(rows.path, own.pop("round"), partial(rows.blame, "round"))
     names, client = _numbered(*table_values.identified(rows, rounds), rows.blame)
-    accuracy = _by_round(values.pop("accuracy", None), rounds, partial(rows.blame, "accuracy"))
+    accuracy = _by_round(own.pop("accuracy", None), rounds, partial(rows.blame, "accuracy"))
+    describes_clients = rows.columns.keys() - LOG.titles.keys()
     table = (
-        table_values.table_of(rows.only(of_clients), names, client, rounds) if of_clients else None
+        table_values.table_of(rows, values, names, client, rounds) if describes_clients else None
     )
-    return Log(rounds, client, values, accuracy, names, table)
+    return Log(rounds, client, own, accuracy, names, table)
 
 
-def _blanked(name: str, cells: list[Any]) -> list[Any]:
-    """The cells with NaN as empty, which MATLAB and pandas write for a round without a test."""
-    if name not in _OPTIONAL:
-        return cells
-    texts = (table_numbers.clean(cell) for cell in cells)
-    return [
-        "" if text.lower() in NO_SIGNAL_TEXTS else text[:-1] if text.endswith("%") else cell
-        for text, cell in zip(texts, cells, strict=True)
-    ]
-
-
-def _checked(path: Path, column: Column, values: Floats, blame: table_values.Blame) -> Floats:
-    name, unit = column.name, column.unit
+def _checked(name: str, values: Floats, blame: table_values.Blame) -> Floats:
     for row in np.flatnonzero(np.isinf(values) | (values < 0))[:1]:
         raise blame(name, row, f"{values[row]:g} isn't a finite number from 0 on")
-    if unit and unit.factor != 1:
-        to = "bits" if name.endswith("bits") else "a fraction" if name == "accuracy" else name
-        warn(f"{path}, column {column.title!r}: converted from {unit.name} to {to}.")
-        values = values * unit.factor
-    if name in (*NEEDED[2:], *WORK) and 0 < np.median(values) < 100:
+    if (name.endswith("bits") or name in WORK_COLUMNS) and 0 < np.median(values) < 100:
         example = "Uplink (MB)" if name.endswith("bits") else f"G{name}"
         problem = f"{np.median(values):g} is too little for a turn"
         raise blame(name, 0, f"{problem}. Put the unit into the title, as in {example!r}")
@@ -85,7 +78,10 @@ def _rounds(path: Path, values: Floats, blame: table_numbers.Blame) -> Ints:
     for row in np.flatnonzero((values % 1 != 0) | (values > MOST_ROUNDS))[:1]:
         raise blame(row, f"{values[row]:g} must be a whole number up to {MOST_ROUNDS:,}")
     if from_zero := int(values.min() == 0):
-        warn(f"{path}: its rounds count from 0, and ours from 1, so each is one higher here.")
+        warn(
+            "converted",
+            f"{path}: its rounds count from 0, and ours from 1, so each is one higher here.",
+        )
     return values.astype(np.int64) + from_zero
 
 

@@ -11,11 +11,12 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
 from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.common.notes import warn
-from fl_mmimo.inputs import channel_values, matlab, plausibility, table_cells, table_numbers
-from fl_mmimo.inputs.channel_values import ChannelValues
+from fl_mmimo.inputs import plausibility, table_cells, table_numbers
+from fl_mmimo.inputs.plausibility import ChannelValues
 from fl_mmimo.physics.problem import Floats
 
 ORIENTATIONS = ("rounds", "clients")
@@ -86,8 +87,9 @@ def _without_pandas_labels(lines: list[str], path: Path) -> list[str]:
     if labels[has_index:] != list(map(str, range(len(labels) - has_index))):
         return lines
     warn(
+        "assumed",
         f"{path}: its first row is taken for pandas's column numbers. If it is a client without a "
-        "signal, write NaN."
+        "signal, write NaN.",
     )
     return [re.split(r"[,;\t]", line, maxsplit=1)[-1] if has_index else line for line in lines[1:]]
 
@@ -117,9 +119,9 @@ def as_channel(
         problem = re.sub(r"name the column (\w+)", r"give --matrix-scale \1", problem)
         return InputError(f"{path}, row {row + 1}, column {column + 1}: {problem}.")
 
-    found = channel_values.checked(scale, oriented.ravel(), str(path), blame)
+    found = plausibility.checked(scale, oriented.ravel(), str(path), blame)
     in_rounds = f" in {rounds} rounds" * (rounds > 1)
-    warn(f"{path}: read as the {scale} of {clients} clients{in_rounds}.")
+    warn("assumed", f"{path}: read as the {scale} of {clients} clients{in_rounds}.")
     return found, (rounds, clients)
 
 
@@ -156,15 +158,28 @@ def _from_npy(file: IO[bytes], path: Path) -> Floats:
 
 
 def _from_mat(data: bytes, path: Path, variable: str | None) -> Floats:
-    found = matlab.variables(data)
-    arrays = {name: each for name, each in found.items() if math.prod(each.shape or [2]) > 1}
-    shape, load = found[name := _chosen(path, found if variable else arrays, variable)]
-    if shape is None:
-        raise InputError(f"{path}: the struct {name} is too large to search. Save the gains alone.")
-    _check_shape(path, shape)
-    array = load()
+    from scipy.io import loadmat  # slow to load
+
+    found = dict(_arrays_in("", loadmat(io.BytesIO(data), simplify_cells=True)))
+    several = {name: each for name, each in found.items() if each.size > 1}
+    array = found[_chosen(path, found if variable else several, variable)]
+    _check_shape(path, array.shape)
     _check_kind(path, array.dtype)
     return _as_matrix(array)
+
+
+def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    """The numeric arrays of a MATLAB workspace by name, and a struct's as "name.field"."""
+    if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+        # An array of structs has, say, one for each client.
+        value = {key: [each[key] for each in value] for key in value[0]}
+    if isinstance(value, dict):
+        for key in (key for key in value if not key.startswith("__")):
+            yield from _arrays_in(f"{name}.{key}" if name else key, value[key])
+    else:
+        is_ragged = isinstance(value, list) and not all(map(np.isscalar, value))
+        if not is_ragged and (array := np.asarray(value)).dtype.kind in "fiuc":
+            yield name, array
 
 
 def _chosen(path: Path, names: Mapping[str, Any], variable: str | None) -> str:
@@ -176,7 +191,7 @@ def _chosen(path: Path, names: Mapping[str, Any], variable: str | None) -> str:
         )
     if variable is not None and variable not in names:
         raise InputError(f"{path}: {unknown_name('variable', variable, names)}")
-    warn(f"{path}: reading the variable {(name := variable or next(iter(names)))!r}.")
+    warn("assumed", f"{path}: reading the variable {(name := variable or next(iter(names)))!r}.")
     return name
 
 

@@ -1,6 +1,6 @@
-"""Values that no cell could give, values that are merely odd, and marks for no signal."""
+"""Check a table's values: the impossible, the merely odd, and marks for no signal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,4 +137,50 @@ def note_odd(name: str, values: Floats, blame: Blame) -> None:
     """One note for each kind of oddity, at its first value."""
     for rule in _ODD.get(name, ()):
         for index in np.flatnonzero(rule.catches(values))[:1]:
-            warn(str(blame(index, f"{values[index]:g} {rule.cause}"))[:-1])
+            warn("odd-value", str(blame(index, f"{values[index]:g} {rule.cause}"))[:-1])
+
+
+class ChannelValues(NamedTuple):
+    """A table's gains or distances: one for each row, and NaN where there is no signal."""
+
+    kind: str  # gain_db, distance_m or rsrp_dbm; or drawn, if they are left to the scenario
+    values: Floats
+    where: str  # the file and its column, for messages
+    positions_m: Floats | None = None
+
+
+def checked(name: str, values: Floats, where: str, blame: Blame) -> ChannelValues:
+    """Check a column of gains, losses, RSRPs or distances, and mark the rows without a signal."""
+    values = np.where(no_signal(name, values), np.nan, values)
+    refuse_impossible(name, values, blame)
+    if (silent := np.isnan(values)).all():
+        raise blame(0, "no row has a signal. Choose another column")
+    if silent.any():
+        these = f"this and {more} more mark" if (more := silent.sum() - 1) else "this marks"
+        warn(
+            "no-signal",
+            str(blame(int(silent.argmax()), f"{these} no signal, so the client is unavailable")),
+        )
+    if name == "gain_linear":
+        warn("converted", f"{where}: read as linear gains of power, and converted to dB.")
+        name, values = "gain_db", 10 * np.log10(values)
+    elif name == "path_loss_db":
+        name, values = "gain_db", -values
+    note_odd(name, values, blame)
+    return ChannelValues(name, values, where)
+
+
+def from_coordinates(columns: Mapping[str, Floats], where: str, blame: Blame) -> ChannelValues:
+    """Distances from a base station at the origin."""
+    positions_m = np.column_stack([columns["x_m"], columns["y_m"]])
+    distance_m = np.hypot(*positions_m.T)
+    extent_m = np.ptp(positions_m, axis=0).max()
+    if 0 < extent_m < 1 < distance_m.min() and np.abs(positions_m).max() <= 180:
+        raise blame(
+            0,
+            "all clients lie within a metre of each other. If these are degrees or km, give "
+            "metres from the base station",
+        )
+    found = checked("distance_m", distance_m, where, blame)
+    warn("assumed", f"{where}: distances are taken from a base station at 0, 0.")
+    return found._replace(positions_m=positions_m)

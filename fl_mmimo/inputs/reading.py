@@ -1,9 +1,10 @@
-"""From a user's file, of whatever kind, to a client table."""
+"""The one reader of users' tables, from a file of any kind or from memory; and `read_clients`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,20 +14,25 @@ from fl_mmimo.inputs import (
     client_table,
     matrix,
     table_cells,
+    table_rows,
+    table_values,
     text_file,
     workbook,
 )
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.columns import (
     Header,
+    Layout,
 )
 from fl_mmimo.inputs.table_cells import Cells
-from fl_mmimo.inputs.table_values import from_cells
+from fl_mmimo.inputs.table_values import Rows
 from fl_mmimo.physics.problem import Floats
+
+TableSource = str | PathLike[str] | Mapping[Any, Any] | Any  # the last stands for a DataFrame
 
 
 def read_clients(
-    path: str | PathLike[str],
+    path: TableSource,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     *,
@@ -45,9 +51,12 @@ def read_clients(
         >>> _ = Path("pool.csv").write_text("client,gain_db\\nkitchen,-101\\ncellar,-119")
         >>> read_clients("pool.csv").names
         ('kitchen', 'cellar')
+        >>> read_clients({"distance_m": [40, 95]}).names
+        ('0', '1')
 
     Args:
-        path: A text table with any separator, an .xlsx workbook, or a .mat, .npy or .npz file.
+        path: A text table with any separator, an .xlsx workbook, or a .mat, .npy or .npz file; or
+            a pandas DataFrame, or a dictionary with a list for each column.
         columns: Maps our names to the file's titles, as in {"rsrp_dbm": "Level"}.
         encoding: The text's encoding, if it is neither Unicode nor cp1252.
         sheet: The sheet of a workbook, or the array of a .mat or .npz file.
@@ -62,27 +71,64 @@ def read_clients(
     Raises:
         InputError: If the file can't be read, or could be read in two ways.
     """
-    path, header = Path(path), Header(columns or {})
     with collecting([]) as notes:
-        found = opened(path, header, encoding, sheet)
-        if isinstance(found, Cells):
+        found = read_rows(path, Layout(), columns, encoding, sheet)
+        if isinstance(found, Rows):
             if matrix_rows or matrix_scale:
                 raise InputError(
-                    f"{path} has titles, so it is no bare matrix. Leave out those options."
+                    f"{found.path} has titles, so it is no bare matrix. Leave out those options."
                 )
-            table = from_cells(path, found, header.columns(path, found.header))
+            values = table_values.values_of(found)
+            rounds = values["round"].astype(np.int64) if "round" in values else None
+            table = table_values.table_of(
+                found, values, *table_values.identified(found, rounds), rounds
+            )
         elif columns:
             raise InputError(
                 f"{path} has no titles to map. Use --matrix-scale in place of --column."
             )
         else:
-            table = _from_matrix(path, found, matrix_rows, matrix_scale)
+            table = _from_matrix(Path(cast(str, path)), found, matrix_rows, matrix_scale)
         if sample_rows is not None:
             table = client_table.sampled(table, sample_rows, seed)
     return replace(table, notes=tuple(notes))
 
 
-def opened(path: Path, header: Header, encoding: str | None, sheet: str | None) -> Cells | Floats:
+def is_source(given: object) -> bool:
+    """Whether `read_clients` takes this: a path, a dictionary of columns or a DataFrame."""
+    return isinstance(given, str | PathLike | Mapping) or hasattr(given, "reset_index")
+
+
+def read_rows(
+    source: TableSource,
+    layout: Layout,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Rows | Floats:
+    """The cells of the columns that a table of this layout has, or else a file's bare matrix."""
+    header = Header(columns or {}, layout)
+    if not is_source(source):
+        raise InputError(
+            f"A table is a file's path, a DataFrame or a dictionary of columns, not {source!r:.40}."
+        )
+    if isinstance(source, str | PathLike):
+        found = _opened(path := Path(source), header, encoding, sheet)
+    else:
+        found = table_cells.in_memory(source, path := Path(type(source).__name__))
+        if not header.tests()[-1](found.header):
+            raise header.missing(path, ", ".join(found.header))
+    if not isinstance(found, Cells):
+        if layout.needed:
+            raise header.missing(path, "numbers without titles")
+        return found
+    chosen = header.columns(path, found.header)
+    return Rows(
+        path, found.delimiter, chosen, *table_rows.collect(path, found, chosen), layout.titles
+    )
+
+
+def _opened(path: Path, header: Header, encoding: str | None, sheet: str | None) -> Cells | Floats:
     """A file's table from its header on, or its bare matrix."""
     data = text_file.read_bytes(path, table_cells.MAX_BYTES)
     tests = header.tests()

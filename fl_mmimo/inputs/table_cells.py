@@ -1,4 +1,4 @@
-"""The rows of a text table, from its header on."""
+"""The rows of a text table from its header on, or of a table in memory."""
 
 import csv
 import io
@@ -8,6 +8,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError
 
 MAX_BYTES = 500_000_000
@@ -65,6 +68,23 @@ def read(text: str, path: Path, tests: Sequence[Callable[[list[str]], bool]]) ->
         if tests[-1](header := _spaced_titles(line)):
             return below(number, header, " ")
     return next((line for line in top if line.strip()), "")
+
+
+def in_memory(table: Any, path: Path) -> Cells:
+    """A DataFrame, with its index if that has a name, or a dictionary of columns."""
+    if hasattr(table, "reset_index"):
+        table = table.reset_index(drop=not any(table.index.names)).convert_dtypes().astype(object)
+        table = table.where(table.notna(), None)
+    header, columns = [], []
+    for title, cells in table.items():
+        if not checks.is_list(cells):
+            raise InputError(f"{path}: {title!r} must be a list with an entry for each row.")
+        plain = (cell.item() if isinstance(cell, np.generic) else cell for cell in cells)
+        header.append(str(title))
+        columns.append(["" if cell is None or cell != cell else cell for cell in plain])
+    if len(lengths := set(map(len, columns))) > 1:
+        raise InputError(f"{path} has columns of {min(lengths)} to {max(lengths)} rows. Fill them.")
+    return Cells(header, enumerate(zip(*columns, strict=True), start=1), "")
 
 
 def _spaced_titles(line: str) -> list[str]:

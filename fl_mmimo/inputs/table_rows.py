@@ -50,9 +50,12 @@ def collect(
         for name, column in columns.items():
             cells[name].append(row[column.place] if column.place < len(row) else "")
     if headers:
-        warn(f"{path}: leaving out rows that repeat the header: {some(headers)}.")
+        warn("ignored-rows", f"{path}: leaving out rows that repeat the header: {some(headers)}.")
     if summaries := _summaries(list(closing), columns, cells, table):
-        warn(f"{path}: leaving out the closing summary, which is no client: {some(summaries)}.")
+        warn(
+            "ignored-rows",
+            f"{path}: leaving out the closing summary, which is no client: {some(summaries)}.",
+        )
         for values in (row_numbers, *cells.values()):
             del values[-len(summaries) :]
     if not row_numbers:
@@ -118,11 +121,15 @@ def identify(
         (merged if same[numbers[1]] == numbers[0] else apart).append(" and ".join(map(repr, names)))
     if merged:
         warn(
+            "similar-names",
             f"{path}: names that differ only by case, and share no round, are one client: "
-            f"{some(merged)}."
+            f"{some(merged)}.",
         )
     if apart:
-        warn(f"{path}: names that differ only by case are separate clients: {some(apart)}.")
+        warn(
+            "similar-names",
+            f"{path}: names that differ only by case are separate clients: {some(apart)}.",
+        )
     kept, renumbered = np.unique(same, return_inverse=True)
     names = list(index_of)
     return tuple(names[at] for at in kept.tolist()), renumbered[client]

@@ -9,16 +9,7 @@ import numpy as np
 
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
-from fl_mmimo.inputs import (
-    channel_values,
-    client_table,
-    plausibility,
-    table_numbers,
-    table_rows,
-    units,
-    workbook,
-)
-from fl_mmimo.inputs.channel_values import ChannelValues
+from fl_mmimo.inputs import client_table, plausibility, table_numbers, table_rows, units, workbook
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.columns import (
     CHANNEL_COLUMNS,
@@ -27,7 +18,7 @@ from fl_mmimo.inputs.columns import (
     TENTATIVE_COLUMNS,
     Column,
 )
-from fl_mmimo.inputs.table_cells import Cells
+from fl_mmimo.inputs.plausibility import ChannelValues
 from fl_mmimo.physics.problem import Floats, Ints
 
 Blame = Callable[[str, int, str], InputError]  # by our name for the column, and the cell's index
@@ -41,15 +32,7 @@ class Rows(NamedTuple):
     columns: Mapping[str, Column]
     numbers: list[int]  # of the rows in the file
     cells: Mapping[str, list[Any]]
-
-    @classmethod
-    def of(cls, path: Path, table: Cells, columns: Mapping[str, Column]) -> "Rows":
-        """Collect these columns of a table."""
-        return cls(path, table.delimiter, columns, *table_rows.collect(path, table, columns))
-
-    def only(self, names: Collection[str]) -> "Rows":
-        """A client table's rows with only the columns of these names."""
-        return self._replace(cells={name: self.cells[name] for name in names})
+    own: Collection[str]  # the columns of its layout, which don't describe clients
 
     def blame(self, name: str, index: int, problem: str) -> InputError:
         """The error for a cell, by our name for its column and its index in that."""
@@ -72,36 +55,45 @@ def identified(rows: Rows, rounds: Ints | None) -> tuple[tuple[str, ...], Ints]:
     return names, client
 
 
-def from_cells(path: Path, table: Cells, columns: Mapping[str, Column]) -> ClientTable:
-    """The client table in these columns."""
-    rows = Rows.of(path, table, columns)
-    values = _values(rows)
-    rounds = values["round"].astype(np.int64) if "round" in values else None
-    channel = _channel(rows, values)
-    names, client = identified(rows, rounds)
-    devices = _devices(rows, values, len(names), client)
-    return client_table.make(path, names, client, rounds, channel, devices)
-
-
-def table_of(rows: Rows, names: tuple[str, ...], client: Ints, rounds: Ints) -> ClientTable:
-    """The client table in some columns of a log, which may give devices without channels."""
-    values = _values(rows)
-    channel = _channel(rows, values) if values.keys() & set(CHANNEL_COLUMNS) else None
-    devices = _devices(rows, values, len(names), client)
-    if channel is None:
-        unplaced = ChannelValues("drawn", np.zeros(client.size), str(rows.path))
-        return client_table.make(rows.path, names, client, None, unplaced, devices)
-    return client_table.make(rows.path, names, client, rounds, channel, devices)
-
-
-def _values(rows: Rows) -> dict[str, Floats]:
-    cells = {name: own for name, own in rows.cells.items() if name not in TENTATIVE_COLUMNS}
-    values = numbers(cells, rows.delimiter, rows.blame)
+def values_of(rows: Rows, optional: Collection[str] = ()) -> dict[str, Floats]:
+    """The numbers in each column, in our units. Cells of the `optional` ones may be empty."""
+    skipped = [name for name in TENTATIVE_COLUMNS if name not in rows.own]
+    cells = {name: own for name, own in rows.cells.items() if name not in skipped}
+    cells |= {name: list(map(_blanked, cells[name])) for name in cells.keys() & optional}
+    values = _numbers(cells, rows.delimiter, rows.blame, optional, rows.own)
     values = {name: _converted(rows.path, rows.columns[name], own) for name, own in values.items()}
-    for name in values.keys() - {*CHANNEL_COLUMNS, "y_m"}:
+    for name in values.keys() - {*CHANNEL_COLUMNS, "y_m", *rows.own}:
         plausibility.refuse_impossible(name, values[name], partial(rows.blame, name))
         plausibility.note_odd(name, values[name], partial(rows.blame, name))
     return values
+
+
+def table_of(
+    rows: Rows,
+    values: Mapping[str, Floats],
+    names: tuple[str, ...],
+    client: Ints,
+    rounds: Ints | None,
+) -> ClientTable:
+    """The client table in these rows. In a log, it may give devices without channels."""
+    if values.keys() & set(CHANNEL_COLUMNS):
+        channel = _channel(rows, values)
+    else:
+        channel, rounds = ChannelValues("drawn", np.zeros(client.size), str(rows.path)), None
+    devices = _devices(rows, values, len(names), client)
+    return client_table.make(rows.path, names, client, rounds, channel, devices)
+
+
+def _blanked(cell: Any) -> Any:
+    """A cell with NaN as empty, which MATLAB and pandas write for a figure that is missing."""
+    text = table_numbers.clean(cell)
+    return (
+        ""
+        if text.lower() in plausibility.NO_SIGNAL_TEXTS
+        else text[:-1]
+        if text.endswith("%")
+        else cell
+    )
 
 
 def _channel(rows: Rows, values: Mapping[str, Floats]) -> ChannelValues:
@@ -109,28 +101,37 @@ def _channel(rows: Rows, values: Mapping[str, Floats]) -> ChannelValues:
     where = f"{rows.path}, column {rows.columns[kind].title!r}"
     if kind == "x_m":
         where += f" with {rows.columns['y_m'].title!r}"
-        return channel_values.from_coordinates(values, where, partial(rows.blame, kind))
-    return channel_values.checked(kind, values[kind], where, partial(rows.blame, kind))
+        return plausibility.from_coordinates(values, where, partial(rows.blame, kind))
+    return plausibility.checked(kind, values[kind], where, partial(rows.blame, kind))
 
 
 def _devices(
     rows: Rows, values: Mapping[str, Floats], pool: int, client: Ints
 ) -> dict[str, Floats]:
     path, columns, blame = rows.path, rows.columns, rows.blame
-    tentative = {name: rows.cells[name] for name in TENTATIVE_COLUMNS if name in rows.cells}
+    tentative = {
+        name: rows.cells[name]
+        for name in TENTATIVE_COLUMNS
+        if name in rows.cells and name not in rows.own
+    }
     devices = {
         name: _per_client(values[name], client, partial(blame, name))
         for name in DEVICE_COLUMNS
-        if name in values
+        if name in values and name not in rows.own
     }
     for name, own in tentative.items():
         try:
             found = _tentative(name, own, rows.delimiter, blame)
+            found = _converted(path, columns[name], found)
             devices[name] = _per_client(found, client, partial(blame, name))
         except InputError as error:
             if columns[name].is_mapped:
                 raise
-            warn(f"{path}: ignoring the column {columns[name].title!r}.", str(error))
+            warn(
+                "ignored-columns",
+                f"{path}: ignoring the column {columns[name].title!r}.",
+                str(error),
+            )
     if (battery := columns.get("battery_j")) and battery.unit and battery.unit.kind == "charge":
         devices["battery_mah"] = devices.pop("battery_j")
         if volts := units.voltage_in(battery.title):
@@ -142,7 +143,7 @@ def _tentative(name: str, cells: list[Any], delimiter: str, blame: Blame) -> Flo
     if not any(str(cell).strip() for cell in cells):
         raise blame(name, 0, "the column is empty")
     if name != "device":
-        values = numbers({name: cells}, delimiter, blame)[name]
+        values = _numbers({name: cells}, delimiter, blame)[name]
         plausibility.refuse_impossible(name, values, partial(blame, name))
         return values
     known = {units.key(each): number for number, each in enumerate(DEVICE_NAMES)} | {"": np.nan}
@@ -152,18 +153,16 @@ def _tentative(name: str, cells: list[Any], delimiter: str, blame: Blame) -> Flo
     return np.array([known[units.key(str(cell))] for cell in cells], dtype=float)
 
 
-def numbers(
+def _numbers(
     cells: Mapping[str, list[Any]],
     delimiter: str,
     blame: Blame,
     optional: Collection[str] = (),
-    beside: Mapping[str, list[Any]] | None = None,
-    with_default: Collection[str] = DEVICE_COLUMNS,
+    own: Collection[str] = (),
 ) -> dict[str, Floats]:
-    """The values of these columns. The decimal mark is judged by them, or by those `beside`."""
+    """The values of these columns, which together show the file's decimal mark."""
     numeric = {name: column for name, column in cells.items() if name != "client"}
-    shown = [column for name, column in (beside or cells).items() if name != "client"]
-    marks = table_numbers.decimal_marks(shown)
+    marks = table_numbers.decimal_marks(list(numeric.values()))
     if not marks and delimiter == ",":
         marks = {"."}
     values = {}
@@ -180,9 +179,9 @@ def numbers(
             column, decimal = [_in_decibels(name, cell) for cell in column], "."
         found = values[name] = table_numbers.numbers(column, decimal, partial(blame, name))
         for index in np.flatnonzero(np.isnan(found))[: name not in optional]:
-            if name not in with_default:
+            if name not in DEVICE_COLUMNS or name in own:
                 raise blame(name, index, "the cell is empty. Fill it or remove the row")
-            warn(str(blame(name, index, "empty cells take the scenario's value")))
+            warn("assumed", str(blame(name, index, "empty cells take the scenario's value")))
     return values
 
 
@@ -195,11 +194,12 @@ def _in_decibels(name: str, cell: Any) -> Any:
 
 
 def _converted(path: Path, column: Column, values: Floats) -> Floats:
-    unit, own = column.unit, units.split(column.name)[1]
-    if unit is None or own is None or unit.factor == 1:
+    if (unit := column.unit) is None or unit.factor == 1:
         return values
-    to = own.name if unit.kind == own.kind else "mAh"
-    warn(f"{path}, column {column.title!r}: converted from {unit.name} to {to}.")
+    own = units.split(column.name)[1]
+    plain = {"charge": "mAh", "bit": "bits", "share": "a fraction"}
+    to = plain.get(unit.kind, own.name if own else column.name)
+    warn("converted", f"{path}, column {column.title!r}: converted from {unit.name} to {to}.")
     return values * unit.factor
 
 

@@ -1,18 +1,15 @@
-"""Decode a text file however it was saved."""
+"""Read a user's file within a limit, and decode its text."""
 
-import codecs
+import math
 from pathlib import Path
+
+import charset_normalizer
 
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Among all encodings, a table of numbers with two accented names could be any of a dozen.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -30,27 +27,16 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
 
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
-    """Text with plain line feeds. Without a mark or an `encoding`: UTF-16, UTF-8 or cp1252.
-
-    A statistical detector isn't used: on a table of numbers with two accented names it guesses.
-    """
-    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    head = data[:400]
-    if known is None and head.count(0) > len(head) / 4:
-        known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        try:
-            text = data.decode(known or "utf-8")
-        except UnicodeDecodeError:
-            if known:
-                raise
-            text = data.decode("cp1252")
-            warn(f"{path} was read as cp1252. If names look wrong, save it as UTF-8.")
-    except (UnicodeDecodeError, LookupError) as error:
+    """Text with plain line feeds, in the given encoding or else in one of `ENCODINGS`."""
+    choices = [encoding] if encoding else ENCODINGS
+    ranked = charset_normalizer.from_bytes(data, cp_isolation=choices, threshold=math.inf)
+    # Its ranking takes UTF-8 with a few rare signs, such as a typeset minus, for cp1252.
+    found = min(ranked, key=lambda m: m.encoding != "utf_8" or b"\0" in data[:400], default=None)
+    if found is None or "\x00" in (text := str(found).lstrip("\ufeff").rstrip("\x1a\x00")):
         raise InputError(
-            f"Can't decode {path} ({error}). Save it as UTF-8, or name a table's --encoding."
-        ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise InputError(f"{path} isn't a text file. Save it as UTF-8 text.")
+            f"{path} isn't text in {encoding or 'Unicode or cp1252'}. Save it as UTF-8, or name a "
+            "table's --encoding."
+        )
+    if found.encoding == "cp1252" and not (encoding or text.isascii()):
+        warn("encoding", f"{path} was read as cp1252. If names look wrong, save it as UTF-8.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

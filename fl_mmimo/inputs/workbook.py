@@ -83,9 +83,12 @@ def _table(sheet: Any, path: Path, header_row: int, header: list[str]) -> Cells:
     hidden = sorted(n for n in map(int, _HIDDEN_ROW.findall(xml)) if n > header_row)
     filtered = set(hidden) if b"autoFilter" in xml or b"tablePart" in xml else set()
     if filtered:
-        warn(f"{path}: leaving out the rows that a filter hides: {some(hidden)}.")
+        warn("ignored-rows", f"{path}: leaving out the rows that a filter hides: {some(hidden)}.")
     elif hidden:
-        warn(f"{path}: these rows are hidden, but not by a filter, and are read: {some(hidden)}.")
+        warn(
+            "hidden-rows",
+            f"{path}: these rows are hidden, but not by a filter, and are read: {some(hidden)}.",
+        )
     uncalculated: dict[int, list[int]] = {}
     summing = set()
     for attributes, letters, row, formula, value in _FORMULA.findall(xml):

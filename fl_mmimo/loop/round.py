@@ -9,15 +9,13 @@ from typing import Any, SupportsIndex
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.engine import Dispatch, Engine
-from fl_mmimo.loop.turn import Sent, Turn, Update, number
+from fl_mmimo.loop.turn import NewMeter, Sent, Turn, Update, number
 from fl_mmimo.loop.weights import Weights
-from fl_mmimo.meter.metering import Meter
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import LOSS_KEYS
+from fl_mmimo.rounds.replies import STATED, Answer
 from fl_mmimo.rounds.turns import USED
 
-# From a client's number and a model to a figure, alone or with the samples behind it.
-Evaluation = Callable[[int, Any], float | tuple[float, float]]
+# From a client's number and a model to a figure, alone or with the samples and FLOPs behind it.
+Evaluation = Callable[[int, Any], float | tuple[float, ...]]
 
 
 class Round:
@@ -30,10 +28,14 @@ class Round:
     """
 
     def __init__(
-        self, engine: Engine, weights: Weights, dispatches: Mapping[int, Dispatch], metered: bool
+        self,
+        engine: Engine,
+        weights: Weights,
+        dispatches: Mapping[int, Dispatch],
+        new_meter: NewMeter,
     ) -> None:
         self.number, self.clients = engine.state.round, tuple(dispatches)
-        self._engine, self._weights, self._metered = engine, weights, metered
+        self._engine, self._weights, self._new_meter = engine, weights, new_meter
         self._waiting = deque(dispatches.items())
         self._sent: dict[int, Sent] = {}
         self._turn: Turn | None = None  # the latest, until its upload has been collected
@@ -93,8 +95,9 @@ class Round:
 
         Args:
             model: The model to test, in any form that `Run.round` takes.
-            test: Called as `test(client, model)`. It returns the accuracy, or the accuracy and the
-                number of samples tested.
+            test: Called as `test(client, model)`. It returns the accuracy; or the accuracy and
+                the number of samples tested; or those and its FLOPs, where the meter can't count
+                them.
             clients: Who is asked. The default is the round's clients.
 
         Returns:
@@ -117,7 +120,9 @@ class Round:
             if charged:
                 able = engine.evaluator.plan(dict.fromkeys(asked, weights.download))
                 asked = [client for client in asked if client in able]
-            answers = evaluated(asked, weights, test, key, self._metered and charged)
+            answers = evaluated(
+                asked, weights, test, key, self._new_meter if charged else lambda: None
+            )
             if charged:
                 ends = engine.evaluator.settle(answers)
                 answers = {c: answer for c, answer in answers.items() if ends[c] in USED}
@@ -125,12 +130,11 @@ class Round:
 
     def _turns(self) -> Iterator[Turn]:
         self._looping = self._looped = True
-        loss_key = self._engine.options.loss_key or LOSS_KEYS[0]
         try:
             self._collect()
             while self._waiting and self._updates is None and not self._is_over:
                 client, dispatch = self._waiting.popleft()
-                self._turn = Turn(client, self._weights, dispatch, self._metered, loss_key)
+                self._turn = Turn(client, self._weights, dispatch, self._new_meter, self._engine)
                 yield self._turn
                 self._collect()
         finally:  # Python closes the generator when an exception or a break leaves the loop
@@ -178,6 +182,7 @@ class Round:
         sent, self._sent, declared = self._sent, {}, self._engine.state.world.samples
         for client, _ in list(self._waiting)[:1]:
             warn(
+                "loop-left-early",
                 "The loop over a round's turns was left early, so the remaining clients count as "
                 "failed, and are charged.",
                 f"Client {client} in round {self.number} was the first.",
@@ -186,7 +191,7 @@ class Round:
         receipts, updates = self._engine.receive(uploads), []
         for client, (upload, weights) in sent.items():
             if receipts[client].outcome in USED:
-                samples = upload.answer.samples
+                samples = upload.answer.weight
                 if samples is None and math.isfinite(declared[client]):
                     samples = declared.item(client)
                 updates.append(Update(client, weights.given_up(receipts[client].decoded), samples))
@@ -215,8 +220,9 @@ class Round:
         with self._engine.state.noting():
             if self._is_altered and not self._was_read:
                 warn(
+                    "updates-unread",
                     "A round's updates were compressed or lost, but this.updates was never read. "
-                    "Aggregate that list, or the accuracy doesn't belong to the joules."
+                    "Aggregate that list, or the accuracy doesn't belong to the joules.",
                 )
             self._engine.end()
 
@@ -229,25 +235,33 @@ class Round:
         self._is_over = True
         self._engine.abandon()
         with self._engine.state.noting():
-            warn(f"Round {self.number} was left before its last turn, and isn't in the ledger.")
+            warn(
+                "loop-left-early",
+                f"Round {self.number} was left before its last turn, and isn't in the ledger.",
+            )
 
 
 def evaluated(
-    clients: Sequence[int], weights: Weights, function: Evaluation, key: str, metered: bool
+    clients: Sequence[int], weights: Weights, function: Evaluation, key: str, new_meter: NewMeter
 ) -> dict[int, Answer]:
     """Have each client apply a user's function to the model. Its figure is the metric `key`."""
     answers = {}
+    names = [(key, key), (STATED["trained_samples"], "samples"), (STATED["flops"], "FLOPs")]
     for client in clients:
         model = weights.copied()
-        meter = Meter() if metered else None
+        meter = new_meter()
         try:
             result = function(client, model)
         finally:
             reading = meter.stop() if meter else None
-        figure, count = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-        samples = None if count is None else number(f"Client {client}'s samples", count)
-        metrics = {key: number(f"Client {client}'s {key}", figure)}
-        answers[client] = Answer(0.0, 0, samples, metrics, reading)
+        figures = result if isinstance(result, tuple) and len(result) in (2, 3) else (result,)
+        metrics = {
+            name: number(f"Client {client}'s {title}", figure)
+            for (name, title), figure in zip(names, figures, strict=False)
+            if figure is not None or name == key
+        }
+        samples = metrics.get(STATED["trained_samples"])
+        answers[client] = Answer(0.0, 0, samples, metrics, reading, weights.framework)
     return answers
 
 

@@ -15,21 +15,23 @@ from fl_mmimo.engine.coding import Offer
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo.engine.options import options_from, with_run_arguments
 from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.reading import TableSource
 from fl_mmimo.loop.round import Evaluation, Round, checked_clients, evaluated
+from fl_mmimo.loop.turn import NewMeter
 from fl_mmimo.loop.weights import Weights
+from fl_mmimo.meter.metering import Meter
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.advice import Advice
-from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.report.tables import plot_run
+from fl_mmimo.rounds.replies import Advice, Answer
 from fl_mmimo.selection.schedulers import uniform
 from fl_mmimo.selection.view import Policy
 
 ADVICE = Advice(
     meter="the meter",
-    measure="leave the run's meter on and train inside `for turn in this:`, or give upload flops=",
-    report_flops="give upload flops=",
-    report_held="give upload held_samples=",
-    obey="it trains once on turn.samples samples, and uploads with samples=turn.samples",
+    measure="leave the run's meter on and train inside `for turn in this:`",
+    order="turn.samples",
+    in_metrics=False,
 )
 
 
@@ -72,10 +74,12 @@ class Run:
         out: str | PathLike[str] | None = None,
         overwrite: bool = False,
         on_infeasible: str = "drop",
-        clients: ClientTable | str | PathLike[str] | None = None,
+        clients: ClientTable | TableSource | None = None,
         samples: Sequence[float] | None = None,
         accuracy_key: str | None = None,
+        lower_is_better: bool | None = None,
         loss_key: str | None = None,
+        cpu_time: bool = False,
         charge_evaluation: bool = False,
         energy_budget_j: float | None = None,
         target_accuracy: float | None = None,
@@ -87,21 +91,21 @@ class Run:
     ) -> None:
         arguments = locals() | {"overwrite": overwrite or resume}
         self._pool = range(checks.whole("num_clients", num_clients))
-        self._metered = checks.flag("meter", meter)
+        self._new_meter = _meters(checks.flag("meter", meter), cpu_time)
         if resume and (overwrite or out is None):
             raise InputError("resume goes on in a run's folder. Give out=, and no overwrite.")
-        options = options_from(arguments, ADVICE, about={"num_clients": len(self._pool)})
-        self._engine = Engine(options)
-        self._engine.state.population.check_count(len(self._pool))
+        options = options_from(arguments, about={"num_clients": len(self._pool)})
         self._latest: Round | None = None  # which is falsy if its cohort is empty
         self._is_closed, self._saved = False, None
+        self._engine = Engine(options, ADVICE)
+        self._engine.state.population.check_count(len(self._pool))
         if resume and options.out and (options.out / folder.SETTINGS).exists():
-            self._saved = resuming.restore(self._engine)
+            self._engine, self._saved = resuming.resumed(options, ADVICE)
         elif resume and options.out:
             folder.refuse_if_used(options.out)
 
     def __repr__(self) -> str:
-        ledger = self._engine.state.ledger
+        ledger = self._engine.ledger
         spent = f"{len(ledger.rows_of())} rounds, {ledger.energy_j:.4g} J"
         return f"<Run of {len(self._pool)} clients: {spent}, {ledger.settings['status']}>"
 
@@ -110,7 +114,7 @@ class Run:
         """The record of every round whose turns are over."""
         if self._latest is not None:
             self._latest._record()
-        return self._engine.state.ledger
+        return self._engine.ledger
 
     @property
     def rounds(self) -> int:
@@ -121,7 +125,10 @@ class Run:
     @property
     def stopped(self) -> bool:
         """Whether the target, the energy budget or the batteries have ended the run."""
-        return bool(self.ledger.rounds and self._engine.reason_to_stop())
+        if not self.ledger.rounds:
+            return False
+        with self._engine.state.noting():
+            return bool(self._engine.reason_to_stop())
 
     def round(
         self,
@@ -141,7 +148,8 @@ class Run:
             cohort_size: In place of `clients`, how many the run's `selection` may choose. Without
                 a policy, they are drawn uniformly by the seed.
             probe: For a policy that asks for fresh losses. It is called as `probe(client, model)`,
-                and returns the loss, or the loss and the number of samples. Probes are charged.
+                and returns the loss; or the loss and the number of samples; or those and its FLOPs,
+                where the meter can't count them. Probes are charged.
 
         Returns:
             The round. Iterate over it for the clients' turns, then read its `updates`.
@@ -158,8 +166,8 @@ class Run:
         with engine.state.noting():
             if reason := engine.reason_to_stop():
                 raise InputError(
-                    f"The run has ended after round {self.rounds}: {reason}. Leave your loop once "
-                    "run.stopped is true."
+                    f"The run has ended after round {self.rounds}: {reason.sentence}. Leave your "
+                    "loop once run.stopped is true."
                 )
             offer = Offer(weights.download, weights.codable)
             try:
@@ -171,7 +179,7 @@ class Run:
                 engine.abandon()
                 raise
         in_order = {client: sent[client] for client in cohort if client in sent}
-        self._latest = Round(engine, weights, in_order, self._metered)
+        self._latest = Round(engine, weights, in_order, self._new_meter)
         return self._latest
 
     def save(self, model: Any) -> None:
@@ -237,6 +245,8 @@ class Run:
         finally:
             with engine.state.noting():
                 engine.close(None if engine.reason_to_stop() else error)
+                with suppress(*((FlMmimoError,) if error else ())):  # a full disk comes second
+                    plot_run(engine.ledger)
 
     def _between_rounds(self, call: str) -> None:
         if self._is_closed:
@@ -269,11 +279,16 @@ class Run:
                     f"The policy {options.selection!r} asks clients for their losses. Give "
                     "run.round a function for that: probe=lambda client, model: loss."
                 )
-            return evaluated(clients, weights, probe, "loss", self._metered)
+            return evaluated(clients, weights, probe, "loss", self._new_meter)
 
         if options.policy is None:
             engine.state.recorder.note(cohorts_drawn_by="random")
         return engine.choose(options.policy or uniform, size, ask)
+
+
+def _meters(counts: bool, times: bool) -> NewMeter:
+    """What starts the meter of each turn, if the run needs a count or the CPU time."""
+    return lambda: Meter(counts) if counts or times else None
 
 
 def _by_name(arrays: Mapping[tuple[str, str], Any]) -> dict[str, Any]:

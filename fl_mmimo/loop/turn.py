@@ -1,7 +1,7 @@
 """One client's part in a round of the user's own loop."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,18 +10,13 @@ from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import client as client_coder
 from fl_mmimo.compression.client import Received
 from fl_mmimo.engine.coding import Payload, Upload
-from fl_mmimo.engine.engine import Dispatch
+from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.loop.weights import Weights
 from fl_mmimo.meter.metering import Meter, Reading, unmetered
 from fl_mmimo.rounds import model_size
-from fl_mmimo.rounds.answers import (
-    ACTIVATIONS,
-    FLOPS,
-    HELD_SAMPLES,
-    PARAMETER_UPDATES,
-    TRAINED_SAMPLES,
-    Answer,
-)
+from fl_mmimo.rounds.replies import LOSS_KEYS, STATED, Answer
+
+NewMeter = Callable[[], Meter | None]
 
 
 class Update(NamedTuple):
@@ -55,15 +50,15 @@ class Turn:
     """
 
     def __init__(
-        self, client: int, weights: Weights, dispatch: Dispatch, metered: bool, loss_key: str
+        self, client: int, weights: Weights, dispatch: Dispatch, new_meter: NewMeter, engine: Engine
     ) -> None:
         self.client = client
         self.samples, self.first_sample = dispatch.samples, dispatch.first_sample
-        self._weights, self._coded, self._loss_key = weights, dispatch.coded, loss_key
+        self._weights, self._coded, self._engine = weights, dispatch.coded, engine
         self._sent: Sent | None = None
         self._reading: Reading | None = None
         self._is_over = False
-        self._meter = Meter() if metered else None
+        self._meter = new_meter()
 
     def __repr__(self) -> str:
         return f"Turn(client={self.client}, samples={self.samples})"
@@ -91,7 +86,8 @@ class Turn:
 
         Args:
             model: The update, in any form that `Run.round` takes. It is copied at once.
-            samples: The update's weight: the samples that the client holds, or those of an order.
+            samples: The update's weight in the mean, such as the samples that the client holds.
+                It says nothing of the turn's work.
             loss: Its training loss, for policies that go by losses.
             flops: The work of the whole turn, in place of what the meter saw.
             bits: The update's size after a quantiser of your own. It then isn't compressed again.
@@ -99,11 +95,12 @@ class Turn:
             parameter_updates: The parameters that each step updates, times its steps. Some devices
                 pay for these two beside the FLOPs. The meter counts both in torch.
             trained_samples: The samples that it went through, with repeats.
-            held_samples: The samples that it holds, where `samples` counts something else.
+            held_samples: The samples that it holds, for policies and for declared work.
             metrics: Further numbers for policies, such as `loss_rms`.
 
         Raises:
-            InputError: If the turn is over, or a figure isn't a number from 0 on.
+            InputError: If the turn is over, a figure isn't a number from 0 on, or the turn's work
+                is not counted, stated or declared.
         """
         if self._is_over:
             why = "has uploaded already" if self._sent else "ended when the loop went on"
@@ -111,28 +108,25 @@ class Turn:
                 f"The turn of client {self.client} {why}. Call upload once, inside "
                 "`for turn in this:`."
             )
-        stated = {FLOPS: flops, TRAINED_SAMPLES: trained_samples, HELD_SAMPLES: held_samples}
-        stated |= {ACTIVATIONS: activations, PARAMETER_UPDATES: parameter_updates}
+        stated = {"flops": flops, "trained_samples": trained_samples, "held_samples": held_samples}
+        stated |= {"activations": activations, "parameter_updates": parameter_updates}
         figures = {name: number(name, value) for name, value in (metrics or {}).items()}
-        figures |= {
-            key: _count(key.removeprefix("mmimo-").replace("-", "_"), value)
-            for key, value in stated.items()
-            if value is not None
-        }
+        figures |= {STATED[name]: _count(name, n) for name, n in stated.items() if n is not None}
         if loss is not None:
-            figures.setdefault(self._loss_key, number("loss", loss))
+            figures.setdefault(self._engine.options.loss_key or LOSS_KEYS[0], number("loss", loss))
         count = None if samples is None else _count("samples", samples)
         own_bits = None if bits is None else _count("bits", bits)
         self._reading = self._stop_meter() or self._reading
         weights = Weights(model)
         if not weights.arrays and own_bits is None:
             raise InputError("The update holds no array. Give the trained model, or its bits=.")
-        self._end()
         payloads, size_bits = self._encoded(weights) if own_bits is None else ({}, own_bits)
-        answer = Answer(
-            size_bits, model_size.values_in(weights.tensors), count, figures, self._reading
-        )
-        self._sent = Sent(Upload(answer, payloads, {}, weights.codable), weights)
+        parameters = model_size.values_in(weights.tensors)
+        answer = Answer(size_bits, parameters, count, figures, self._reading, weights.framework)
+        with self._engine.state.noting():
+            reply = self._engine.read(self.client, answer)
+        self._end()
+        self._sent = Sent(Upload(answer, payloads, {}, weights.codable, reply), weights)
 
     def _stop_meter(self) -> Reading | None:
         meter, self._meter = self._meter, None

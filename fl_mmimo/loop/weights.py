@@ -12,13 +12,14 @@ from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import codec
 from fl_mmimo.compression.client import Arrays, Place
 from fl_mmimo.compression.frame import Array
+from fl_mmimo.meter.metering import uncounted_framework
 from fl_mmimo.rounds import model_size
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.model_size import Tensor
+from fl_mmimo.rounds.model_size import Download, Tensor
 
 Build = Callable[[Arrays], Any]  # makes a part of a model anew, around these arrays
 Restore = Callable[[Array], Any]  # makes an array into the kind that the user gave
 
+_FRAMEWORKS = {"keras": "keras", "tensorflow": "keras", "jaxlib": "jax", "torch": "torch"}
 _name_of = cache(str)  # numpy takes longer to name a type than to copy a small array
 
 
@@ -28,7 +29,14 @@ class Weights:
     def __init__(self, model: Any) -> None:
         self.arrays: dict[Place, Array] = {}
         self.tensors: list[Tensor] = []
+        self._packages: set[str] = set()  # of its parts' types
         self._build = self._take(model, ())
+
+    @property
+    def framework(self) -> str | None:
+        """The framework that trains it, by its types or else by what the process has loaded."""
+        found = (name for package, name in _FRAMEWORKS.items() if package in self._packages)
+        return next(found, None) or uncounted_framework()
 
     @property
     def download(self) -> Download:
@@ -50,11 +58,13 @@ class Weights:
         return self._build({at: a if a.flags.writeable else a.copy() for at, a in arrays.items()})
 
     def _take(self, part: Any, path: tuple[Any, ...]) -> Build:
+        self._packages.add(type(part).__module__.partition(".")[0])
         if (leaf := _leaf(part)) is not None:
             return self._take_array(*leaf, path)
         if part is None or isinstance(part, str):
             return lambda _: part
         if hasattr(part, "get_weights"):  # a Keras model, which on torch is a module too
+            self._packages.add("keras")
             return self._take(part.get_weights(), path)
         if hasattr(part, "state_dict"):
             return self._take(part.state_dict(), path)

@@ -1,5 +1,6 @@
 """A schedule of powers, times and frequencies: what it costs, and when each step takes place."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,18 @@ from fl_mmimo.physics.problem import Floats, Problem, client_arrays
 
 ENERGY_PARTS = ("downlink_j", "compute_j", "uplink_j", "ue_circuit_j", "pilot_j", "bs_circuit_j")
 DEVICE_PARTS = ENERGY_PARTS[1:5]
+_OVERHEADS = {
+    "ue_circuit_j": "device circuits",
+    "pilot_j": "pilots",
+    "bs_circuit_j": "base station circuits",
+}
+
+
+def counted_parts(charged: Iterable[str], further: Iterable[str] = ()) -> str:
+    """What a total counts, in words, from its non-zero parts and the labels of further costs."""
+    if overheads := [*(_OVERHEADS[part] for part in charged if part in _OVERHEADS), *further]:
+        return f"transmitted data, CPUs, {', '.join(overheads)}"
+    return "transmitted data and CPUs only, as in the paper"
 
 
 def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:

@@ -13,14 +13,17 @@ GROUPS: dict[str, dict[str, str]] = {
     "The round": {
         "gain_db": "Each client's large-scale gain in dB, from -250 to below 0.",
         "cycles": "Each client's work in the round, in CPU cycles.",
-        "deadline_s": 'The seconds that a round may take. A training run also takes "auto".',
+        "deadline_s": 'The seconds that a round may take. "auto" states none: a training run then '
+        "leaves nobody out, and a single round takes the paper's 1 s.",
+        "overtime_price_w": "In a run without a stated deadline, the joules that are weighed "
+        "against each second of a round after its first. They aren't charged.",
         "time_price_w": "Joules that newton weighs against each second of a round. They aren't "
         "charged. The heuristics ignore them.",
         "clients_per_round": "The cohort's size K in sweeps and in the examples.",
         "downlink_bits": "The bits that a client downloads. Unset, it is 8e6. A training run "
         "measures its model instead.",
         "uplink_bits": "The bits that a client uploads. Unset, it is downlink_bits. In a training "
-        "run it is only the guess until a client has replied.",
+        "run it is only the estimate until a client has replied.",
     },
     "The cell": {
         "side_m": "The side of the square cell, in metres. The base station is at its centre.",
@@ -30,11 +33,14 @@ GROUPS: dict[str, dict[str, str]] = {
         "shadowing_db": "The standard deviation of shadowing, in dB. Unset, it is the channel's.",
         "shadowing_correlation": "The correlation of shadowing between two rounds, for clients "
         "at rest. 0 draws it anew, and 1 freezes it.",
+        "lowest_gain_db": "A floor on drawn gains, which keeps the pool within coverage. Unset, it "
+        "is -128 in a run without a stated deadline, and otherwise there is none.",
         "carrier_ghz": "The carrier in GHz, for the 3GPP channels.",
         "bs_height_m": "The base station's height in metres. Unset, it is the 3GPP channel's.",
         "ue_height_m": "A client's height in metres, for the 3GPP channels.",
         "speed_m_s": "Every client's speed, in metres a second.",
-        "round_interval_s": "The seconds that clients move between rounds. Unset, the deadline.",
+        "round_interval_s": "The seconds that clients move between rounds. Unset, the deadline "
+        "or 1 s.",
         "decorrelation_m": "The metres over which a moving client's shadowing changes. Unset, it "
         "is the channel's.",
     },
@@ -76,8 +82,8 @@ GROUPS: dict[str, dict[str, str]] = {
         "cycles_per_flop": "The cycles that a device takes for one floating-point operation.",
         "cycles_per_activation": "The cycles that it takes for one output of a layer.",
         "cycles_per_parameter_update": "The cycles that it takes to update one parameter once.",
-        "cycles_per_sample": "The work of training on a sample, as FLOPs over 4. It wins over "
-        "what a run measures.",
+        "cycles_per_sample": "The work of training on a sample, as FLOPs over 4. In a run it "
+        "wins over any count, and needs the samples and the local epochs.",
         "samples": "The samples that each client holds, where no run or table says.",
         "local_epochs": "The passes that a client makes over its samples in a turn.",
         "ue_circuit_w": "The watts that a client draws while it receives or sends.",

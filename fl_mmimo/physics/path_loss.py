@@ -166,7 +166,9 @@ def _geometry(
     ):
         if not valid:
             warn(
-                f"{urban.name} holds for {limit}. Outside that range its path loss is extrapolated."
+                "extrapolated",
+                f"{urban.name} holds for {limit}. Outside that range its path loss is "
+                "extrapolated.",
             )
     rise_m = bs_height_m - ue_height_m
     break_m = 4 * (bs_height_m - 1) * (ue_height_m - 1) * carrier_ghz * 1e9 / LIGHT_M_S

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fl_mmimo.cell.idle_energy import Memories
+from fl_mmimo.common import plain_data
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.records import folder
 from fl_mmimo.records.writing import latest
@@ -34,7 +35,8 @@ class Checkpoint(NamedTuple):
 
     def content(self) -> bytes:
         """The bytes of checkpoint.npz."""
-        notes = {key: getattr(self, key) for key in ("round", "log_bytes", "policy_state")}
+        notes = {key: getattr(self, key) for key in ("round", "log_bytes")}
+        notes["policy_state"] = plain_data.to_json(self.policy_state)
         notes["frozen"] = sorted(self.frozen)
         notes["lasting"] = self.history.lasting
         notes["updates"] = self.updates and self.updates.to_dict()
@@ -59,6 +61,8 @@ def read(out: Path) -> Checkpoint:
             model = {key: arrays[f"model_{at}"] for at, key in enumerate(notes["model_keys"])}
             names = [name for name in arrays if name.startswith("clients_")]
             known = {name.removeprefix("clients_"): arrays[name] for name in names}
+            if "samples_trained" in known:  # format 2 began without the next sample
+                known.setdefault("next_sample", known["samples_trained"])
             recent = [Precedent(*each) for each in notes.get("recent", ())]
             lasting = map(_with_numbers_as_keys, notes.get("lasting", ()))
             history = History.of(known["spent_j"].size, known, recent, lasting)
@@ -67,7 +71,7 @@ def read(out: Path) -> Checkpoint:
             updates = Updates.from_dict(notes["updates"]) if notes.get("updates") else None
             keys = enumerate(notes.get("mean_update_keys", ()))
             seen = updates, {key: arrays[f"mean_update_{at}"] for at, key in keys}
-            state = notes["policy_state"]
+            state = plain_data.from_json(notes["policy_state"])
             return Checkpoint(notes["round"], history, state, model, sizes, frozen, *seen)
     except (zipfile.BadZipFile, EOFError):
         raise InputError(

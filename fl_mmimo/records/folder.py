@@ -13,11 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.notes import Note
 from fl_mmimo.inputs import text_file
-from fl_mmimo.records.rows import ADDED_COLUMNS, CLIENT_COLUMNS, ROUND_COLUMNS, Row
-from fl_mmimo.records.writing import changing, latest, replace_file, stand_in, writing
+from fl_mmimo.records import integrity, migrations
+from fl_mmimo.records.migrations import ADDED_COLUMNS
+from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.records.writing import catch_up, changing, latest, replace_file, stand_in, writing
 
-FORMAT = 3
+FORMAT = 4
 SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
     "run.json",
     "rounds.csv",
@@ -113,8 +116,8 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
     """Add one round to the logs."""
     contents = {
         ALLOCATIONS: "".join(json.dumps(record) + "\n" for record in records).encode(),
-        CLIENTS: csv_bytes([row[key] for key in CLIENT_COLUMNS] for row in clients),
-        ROUNDS: csv_bytes([row[key] for key in ROUND_COLUMNS] for row in rounds),
+        CLIENTS: csv_bytes(row.values() for row in clients),
+        ROUNDS: csv_bytes(row.values() for row in rounds),
     }
     sizes: dict[str, int] = {}
     try:
@@ -139,6 +142,12 @@ def replace_last_rounds(folder: Path, before: list[Row], after: list[Row]) -> No
         log.truncate()
 
 
+def catch_up_all(folder: Path) -> None:
+    """Write the files that another program has held open, if it has closed them."""
+    for name in OF_A_RUN:
+        catch_up(folder / name)
+
+
 def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
     """Cut these logs back to their sizes after an earlier round."""
     for name in LOGS:
@@ -148,7 +157,7 @@ def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
-    """run.json, unless a newer release wrote it."""
+    """run.json with the keys of the current format, unless a newer release wrote it."""
     path = folder / SETTINGS
     if not path.is_file():
         raise InputError(f"{folder} isn't a run folder: it has no {SETTINGS}. Check the path.")
@@ -159,6 +168,10 @@ def read_settings(folder: Path) -> dict[str, Any]:
                 f"{folder} has format {settings['format']}, and this fl-mmimo reads formats "
                 f"up to {FORMAT}. Upgrade fl-mmimo to open it."
             )
+        integrity.check_settings(path, settings)
+        migrations.complete_settings(settings)
+        codes = [*settings["note_codes"], *["unknown"] * len(notes := settings.get("notes", ()))]
+        settings["notes"] = list(map(Note, notes, codes))
     return settings
 
 

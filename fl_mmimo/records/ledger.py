@@ -1,8 +1,8 @@
 """The record of a run, in memory and as read back from its folder."""
 
 import json
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
@@ -11,13 +11,15 @@ from typing import Any
 
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.energy_model import energy_model
 from fl_mmimo.common import checks
 from fl_mmimo.common.display import html_table
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records import folder as files
-from fl_mmimo.records import integrity
-from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
+from fl_mmimo.records import integrity, migrations
+from fl_mmimo.records.metric import Metric, held_accuracies
+from fl_mmimo.records.rows import CLIENT_COLUMNS, LINK_BITS, PARTS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import latest
 from fl_mmimo.rounds.turns import USED, Phase
 
@@ -51,11 +53,16 @@ class Ledger:
 
     def __repr__(self) -> str:
         totals = ", ".join(f"{scheme} {energy_j:.4g} J" for scheme, energy_j, *_ in self._totals())
-        return f"<Ledger of {len(self.rows_of())} rounds{': ' * bool(totals)}{totals}>"
+        totals = f": {totals}. {energy_model_of(self)}" if totals else ""
+        return f"<Ledger of {len(self.rows_of())} rounds{totals}>"
 
     def _repr_html_(self) -> str:
         heading = f"Ledger of {len(self.rows_of())} rounds, {self.settings.get('status')}"
-        return html_table(heading, ("Scheme", "Energy, J", "Time, s", "Accuracy"), self._totals())
+        if self.rounds:
+            heading += f". {energy_model_of(self)}"
+        return html_table(
+            heading, ("Scheme", "Energy, J", "Time, s", metric_of(self).title), self._totals()
+        )
 
     def _totals(self) -> list[tuple[Scheme, float, float, float | None]]:
         scores = [row["accuracy"] for row in self.rounds if row["accuracy"] is not None]
@@ -97,14 +104,16 @@ class Ledger:
         """The row of the first round that reaches an accuracy, or None.
 
         Args:
-            accuracy: The target. Of a run that reports per cent, 0.9 and 90 ask for the same.
+            accuracy: The target. Of a run that reports per cent, 0.9 and 90 ask for the same. A
+                metric such as a loss must fall to it.
             scheme: A design and a method. None stands for the leading one.
             hold: The number of evaluations in a row whose mean must reach the target.
         """
-        rows = self.rows_of(scheme)
-        per_cent = in_per_cent(row["accuracy"] for row in rows)
-        held = held_accuracies(rows, checks.whole("hold", hold))
-        return next((row for row, mean in held if at_least(mean, accuracy, per_cent)), None)
+        held, metric = (
+            held_accuracies(self.rows_of(scheme), checks.whole("hold", hold)),
+            metric_of(self),
+        )
+        return next((row for row, mean in held if metric.reaches(mean, accuracy)), None)
 
     def participation(self) -> list[int]:
         """How often each client of the pool has trained."""
@@ -125,6 +134,17 @@ class Ledger:
                 if record["problem"]:
                     problem = Problem.from_dict(record["problem"])
                     yield record["round"], Allocation.from_dict(record["allocation"], problem)
+
+
+def metric_of(ledger: Ledger) -> Metric:
+    """What a run's column `accuracy` holds."""
+    return Metric.of(ledger.settings, (row["accuracy"] for row in ledger.rounds))
+
+
+def energy_model_of(ledger: Ledger) -> str:
+    """What a run's joules count, in words."""
+    charged = [part for part in PARTS if any(row[part] for row in ledger.rounds)]
+    return energy_model(ledger.settings["scenario"], charged)
 
 
 @contextmanager
@@ -148,29 +168,6 @@ def stored_rounds(ledger: Ledger, scheme: Scheme | None = None) -> Iterator[Iter
 
     with files.reading(path), latest(path).open(encoding="utf-8-sig") as file:
         yield records(filter(str.strip, file))
-
-
-def held_accuracies(rows: Iterable[Row], hold: int) -> Iterator[tuple[Row, float]]:
-    """Each evaluated round with the mean of the last `hold` evaluations, once there are so many."""
-    recent: deque[float] = deque(maxlen=hold)
-    for row in rows:
-        if row["accuracy"] is not None:
-            recent.append(row["accuracy"])
-            if len(recent) == hold:
-                yield row, sum(recent) / hold
-
-
-def in_per_cent(accuracies: Iterable[float | None]) -> bool:
-    """Whether these can't be fractions, and can be per cent."""
-    return 1 < max(filter(None, accuracies), default=0) <= 100
-
-
-def at_least(accuracy: float | None, target: float, per_cent: bool) -> bool:
-    """Whether an accuracy reaches a target, which may be a fraction where it is per cent."""
-    if accuracy is None:
-        return False
-    # A mean of equal figures may be rounded below them.
-    return (accuracy / 100 if per_cent and target <= 1 else accuracy) >= target * (1 - 1e-12)
 
 
 def load_run(folder: str | PathLike[str]) -> Ledger:
@@ -197,10 +194,13 @@ def load_run(folder: str | PathLike[str]) -> Ledger:
     path = Path(folder)
     ledger = Ledger(files.read_settings(path), folder=path)
     with files.reading(path / files.SETTINGS):
-        integrity.check_settings(path / files.SETTINGS, ledger.settings)
         schemes = ledger.schemes
-    rounds = files.read_rows(path / files.ROUNDS, ROUND_COLUMNS)
+    lacks_bits = ledger.settings["format"] < 4
+    columns = [each for each in ROUND_COLUMNS if not (lacks_bits and each in LINK_BITS)]
+    rounds = files.read_rows(path / files.ROUNDS, columns)
     ledger.rounds = integrity.finished_rounds(path / files.ROUNDS, rounds, schemes)
     clients = files.read_rows(path / files.CLIENTS, CLIENT_COLUMNS)
     ledger.clients = integrity.their_clients(path / files.CLIENTS, clients, ledger.rounds, schemes)
+    if lacks_bits:
+        migrations.complete_rounds(ledger.rounds, ledger.clients)
     return ledger

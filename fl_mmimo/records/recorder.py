@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fl_mmimo.common.notes import Note
 from fl_mmimo.records import folder, rows
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.records.writing import catch_up
-from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.records.rows import Status
+from fl_mmimo.rounds.history import Situation
 from fl_mmimo.rounds.turns import Exchange
 
 
@@ -38,6 +39,19 @@ class Recorder:
             self.ledger.settings.update(entries)
             if self.ledger.folder and self.opened:
                 folder.write_settings(self.ledger.folder, self.ledger.settings)
+
+    def keep_notes(self, notes: Sequence[Note]) -> None:
+        """Put the run's notes into run.json, with their codes."""
+        if notes != self.ledger.settings["notes"]:
+            self.note(notes=list(notes), note_codes=[note.code for note in notes])
+
+    def set_status(self, status: Status) -> None:
+        """Put the status into run.json, with a remark if nobody trained in most rounds."""
+        own, sentence = self.ledger.rounds[:: len(self.ledger.schemes)], status.sentence
+        idle = sum(not row["trained"] for row in own)
+        if idle > len(own) / 2 and status not in (Status.FAILED, Status.INTERRUPTED):
+            sentence += f", but nobody trained in {idle} of {len(own)} rounds"
+        self.note(status=sentence, status_code=status.value)
 
     def record(
         self, after: Situation, exchanges: Sequence[Exchange], scores: Mapping[str, float | None]
@@ -70,12 +84,6 @@ class Recorder:
         if ledger.folder and after != before:
             folder.replace_last_rounds(ledger.folder, before, after)
         ledger.rounds[-count:] = after
-
-    def catch_up(self) -> None:
-        """Write the files that another program has held open, if it has closed them."""
-        if out := self.ledger.folder:
-            for name in folder.OF_A_RUN:
-                catch_up(out / name)
 
     def forget_accuracy(self) -> None:
         """Empty the column `accuracy` so far, as another source is about to fill it."""

@@ -1,1 +1,1 @@
-"""Plots and terminal tables."""
+"""Tables, plots and pages."""

@@ -43,7 +43,8 @@ def table(comparison: Comparison) -> tuple[list[str], list[tuple[list[str], list
         if several:
             cells.insert(2, ("1", "") if contender is comparison.contenders[0] else _gain(row))
         lines.append(([cell[0] for cell in cells], [cell[1] for cell in cells]))
-    first, *others = (title for title, _ in _COLUMNS.values())
+    metric = comparison.terms.metric.name or "accuracy"
+    first, *others = (title.replace("accuracy", metric) for title, _ in _COLUMNS.values())
     return ["Contender", first, *["Gain"] * several, *others], lines
 
 
@@ -64,7 +65,9 @@ def legend(comparison: Comparison) -> list[str]:
             "Medians with their ranges; a seed without a score counts as never. Gains are "
             "geometric means paired by seed, with 95% intervals."
         )
-    return lines + [f"Data: {comparison.data}"] * bool(comparison.data)
+    if comparison.data:
+        lines.append(f"Data: {comparison.data}")
+    return lines + comparison.energy_models
 
 
 def sentence(comparison: Comparison) -> str:

@@ -28,6 +28,7 @@ def _figure(comparison: Comparison, title: str) -> tuple[Figure, Any]:
     figure, (axes,) = style.new_figure(9.5, 5.2)
     figure.suptitle(style.plain(comparison.data), fontsize=11)
     axes.set_title(title, fontsize=9)
+    style.add_footer(figure, comparison.energy_models)
     return figure, axes
 
 
@@ -49,10 +50,13 @@ def accuracy_bands(comparison: Comparison) -> Figure:
         look = {"color": colours[contender.label]}
         axes.plot(energy_j, np.median(held, axis=0), label=style.plain(contender.label, 40), **look)
         axes.fill_between(energy_j, held.min(axis=0), held.max(axis=0), alpha=0.12, lw=0, **look)
-    axes.axhline(100 * terms.target, color="0.4", linestyle=":", linewidth=1)
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], 80 * terms.target))
-    axes.set_ylim(top=min(axes.get_ylim()[1], axes.dataLim.y1 + 1))
-    axes.set(xlabel="Cumulative energy (J)", ylabel=f"Accuracy, mean of the last {terms.hold} (%)")
+    axes.axhline(terms.shown_target, color="0.4", linestyle=":", linewidth=1)
+    quality = style.plain(f"{terms.metric.title}, mean of the last {terms.hold}")
+    if not terms.metric.name:
+        quality += " (%)"
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 80 * terms.target))
+        axes.set_ylim(top=min(axes.get_ylim()[1], axes.dataLim.y1 + 1))
+    axes.set(xlabel="Cumulative energy (J)", ylabel=quality)
     return _finish(figure, "x")
 
 
@@ -64,7 +68,7 @@ def _on_one_grid(ledgers: list[Ledger], hold: int) -> tuple[Floats, Floats]:
     first_j = max(curve.energy_j[0] for curve in curves)
     energy_j = np.unique(np.concatenate([curve.energy_j for curve in curves]))
     energy_j = energy_j[(energy_j >= first_j) & (energy_j > 0)]
-    return energy_j, np.array([np.interp(energy_j, c.energy_j, c.per_cent) for c in curves])
+    return energy_j, np.array([np.interp(energy_j, c.energy_j, c.values) for c in curves])
 
 
 def energy_against_time(comparison: Comparison) -> Figure:
@@ -85,7 +89,7 @@ def energy_against_time(comparison: Comparison) -> Figure:
     if span_j := series.span_of([y for line in axes.lines for y in np.ravel(line.get_ydata())]):
         axes.set_ylim(span_j)
     axes.axvline(terms.budget_s, color="0.4", linestyle=":", linewidth=1)
-    axes.set(xlabel="Time allowed (s)", ylabel=f"Energy to {terms} (J)")
+    axes.set(xlabel="Time allowed (s)", ylabel=style.plain(f"Energy to {terms} (J)"))
     return _finish(figure, "xy")
 
 

@@ -1,10 +1,11 @@
 """What all figures and tables share: colours, and what they must say of a run."""
 
+from collections import Counter
+from collections.abc import Iterable
+
 from fl_mmimo.cell.idle_energy import COSTS
-from fl_mmimo.cell.work_mix import ESTIMATE
-from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.messages import Source
-from fl_mmimo.rounds.turns import HEARD
+from fl_mmimo.records.ledger import Ledger, energy_model_of
+from fl_mmimo.rounds.turns import HEARD, Outcome, Phase, Source
 
 PART_STYLES = {
     "downlink_j": ("downlink", "#332288"),
@@ -23,26 +24,32 @@ SERIES_COLOURS = (
 
 
 _CAVEATS = {
-    Source.GUESS: "Computing is a guess: measure it, or declare it.",
+    Source.GUESS: "Computing is a guess by an earlier release.",
     Source.PARTLY_MEASURED: "Computing is too low: some of the work couldn't be counted.",
     Source.CPU_TIME: "Computing is measured CPU time, which doesn't repeat.",
     Source.ESTIMATED: "Activations and parameter updates are estimated from the FLOPs.",
 }
 
 
-def metric_name(ledger: Ledger) -> str | None:
-    """The name of the run's metric, unless that is an accuracy."""
-    key = ledger.settings.get("accuracy_key")
-    return key if key and "acc" not in key.lower() else None
+def footer(ledgers: Iterable[Ledger]) -> list[str]:
+    """What must stand beside these runs' totals: their energy models, and their caveats."""
+    own = [(energy_model_of(ledger), caveats(ledger)) for ledger in ledgers]
+    return list(
+        dict.fromkeys([*(model for model, _ in own), *(c for _, each in own for c in each)])
+    )
 
 
 def caveats(ledger: Ledger) -> list[str]:
-    """Warnings for a plot or a table, on how the work of the clients that replied was found."""
+    """Warnings for a plot or a table: how the clients' work was found, and who was dropped."""
     sources = {row["cycles_source"] for row in ledger.clients if row["outcome"] in HEARD}
     settings, cell = ledger.settings, ledger.settings["scenario"]
     declared = cell["cycles_per_sample"] or cell["devices"] == "paper"
     if "unrecorded" in sources and not (declared or settings["client_table"] or settings["data"]):
         sources.add(Source.GUESS)
-    if ESTIMATE in settings.get("notes", ()):
+    if "estimated-counts" in settings["note_codes"]:
         sources.add(Source.ESTIMATED)
-    return [text for source, text in _CAVEATS.items() if source in sources]
+    found = [text for source, text in _CAVEATS.items() if source in sources]
+    outcomes = Counter(row["outcome"] for row in ledger.clients if row["phase"] == Phase.TRAIN)
+    if share := outcomes[Outcome.DROPPED] / max(outcomes.total(), 1):
+        found.append(f"The deadline dropped {100 * share:.3g}% of the chosen clients.")
+    return found

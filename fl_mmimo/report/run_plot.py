@@ -7,7 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fl_mmimo.records.ledger import Ledger, held_accuracies
+from fl_mmimo.records import folder
+from fl_mmimo.records.ledger import Ledger, metric_of
+from fl_mmimo.records.metric import Metric, held_accuracies
 from fl_mmimo.records.rows import PARTS_OF_DEVICES, Row
 from fl_mmimo.report import labels, style
 
@@ -17,6 +19,16 @@ class _Curve(NamedTuple):
     rows: list[Row]
     line: dict[str, Any]
     optimal: bool
+    factor: int  # by which its metric is shown
+
+
+def save_in_folder(ledger: Ledger) -> None:
+    """Write a run's plot into its folder."""
+    assert ledger.folder is not None
+    # Another thread may add rounds meanwhile.
+    snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
+    style.save(draw_runs([snapshot]), ledger.folder / folder.PLOT)
+    folder.catch_up_all(ledger.folder)
 
 
 def draw_runs(ledgers: Sequence[Ledger], hold: int | None = None) -> Figure:
@@ -29,10 +41,9 @@ def draw_runs(ledgers: Sequence[Ledger], hold: int | None = None) -> Figure:
         style.plain(" | ".join(dict.fromkeys(map(_caption, ledgers))), 130), fontsize=11
     )
     if curves:
-        _progress(left, curves, list(dict.fromkeys(map(labels.metric_name, ledgers))), hold)
+        _progress(left, curves, list(map(metric_of, ledgers)), hold)
         _split(right, curves)
-    if caveats := dict.fromkeys(each for ledger in ledgers for each in labels.caveats(ledger)):
-        figure.supxlabel(" ".join(caveats), fontsize=10, color="#B00020")
+    style.add_footer(figure, labels.footer(ledgers))
     return figure
 
 
@@ -63,21 +74,26 @@ def _curves(ledgers: Sequence[Ledger], index: int, hold: int) -> list[_Curve]:
             line |= {"marker": "os^Dv*PX"[index % 8], "markevery": 0.15, "markersize": 5}
         rows = _with_held_accuracy(ledger.rows_of(scheme), hold)
         if rows := [row for row in rows if row["cumulative_energy_j"] > 0]:
-            curves.append(_Curve(style.plain(label, 40), rows, line, scheme.method != "heuristic"))
+            curves.append(
+                _Curve(
+                    style.plain(label, 40),
+                    rows,
+                    line,
+                    scheme.method != "heuristic",
+                    metric_of(ledger).factor,
+                )
+            )
     return curves
 
 
-def _progress(
-    axes: Axes, curves: Sequence[_Curve], metrics: Sequence[str | None], hold: int
-) -> None:
+def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[Metric], hold: int) -> None:
     scores = [row["accuracy"] for curve in curves for row in curve.rows]
     scores = [score for score in scores if score is not None]
-    scale = 100 if scores and max(scores) <= 1 and not any(metrics) else 1
 
     def draw(on: Axes, curve: _Curve) -> tuple[list[float], list[float]]:
         rows = [row for row in curve.rows if not scores or row["accuracy"] is not None]
         energy_j = [row["cumulative_energy_j"] for row in rows]
-        height = [scale * row["accuracy"] if scores else row["round"] for row in rows]
+        height = [curve.factor * row["accuracy"] if scores else row["round"] for row in rows]
         dots: dict[str, Any] = {"marker": "o", "markersize": 4} if len(rows) < 8 else {}
         on.plot(energy_j, height, label=curve.label, **(dots | curve.line))
         return energy_j, height
@@ -86,8 +102,10 @@ def _progress(
         draw(axes, curve)
     style.log_scale(axes, "x")
     axes.set_xlabel("Cumulative energy (J)")
-    quality = " / ".join(each or "Accuracy" for each in metrics)
-    quality += f", mean of the last {hold}" * (hold > 1) + " (%)" * (scale == 100)
+    quality = " / ".join(dict.fromkeys(each.title for each in metrics))
+    quality += f", mean of the last {hold}" * (hold > 1) + (
+        "" if any(each.name for each in metrics) else " (%)"
+    )
     axes.set_ylabel(style.plain(quality, 50) if scores else "Round")
     optimal = [curve for curve in curves if curve.optimal]
     zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10

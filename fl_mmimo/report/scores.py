@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.records.rows import Row
+from fl_mmimo.records.ledger import Ledger, energy_model_of
+from fl_mmimo.records.metric import Metric
+from fl_mmimo.records.rows import Row, Status
 
 FIGURES = ("equal_time_j", "energy_j", "time_s", "rounds", "accuracy", "jain", "cohort", "alive")
 TO_THE_TARGET = FIGURES[:4]
@@ -19,10 +20,17 @@ class Terms(NamedTuple):
     target: float  # a fraction, unless the metric is no accuracy
     hold: int
     budget_s: float
+    metric: Metric
+
+    @property
+    def shown_target(self) -> float:
+        """The target on a plot's scale, which is per cent for an accuracy."""
+        return self.target if self.metric.name else 100 * self.target
 
     def __str__(self) -> str:
-        target = f"{100 * self.target:g}%" if self.target <= 1 else f"{self.target:g}"
-        return target + f", held for {self.hold} evaluations" * (self.hold > 1)
+        return self.metric.goal(self.target) + (
+            f", held for {self.hold} evaluations" if self.hold > 1 else ""
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +53,7 @@ class Score:
     @property
     def failed(self) -> bool:
         """Whether it broke off short of the target."""
-        ended = self.ledger.settings["status"].startswith(("failed", "interrupted"))
+        ended = self.ledger.settings["status_code"] in (Status.FAILED, Status.INTERRUPTED)
         return ended and self.energy_j == math.inf
 
 
@@ -82,6 +90,12 @@ class Comparison(NamedTuple):
     def ranked(self) -> list[Contender]:
         """The contenders, with the cheapest first."""
         return sorted(self.contenders, key=lambda each: (each.median(), each.median("energy_j")))
+
+    @property
+    def energy_models(self) -> list[str]:
+        """What the runs' joules count, in a sentence for each model among them."""
+        ledgers = (score.ledger for each in self.contenders for score in each.scores)
+        return list(dict.fromkeys(map(energy_model_of, ledgers)))
 
     @property
     def data(self) -> str:

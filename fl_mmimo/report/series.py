@@ -9,7 +9,8 @@ from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.physics.problem import Floats
-from fl_mmimo.records.ledger import Ledger, held_accuracies
+from fl_mmimo.records.ledger import Ledger, metric_of
+from fl_mmimo.records.metric import held_accuracies
 from fl_mmimo.report import labels
 from fl_mmimo.report.scores import Comparison, Contender, Score
 
@@ -22,14 +23,13 @@ class Held(NamedTuple):
     rounds: list[int]
     energy_j: list[float]
     time_s: list[float]
-    per_cent: list[float]
+    values: list[float]
 
 
 def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> Held:
     """A run's held accuracy against its rounds, joules and seconds, by default for the lead."""
     found = list(held_accuracies(ledger.rows_of(scheme), hold))
-    fraction = max((row["accuracy"] or 0 for row in ledger.rounds), default=0) <= 1
-    unit = 100 if fraction and not labels.metric_name(ledger) else 1
+    unit = metric_of(ledger).factor
     keys = ("round", "cumulative_energy_j", "cumulative_time_s")
     rounds, energy_j, time_s = ([row[key] for row, _ in found] for key in keys)
     return Held(rounds, energy_j, time_s, [unit * mean for _, mean in found])

@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,9 @@ def spelt_out(text: str) -> str:
     lacking = {each for each in text if not each.isascii() and _family_with(each) is None}
     if lacking:
         warn(
+            "missing-font",
             "No installed font has some characters of a label, so the plot shows their codes. "
-            "Install one that does, such as Noto Sans CJK, and clear matplotlib's font cache."
+            "Install one that does, such as Noto Sans CJK, and clear matplotlib's font cache.",
         )
     return "".join(f"<{ord(each):04X}>" if each in lacking else each for each in text)
 
@@ -73,6 +75,12 @@ def new_figure(
         axes.grid(color="0.9", linewidth=0.6)
         axes.set_axisbelow(True)
     return figure, panels
+
+
+def add_footer(figure: Figure, sentences: Iterable[str]) -> None:
+    """Write the energy model and any caveats below a figure."""
+    width = int(14 * figure.get_figwidth())
+    figure.supxlabel(plain(" ".join(sentences), width), fontsize=9, color="0.25")
 
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.physics.energy import counted_parts
 from fl_mmimo.report import style
 from fl_mmimo.report.series import bars
 
@@ -45,4 +46,6 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
         "Each lane: download (thick), computing (thin), upload (thick). White lines part sessions.",
         fontsize=9,
     )
+    parts = (part for each in allocations for part, j in each.energy_parts_j.items() if j)
+    style.add_footer(figure, [f"Energy model: {counted_parts(dict.fromkeys(parts))}."])
     return figure

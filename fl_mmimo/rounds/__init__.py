@@ -1,1 +1,1 @@
-"""One round: what the server knows, planning, settling, and the policy's view."""
+"""One round: what the server knows, its plan, the clients' replies, and settling."""

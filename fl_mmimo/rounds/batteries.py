@@ -11,35 +11,34 @@ from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
 from fl_mmimo.compression.costs import Rates
 from fl_mmimo.physics.problem import Floats, Mask
-from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.history import RECENT_ROUNDS
-from fl_mmimo.rounds.lone_turns import OwnCost
-from fl_mmimo.rounds.situation import Situation
-from fl_mmimo.rounds.turns import Outcome, Turn
+from fl_mmimo.rounds.estimates import Estimates
+from fl_mmimo.rounds.history import RECENT_ROUNDS, Situation
+from fl_mmimo.rounds.lone_turns import LoneTurns
+from fl_mmimo.rounds.turns import Exchange, Outcome
 from fl_mmimo.rounds.workload import Load, Workload
 
 
-def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
+def gone_flat(now: Situation, rules: Rules, training: Sequence[Exchange]) -> Mask:
     """The clients that couldn't pay for the lightest recent turn, even with the cell to themselves.
 
-    `turns` are this round's turns of training.
+    `training` has this round's exchange of training, if it had one.
     """
     if not now.world.has_batteries:
         return np.zeros(now.world.count, dtype=bool)
     # Whatever a lone turn would cost, these can't pay for the turns that they really get.
     flat = now.history.column("refusals") >= RECENT_ROUNDS
     workload = _lightest(now, rules)
-    own, battery_j = workload.own, now.battery_j
+    own, battery_j = workload.alone, now.battery_j
     able = now.alive & np.isfinite(own.energy_j)  # being too slow isn't the battery's fault
     # For one client a design and its stand-in are the same.
     at_risk = np.flatnonzero(able & (battery_j < _ceiling_j(own))).tolist()
     judges = dict.fromkeys(at_risk, Scheme(now.design.stand_in.name, rules.lead.quick_method))
     if rules.lead.is_own:  # it may cost anything and be slow, so it judges where there is a sign
-        short = (
-            t for t in turns if t.outcome is Outcome.BATTERY or t.device_j > battery_j[t.client]
-        )
-        judges |= {turn.client: rules.lead for turn in short if able[turn.client]}
+        for exchange in training:
+            short = [t.client for t in exchange.turns if t.outcome is Outcome.BATTERY]
+            short += [c for c, paid_j in exchange.device_j.items() if paid_j > battery_j[c]]
+            judges |= {client: rules.lead for client in short if able[client]}
     for client, scheme in judges.items():
         alone = replace(rules, schemes=(scheme,))
         with naming_clients([client]):
@@ -48,7 +47,7 @@ def gone_flat(now: Situation, rules: Rules, turns: Sequence[Turn]) -> Mask:
 
 
 def _lightest(now: Situation, rules: Rules) -> Workload:
-    """Each client's least load under the recent orders.
+    """Each client's certain load under the recent orders.
 
     A passing fade kills no battery: a client has the better of its gain now and its mean so far.
     """
@@ -60,9 +59,11 @@ def _lightest(now: Situation, rules: Rules) -> Workload:
     counts = {min(filter(None, (each.fewest_samples for each in recent)), default=None)}
     counts |= {None for each in recent if each.had_usual_turn}
     supposed = (replace(now, rates=rates, orders={}, samples_for_all=count) for count in counts)
-    workloads = [Beliefs.of_pool(each).workload(1, rules.extends) for each in supposed]
+    workloads = [
+        Estimates(each).workload(1, rules.overtime_price_w, rules.extends) for each in supposed
+    ]
     mean_db = history.gain_sum_db / np.where(history.gains_seen > 0, history.gains_seen, np.nan)
-    least = Load(*np.min([each.least for each in workloads], axis=0))
+    least = Load(*np.min([each.certain for each in workloads], axis=0))
     return replace(workloads[0], gain_db=np.fmax(now.world.gain_db, mean_db), load=least)
 
 
@@ -80,11 +81,17 @@ def _too_dear(workload: Workload, client: int, rules: Rules, now: Situation) -> 
     sharers = max([1, *(each.cohort_size for each in recent)])
     station_w, price_w = problem.bs_circuit_w / sharers, problem.time_price_w / sharers
     shared = replace(problem, bs_circuit_w=station_w, time_price_w=price_w)
-    longest_s = min(max([0.0, *(each.latency_s for each in recent)]), problem.deadline_s)
+    longest_s = max([0.0, *(each.latency_s for each in recent)])
+    if rules.overtime_price_w is None:
+        longest_s = min(longest_s, problem.deadline_s)
+    else:
+        rules = replace(rules, overtime_price_w=rules.overtime_price_w / sharers)
     try:
-        found = rules.lead_allocation(shared) if rules.extends else allocate(shared, *rules.lead)
-        hurried = station_w + price_w > 0 and found.latency_s < longest_s
-        if hurried and overdraws(found):
+        found = (
+            rules.allocation(shared, rules.lead) if rules.extends else allocate(shared, *rules.lead)
+        )
+        priced_w = found.problem.bs_circuit_w + found.problem.time_price_w
+        if priced_w > 0 and found.latency_s < longest_s and overdraws(found):
             unhurried = replace(problem, bs_circuit_w=0.0, time_price_w=0.0, deadline_s=longest_s)
             found = allocate(unhurried, *rules.lead)
     except InfeasibleError:
@@ -92,7 +99,7 @@ def _too_dear(workload: Workload, client: int, rules: Rules, now: Situation) -> 
     return overdraws(found)
 
 
-def _ceiling_j(own: OwnCost) -> Floats:
+def _ceiling_j(own: LoneTurns) -> Floats:
     """An upper bound on a lone client's battery cost, which spares the allocator most clients.
 
     The optimum costs no more than the estimate's schedule with the base station's circuits. The
@@ -100,7 +107,7 @@ def _ceiling_j(own: OwnCost) -> Floats:
     """
     cell = own.cell
     full_power_j = cell.ue_power_w / own.hardware.ue_efficiency * own.uplink_bits / own.uplink_bps
-    latency_w = cell.bs_circuit_w + cell.time_price_w
+    latency_w = cell.bs_circuit_w + cell.time_price_w + (own.overtime_price_w or 0)
     return (
         2 * own.energy_j + latency_w * own.allowed_s + full_power_j + own.lasting_j(own.allowed_s)
     )

@@ -1,4 +1,4 @@
-"""What becomes of a cohort that can't meet the deadline."""
+"""The time that a round gets: what a stated deadline allows, or else what is worth its price."""
 
 import bisect
 import math
@@ -10,23 +10,27 @@ from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
 from fl_mmimo.physics.problem import Problem, client_arrays
-from fl_mmimo.rounds.lone_turns import EXTENSION, LONGEST_ROUND_S
+from fl_mmimo.rounds.lone_turns import BARELY, EXTENSION, LONGEST_ROUND_S
+from fl_mmimo.rounds.turns import Timed
 from fl_mmimo.rounds.workload import Workload
 
 ON_INFEASIBLE = ("drop", "extend", "raise")
 TELLING_REPLIES = 3  # the median of fewer says little of a typical client
-BARELY = 1.001  # a late round's share of its shortest deadline; at 1 a solver has no room
+HORIZON = 4.0  # a limit of so many times a round's length doesn't bind, and keeps newton quick
+
+Solved = dict[tuple[Problem, Scheme], Allocation]
 
 
 @dataclass(frozen=True)
 class Rules:
-    """A run's schemes and its answer to a missed deadline.
+    """A run's schemes, and the time that each gets.
 
-    The first scheme decides the cohort and the deadline. The others are only charged.
+    The first scheme decides the cohort. For that cohort, no scheme depends on any other.
     """
 
     schemes: tuple[Scheme, ...]
     on_infeasible: str
+    overtime_price_w: float | None  # None under a stated deadline
 
     @property
     def lead(self) -> Scheme:
@@ -36,15 +40,40 @@ class Rules:
     @property
     def extends(self) -> bool:
         """Whether a slow cohort gets more time, and so is neither cut nor late."""
-        return self.on_infeasible == "extend"
+        return self.overtime_price_w is not None or self.on_infeasible == "extend"
 
-    def lead_allocation(self, problem: Problem) -> Allocation:
-        """The leading scheme's allocation: in time, or extended, or as little late as can be."""
-        return stretched(problem, self.lead, EXTENSION if self.extends else BARELY, LONGEST_ROUND_S)
+    def allocation(
+        self, problem: Problem, scheme: Scheme, solved: Solved | None = None
+    ) -> Allocation:
+        """One scheme's allocation of a round. `solved` keeps those that are needed again."""
+        solved = {} if solved is None else solved
+        if (found := solved.get((problem, scheme))) is not None:
+            return found
+        if self.overtime_price_w is None:
+            found = stretched(problem, scheme, EXTENSION if self.extends else BARELY)
+        elif scheme.method == "newton":
+            found = with_overtime(problem, scheme.design, self.overtime_price_w)
+        else:  # other methods can't weigh a price
+            best = self.allocation(problem, Scheme(scheme.design, "newton"), solved)
+            found = stretched(replace(problem, deadline_s=best.latency_s), scheme, BARELY)
+        solved[problem, scheme] = found
+        return found
 
-    def further_allocations(self, problem: Problem) -> dict[Scheme, Allocation]:
-        """The other schemes' allocations of the lead's round, each as little late as it can be."""
-        return {each: stretched(problem, each, BARELY) for each in self.schemes[1:]}
+    def timed(self, problem: Problem, solved: Solved) -> dict[Scheme, Timed]:
+        """Every scheme's allocation of a round, with the time that it was allowed."""
+        return {
+            scheme: self.time_of(self.allocation(problem, scheme, solved), problem.deadline_s)
+            for scheme in self.schemes
+        }
+
+    def time_of(self, allocation: Allocation, deadline_s: float) -> Timed:
+        """An allocation with the time that it was allowed. `deadline_s` is the scenario's."""
+        given_s, latency_s = allocation.problem.deadline_s, allocation.latency_s
+        if self.overtime_price_w is not None:
+            return Timed(allocation, max(deadline_s, latency_s))
+        if self.extends or given_s == deadline_s:
+            return Timed(allocation, given_s)
+        return Timed(allocation, deadline_s, latency_s - deadline_s)
 
     def too_slow(self, workload: Workload, cohort: Sequence[int]) -> list[int]:
         """The few clients without whom the rest of the cohort meets the deadline."""
@@ -105,19 +134,36 @@ def rounded_up_s(time_s: float) -> float:
     return float(f"{math.ceil(time_s / digit_s) * digit_s:.2g}")
 
 
-def stretched(
-    problem: Problem, scheme: Scheme, stretch: float, longest_s: float = math.inf
-) -> Allocation:
+def with_overtime(problem: Problem, design: str, price_w: float) -> Allocation:
+    """The allocation that minimises its joules plus a price for each second past the deadline.
+
+    The least energy is convex in the time. So if a round ends early even when all its seconds have
+    that price, it never pays to go past the deadline, and the time until then is free.
+    """
+    priced_w, limit_s = problem.time_price_w + price_w, HORIZON * problem.deadline_s
+    while True:
+        priced = replace(problem, time_price_w=priced_w, deadline_s=limit_s)
+        found = stretched(priced, Scheme(design, "newton"), HORIZON)
+        limit_s = found.problem.deadline_s
+        if found.latency_s < 0.9 * limit_s:
+            break
+        limit_s *= HORIZON
+    if found.latency_s * BARELY >= problem.deadline_s:
+        return found
+    return stretched(problem, Scheme(design, "newton"), BARELY)
+
+
+def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
     """The allocation, in `stretch` times the shortest deadline if the problem's is too short."""
     try:
         return allocate(problem, *scheme)
     except InfeasibleError as error:
         shortest_s = error.shortest_deadline_s
-    if shortest_s > longest_s:
+    if shortest_s > LONGEST_ROUND_S:
         raise InfeasibleError(
-            f"This round needs {shortest_s:.3g} s, and a deadline is extended to no more than a "
-            f"day. Its weakest gain is {min(problem.gain_db):.4g} dB and its most work "
-            f"{max(problem.cycles):.3g} cycles. Check those, or leave such clients out with "
+            f"This round needs {shortest_s:.3g} s, and none gets more than a day. Its weakest "
+            f"gain is {min(problem.gain_db):.4g} dB and its most work {max(problem.cycles):.3g} "
+            "cycles. Check those, or leave such clients out with a deadline_s and "
             "on_infeasible='drop'.",
             shortest_s,
         )

@@ -1,19 +1,25 @@
-"""A run's per-client record of work, sizes, losses and spent energy, kept between rounds."""
+"""What the server knows: each client's record from earlier rounds, and the present round."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.cell.idle_energy import Memories
+from fl_mmimo.allocation.designs import Design
+from fl_mmimo.cell.devices import FLOPS_PER_CYCLE
+from fl_mmimo.cell.idle_energy import Clock, Memories
 from fl_mmimo.cell.population import World
+from fl_mmimo.compression.costs import Rates
 from fl_mmimo.physics.energy import freeze_arrays
 from fl_mmimo.physics.problem import Floats, Ints, Mask
-from fl_mmimo.rounds.messages import Download, Reply, Source
-from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, USED, Exchange, Outcome, Phase, Turn
+from fl_mmimo.rounds.model_size import Download
+from fl_mmimo.rounds.orders import Order
+from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, USED, Exchange, Outcome, Phase, Source, Turn
 
 RECENT_ROUNDS = 10
+Changes = dict[str, float | None]  # by field of `Known`; None leaves a field as it is
 
 
 class Known(NamedTuple):
@@ -30,10 +36,12 @@ class Known(NamedTuple):
     upload_share: Floats  # of its download
     loss: Floats
     loss_rms: Floats
-    cycles_per_sample: Floats  # as measured, over one pass
+    flops: Floats
+    asked_samples: Floats
+    cycles_per_sample: Floats  # of its FLOPs alone
     activations_per_flop: Floats
     updates_per_flop: Floats  # of parameters
-    timed: Floats  # 1 if that was by the clock
+    timed: Floats  # 1 if its work was CPU time
     ignores_orders: Floats  # 1 if it did other work than the samples last ordered
     # These start at zero.
     last_round: Floats  # in which it was chosen
@@ -91,8 +99,6 @@ class History:
         lasting: Iterable[Memories] = (),
     ) -> "History":
         """A pool of this size, from some or all of what `arrays()` gave for its first clients."""
-        if "samples_trained" in arrays:  # format 2 began without the next sample
-            arrays = {"next_sample": arrays["samples_trained"], **arrays}
         table = _AT_FIRST.repeat(count, axis=1)
         pool = {name: np.zeros(count, kind) for name, kind in _OF_THE_POOL.items()}
         for name, values in (dict(zip(_ROW, table, strict=True)) | pool).items():
@@ -114,6 +120,14 @@ class History:
         values[self.asked] = self.table[_ROW[name]]
         return values
 
+    def of_client(self, client: int) -> dict[str, float]:
+        """Every field of `Known`, for one client."""
+        at = int(self.asked.searchsorted(client))
+        is_there = at < self.asked.size and self.asked[at] == client
+        return dict(
+            zip(_ROW, (self.table[:, at] if is_there else _AT_FIRST[:, 0]).tolist(), strict=True)
+        )
+
     def among(self, clients: Ints) -> Known:
         """What is known of these clients, which ascend and include all that have been asked."""
         return Known(*self._widened(clients))
@@ -122,28 +136,45 @@ class History:
         """Whether some client has a value above zero in this field of `Known`."""
         return bool((self.table[_ROW[name]] > 0).any())
 
+    @cached_property
+    def most_ignore_orders(self) -> bool:
+        """Whether most of the clients that have answered an order did other work."""
+        ignores = self.table[_ROW["ignores_orders"]]
+        return bool(np.count_nonzero(ignores == 1) > np.count_nonzero(ignores == 0))
+
     def asked_or(self, clients: Iterable[int]) -> Ints:
         """The clients that have been asked, and these."""
-        return np.array(sorted({*self.asked.tolist(), *clients}), dtype=np.int64)
+        is_listed = np.zeros(self.count, dtype=bool)
+        is_listed[self.asked] = is_listed[list(clients)] = True
+        return np.flatnonzero(is_listed)
 
     def after(self, exchange: Exchange, round_: int, model: Download) -> "History":
         """The history with one more exchange behind it."""
-        asked = self.asked_or(turn.client for turn in exchange.turns)
-        table, flat, recent = self._widened(asked), self.flat.copy(), self.recent
-        places = asked.searchsorted([turn.client for turn in exchange.turns])
-        for turn, place in zip(exchange.turns, places.tolist(), strict=True):
-            entries = dict(zip(_ROW, table[:, place].tolist(), strict=True))
-            entries["spent_j"] += turn.device_j
-            if turn.outcome is Outcome.EXHAUSTED:
-                flat[turn.client] = True
-            if exchange.phase is Phase.TRAIN:
-                shown = _download(turn, model) | _reply(turn, model) | _counts(turn, entries)
-                entries |= {name: value for name, value in shown.items() if value is not None}
-                entries["last_round"] = round_
-            table[:, place] = list(entries.values())
-        if exchange.phase is Phase.TRAIN and exchange.turns:
+        training, device_j = exchange.phase is Phase.TRAIN, exchange.device_j
+        changes: dict[int, Changes] = {}
+        for turn, before in zip(exchange.turns, self._entries(exchange.turns), strict=True):
+            own = changes[turn.client] = {**before}
+            own["spent_j"] = before["spent_j"] + device_j.get(turn.client, 0.0)
+            if training:
+                own["last_round"] = round_
+                shown = _shown_by(turn, model) | _counts(turn, before)
+                own |= {name: value for name, value in shown.items() if value is not None}
+        flat, recent = self.flat, self.recent
+        if exhausted := [t.client for t in exchange.turns if t.outcome is Outcome.EXHAUSTED]:
+            flat = flat | np.isin(np.arange(self.count), exhausted)
+        if training and exchange.turns:
             recent = (*recent, _precedent(exchange))[-RECENT_ROUNDS:]
+        asked, table = self._table_with(changes)
         return replace(self, asked=asked, table=table, flat=flat, recent=recent)
+
+    def knowing(self, turns: Sequence[Turn], model: Download) -> "History":
+        """The history with what these turns' replies show, before their round is settled."""
+        changes: dict[int, Changes] = {}
+        for turn, before in zip(turns, self._entries(turns), strict=True):
+            shown = _shown_by(turn, model)
+            changes[turn.client] = {**before, **{k: v for k, v in shown.items() if v is not None}}
+        asked, table = self._table_with(changes)
+        return replace(self, asked=asked, table=table)
 
     def after_round(self, world: World, flat: Mask) -> "History":
         """The history with a round's gains, and the batteries that it has left flat."""
@@ -156,65 +187,72 @@ class History:
             gains_seen=self.gains_seen + np.isfinite(world.gain_db),
         )
 
+    def _entries(self, turns: Iterable[Turn]) -> list[dict[str, float]]:
+        return [self.of_client(turn.client) for turn in turns]
+
+    def _table_with(self, entries: Mapping[int, Changes]) -> tuple[Ints, Floats]:
+        """The asked clients and their table, with every field of these clients replaced."""
+        table = self._widened(asked := self.asked_or(entries))
+        if entries:
+            table.T[asked.searchsorted(list(entries))] = [
+                list(e.values()) for e in entries.values()
+            ]
+        return asked, table
+
     def _widened(self, clients: Ints) -> Floats:
+        if clients.size == self.asked.size:
+            return self.table.copy()
         table = _AT_FIRST.repeat(clients.size, axis=1)
         table[:, clients.searchsorted(self.asked)] = self.table
         return table
 
 
-def per_sample(reply: Reply, passes: float, samples: float) -> float | None:
-    """A reply's measured cycles per sample and pass, which carry over to other turns."""
-    return reply.cycles / (passes * samples) if reply.cycles is not None and samples else None
-
-
-def _download(turn: Turn, model: Download) -> dict[str, float | None]:
-    offered = turn.offered
-    coded_bits = model.bits * model.shrinkage(turn.order.downlink_bits_per_value)
-    return {
+def _shown_by(turn: Turn, model: Download) -> Changes:
+    """What a turn of training shows of its client's messages, work and loss."""
+    offered, order, reply = turn.offered, turn.order, turn.reply
+    if offered is None or order is None:
+        return {}
+    downlink_bits = offered.bits / model.shrinkage(order.downlink_bits_per_value)
+    shown = {
         # A model that is still empty is no measure of anything.
-        "download_share": offered.bits / coded_bits if model.parameters else None,
+        "download_share": downlink_bits / model.bits if model.parameters else None,
         "parameter_share": offered.parameters / model.parameters if model.parameters else None,
         "epoch_share": offered.epochs and offered.epochs / (model.epochs or 1),
     }
-
-
-def _reply(turn: Turn, model: Download) -> dict[str, float | None]:
-    if turn.reply is None or turn.outcome not in HEARD:
-        return {}
-    downlink_bits = turn.done.downlink_bits / model.shrinkage(turn.order.downlink_bits_per_value)
-    uplink_bits = turn.done.uplink_bits / model.shrinkage(turn.order.uplink_bits_per_value)
-    trained, held, obeyed = turn.effort
-    stated_epochs = trained and held and not obeyed and trained / held / (model.epochs or 1)
-    return {
-        **({"epoch_share": stated_epochs} if stated_epochs else {}),
+    if reply is None or turn.outcome not in HEARD:
+        return shown
+    work, trained, held = reply.work, reply.trained_samples, reply.held_samples
+    uplink_bits = work.uplink_bits / model.shrinkage(order.uplink_bits_per_value)
+    if trained and held and not reply.obeyed and work.samples != held:  # it has stated them
+        shown["epoch_share"] = trained / held / (model.epochs or 1)
+    if trained and work.flops:
+        shown |= {
+            "flops": work.flops,
+            "asked_samples": reply.asked_samples or np.nan,
+            "cycles_per_sample": work.flops / FLOPS_PER_CYCLE / trained,
+            "activations_per_flop": work.activations / work.flops,
+            "updates_per_flop": work.parameter_updates / work.flops,
+            "ignores_orders": None if reply.obeyed is None else not reply.obeyed,
+        }
+    return shown | {
         "samples": held,
-        "ignores_orders": not obeyed if turn.order.samples and held != 0 else None,
         "upload_bits": uplink_bits,
-        "upload_share": uplink_bits / downlink_bits,
-        "loss": turn.reply.loss,
-        "loss_rms": turn.reply.loss_rms or turn.reply.loss,
-        "cycles_per_sample": per_sample(turn.reply, turn.done.passes, turn.done.samples),
-        "activations_per_flop": _per_flop(turn.reply.activations, turn),
-        "updates_per_flop": _per_flop(turn.reply.parameter_updates, turn),
-        "timed": turn.reply.cycles_source is Source.CPU_TIME,
+        "upload_share": max(uplink_bits, 1) / max(downlink_bits, 1),
+        "loss": reply.loss,
+        "loss_rms": reply.loss_rms or reply.loss,
+        "timed": work.cycles_source is Source.CPU_TIME,
     }
 
 
-def _per_flop(count: float | None, turn: Turn) -> float | None:
-    """A count of a turn's work per FLOP, or None for a turn without samples."""
-    if count is None or not (turn.done.samples and turn.done.flops):
-        return None
-    return count / turn.done.flops
-
-
-def _counts(turn: Turn, before: Mapping[str, float]) -> dict[str, float | None]:
+def _counts(turn: Turn, before: Mapping[str, float]) -> Changes:
     if turn.outcome in LEFT_OUT:
         return {"refusals": before["refusals"] + (turn.outcome is Outcome.BATTERY)}
     if turn.outcome not in USED:
         return {"refusals": 0}
-    trained = turn.done.samples * turn.done.passes
+    trained = turn.reply.trained_samples if turn.reply else 0.0
     # Should a client that obeys be taken for one that doesn't, it still gets through its data.
-    advance = turn.effort.trained_samples or turn.order.samples or trained
+    is_stated = turn.work.samples_source is Source.REPORTED and turn.work.samples == trained
+    advance = trained if is_stated else (turn.order and turn.order.samples) or trained
     return {
         "refusals": 0,
         "times_trained": before["times_trained"] + 1,
@@ -224,13 +262,46 @@ def _counts(turn: Turn, before: Mapping[str, float]) -> dict[str, float | None]:
 
 
 def _precedent(exchange: Exchange) -> Precedent:
-    orders = [turn.order for turn in exchange.turns]
-    lead = next(iter(exchange.allocations.values()), None)
+    orders = [turn.order for turn in exchange.turns if turn.order]
     return Precedent(
         min(filter(None, (each.samples for each in orders)), default=None),
         any(each.samples is None for each in orders),
         min(filter(None, (each.downlink_bits_per_value for each in orders)), default=None),
         min(filter(None, (each.uplink_bits_per_value for each in orders)), default=None),
         len(exchange.cohort),
-        lead.latency_s if lead else 0.0,
+        exchange.latency_s,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """The round's channels, the history so far, the server's model and the policy's orders."""
+
+    world: World
+    history: History
+    model: Download
+    design: Design  # the leading one
+    rates: Rates | None = None  # the run's bits a value; None without compression
+    orders: Mapping[int, Order] = field(default_factory=dict)
+    samples_for_all: int | None = None  # a supposed order, for clients without one of their own
+
+    def order_of(self, client: int) -> Order:
+        """A client's order, with the run's own bits where the policy has named none."""
+        return (self.orders.get(client) or Order(client)).under(self.rates)
+
+    def clock(self, place: int = 0) -> Clock:
+        """The lasting costs of the scheme at this place in the run, by default the leading one."""
+        lasting = self.history.lasting
+        return Clock.of(self.world.scenario, lasting[place] if lasting else {})
+
+    @cached_property
+    def battery_j(self) -> Floats:
+        """What is left in each battery; infinite for a client without one."""
+        if not self.world.has_batteries:
+            return self.world.capacity_j
+        return np.maximum(self.world.capacity_j - self.history.column("spent_j"), 0)
+
+    @cached_property
+    def alive(self) -> Mask:
+        """Whose battery hasn't given out."""
+        return ~self.history.flat & (self.battery_j > 0)

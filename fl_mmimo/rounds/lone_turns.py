@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fl_mmimo.allocation.designs import Design
-from fl_mmimo.cell.hardware import Hardware
+from fl_mmimo.cell.devices import Hardware
 from fl_mmimo.cell.idle_energy import Clock
 from fl_mmimo.physics.energy import pilot_radiated_w
 from fl_mmimo.physics.problem import Floats, Ints, Problem
@@ -14,13 +14,14 @@ from fl_mmimo.physics.radio import LoneLinks
 from fl_mmimo.rounds.prices import BitPrices, Units
 
 EXTENSION = 1.25  # an extended round takes this many times its shortest deadline
+BARELY = 1.001  # a late round's share of its shortest deadline; at 1 a solver has no room
 LONGEST_ROUND_S = 86_400.0  # past a day, the input is wrong rather than the round slow
 # The shares of a client's spare time that are tried for its radio; the CPU gets the rest.
 _RADIO_SHARES = np.array([0.0, 0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])[:, None]
 
 
 @dataclass(frozen=True, eq=False)
-class OwnCost:
+class LoneTurns:
     """Estimates of each client's turn without interference.
 
     `cell` gives only the constants and the cohort's size.
@@ -34,6 +35,7 @@ class OwnCost:
     downlink_bits: Floats
     uplink_bits: Floats
     extends: bool
+    overtime_price_w: float | None  # in a run without a stated deadline
     clients: Ints  # their numbers
     clock: Clock
 
@@ -55,7 +57,18 @@ class OwnCost:
 
     @cached_property
     def allowed_s(self) -> Floats:
-        """The deadline, or its extension."""
+        """The deadline or its extension; without one, the time that is worth its price."""
+        if self.overtime_price_w is not None:
+            cell = self.cell
+            price_w = (
+                cell.bs_circuit_w + cell.time_price_w + self.overtime_price_w
+            ) / cell.num_clients
+            _, unit_s, _ = self._units_when_awake(price_w)
+            worth_s = unit_s.turn + unit_s.cycle * self.cycles
+            worth_s += (
+                unit_s.downlink_bit * self.downlink_bits + unit_s.uplink_bit * self.uplink_bits
+            )
+            return np.maximum(np.maximum(worth_s, BARELY * self.fastest_s), cell.deadline_s)
         extended = self.extends & (self.fastest_s >= self.cell.deadline_s)
         return np.where(
             extended & (self.fastest_s <= LONGEST_ROUND_S),
@@ -79,6 +92,16 @@ class OwnCost:
 
     def units(self, client_price_w: float) -> tuple[Units, Units, Units]:
         """The least cost at this price of a second, the time that takes, and the shortest time."""
+        cost, time, fastest = self._units_when_awake(client_price_w)
+        if not self.clock:
+            return cost, time, fastest
+        # What computing adds to a lasting cost is spread evenly over the cycles of a usual turn.
+        delay_s, reach_j = self.clock.delay_s(self.clients), self.lasting_j(0.0)
+        cycle_j = cost.cycle + (self.lasting_j(self.cycles * time.cycle) - reach_j) / self.cycles
+        cost = cost._replace(turn=cost.turn + reach_j + client_price_w * delay_s, cycle=cycle_j)
+        return cost, time._replace(turn=time.turn + delay_s), fastest
+
+    def _units_when_awake(self, client_price_w: float) -> tuple[Units, Units, Units]:
         own = self.hardware
         cpus = own.cpus._replace(cpu_static_w=own.cpu_static_w + client_price_w)
         cpu_hz = cpus.cheapest_hz
@@ -88,13 +111,7 @@ class OwnCost:
         access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
         turn = (self._served_w + client_price_w) * access_s, access_s, access_s
         cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
-        if not self.clock:
-            return cost, time, fastest
-        # What computing adds to a lasting cost is spread evenly over the cycles of a usual turn.
-        delay_s, reach_j = self.clock.delay_s(self.clients), self.lasting_j(0.0)
-        cycle_j = cost.cycle + (self.lasting_j(self.cycles / cpu_hz) - reach_j) / self.cycles
-        cost = cost._replace(turn=cost.turn + reach_j + client_price_w * delay_s, cycle=cycle_j)
-        return cost, time._replace(turn=time.turn + delay_s), fastest
+        return cost, time, fastest
 
     @cached_property
     def _served_w(self) -> Floats:

@@ -5,7 +5,21 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from fl_mmimo.rounds.messages import Download
+
+class Download(NamedTuple):
+    """What goes out to one client, or the round's model as the server holds it."""
+
+    bits: float  # of all that travels
+    parameters: int  # of the model alone
+    epochs: float | None = None  # if the config names them
+    in_float64: bool = False
+    coded_values: int = 0  # that the client has to decode
+
+    def shrinkage(self, bits_per_value: float | None) -> float:
+        """The share of a model's size that is left at this rate, or without coding."""
+        if bits_per_value is None or not self.parameters:
+            return 1.0
+        return bits_per_value * self.parameters / self.bits
 
 
 class Tensor(NamedTuple):
@@ -38,7 +52,6 @@ def download(
         bits=bits_in(sent) + other_bits,
         parameters=values_in(trained),
         epochs=epochs if epochs and epochs > 0 else None,
-        parameters_known=not values_in(trained) or (_plain(trained) and not _twice(trained)),
         in_float64=any(each.dtype == "float64" for each in trained),
     )
 
@@ -75,9 +88,3 @@ def _recoded(own: Tensors, model: Tensors) -> bool:
         max((len(each.shape or ()) for each in part), default=0) for part in (own, model)
     )
     return not _plain(own) or own_rank <= 1 < model_rank
-
-
-def _twice(tensors: Tensors) -> bool:
-    """Whether the second half repeats the shapes of the first, as a control variate does."""
-    shapes = [each.shape for each in tensors]
-    return shapes[: len(shapes) // 2] == shapes[len(shapes) // 2 :]

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import naming_clients
 from fl_mmimo.physics.problem import Problem
-from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.estimates import Estimates
+from fl_mmimo.rounds.history import Situation
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.turns import Outcome, Phase
 from fl_mmimo.rounds.workload import LEAST_BITS, Workload
 
@@ -20,34 +21,42 @@ from fl_mmimo.rounds.workload import LEAST_BITS, Workload
 class Plan:
     """One exchange as the server foresees it."""
 
+    now: Situation
     rules: Rules
-    beliefs: Beliefs
-    workload: Workload
+    phase: Phase
+    offers: Mapping[int, Download]
     cohort: tuple[int, ...]  # by number, as in the allocation
     left_out: Mapping[int, Outcome]
-    _solved: dict[Problem, Allocation] = field(default_factory=dict, init=False)
+    workload: Workload | None = None  # if a deadline or a battery has called for one
+    solved: dict[tuple[Problem, Scheme], Allocation] = field(default_factory=dict, init=False)
 
     def allocation(self, workload: Workload | None = None) -> Allocation:
         """The leading scheme's allocation for the cohort, with the planned workload or another."""
-        problem = (workload or self.workload).problem(self.cohort)
-        if problem not in self._solved:
-            with naming_clients(self.cohort):
-                self._solved[problem] = self.rules.lead_allocation(problem)
-        return self._solved[problem]
+        if (workload := workload or self.workload) is None:
+            estimates = Estimates(self.now, self.phase, self.offers, whole_pool=False)
+            workload = expected_workload(estimates, self.rules, len(self.cohort))
+        with naming_clients(self.cohort):
+            return self.rules.allocation(
+                workload.problem(self.cohort), self.rules.lead, self.solved
+            )
 
 
 def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, Download]) -> Plan:
-    """Plan for as many of these clients as the deadline and their batteries allow."""
+    """Plan for as many of these clients as a stated deadline and their batteries allow."""
     left_out = {
         client: Outcome.UNAVAILABLE if now.alive[client] else Outcome.BATTERY
         for client in offers
         if not (now.alive[client] and now.world.reachable[client])
     }
+    able = sorted(offers.keys() - left_out.keys())
+    plan = Plan(
+        now=now, rules=rules, phase=phase, offers=offers, cohort=tuple(able), left_out=left_out
+    )
+    if rules.extends and not now.world.has_batteries:
+        return plan
     # Until somebody has trained, the deadline is also held against the typical client of the pool.
     first = phase is Phase.TRAIN and not now.history.any("times_trained")
-    beliefs = Beliefs(now, phase, offers, {}, whole_pool=first)
-    able = sorted(offers.keys() - left_out.keys())
-    workload = expected = expected_workload(beliefs, rules, len(able))
+    workload = expected = expected_workload(Estimates(now, phase, offers, first), rules, len(able))
     while True:
         slow = rules.too_slow(workload, able)
         if slow and workload.doubts(able):
@@ -57,14 +66,13 @@ def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, D
             raise rules.missed(expected, able)
         if slow and first:
             _refuse_hopeless(rules, expected, able)
-        plan = Plan(
-            rules=rules,
-            beliefs=beliefs,
+        plan = replace(
+            plan,
             workload=workload,
             cohort=tuple(client for client in able if client not in slow),
             left_out=left_out | dict.fromkeys(slow, Outcome.DROPPED),
         )
-        if (poorest := _overdrawn(plan)) is None:
+        if (poorest := _overdrawn(plan, workload)) is None:
             return plan
         if workload.doubts([poorest]):
             workload = workload.lowered([poorest])
@@ -73,26 +81,25 @@ def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, D
             able.remove(poorest)
 
 
-def expected_workload(beliefs: Beliefs, rules: Rules, cohort_size: int) -> Workload:
+def expected_workload(estimates: Estimates, rules: Rules, cohort_size: int) -> Workload:
     """The workload to plan with."""
-    workload = beliefs.workload(cohort_size, rules.extends)
-    if not beliefs.training or beliefs.now.history.any("upload_share"):
+    workload = estimates.workload(cohort_size, rules.overtime_price_w, rules.extends)
+    if estimates.phase is not Phase.TRAIN or estimates.now.history.any("upload_share"):
         return workload
-    fastest_s = workload.own.fastest_s
+    fastest_s = workload.alone.fastest_s
     if (fastest_s > workload.deadline_s).sum() <= np.isfinite(fastest_s).sum() / 2:
         return workload
     # The first reply will show whether uploads are that large, if anyone may give it.
-    no_upload = np.full(fastest_s.size, LEAST_BITS)
-    least = workload.least._replace(uplink_bits=no_upload)
-    return replace(workload, find_least=lambda: least)
+    certain = workload.certain._replace(uplink_bits=np.full(fastest_s.size, LEAST_BITS))
+    return replace(workload, find_certain=lambda: certain)
 
 
-def _overdrawn(plan: Plan) -> int | None:
+def _overdrawn(plan: Plan, workload: Workload) -> int | None:
     """The client whose battery falls shortest of its share, if any does."""
-    battery_j = plan.beliefs.now.battery_j[list(plan.cohort)]
+    battery_j = plan.now.battery_j[list(plan.cohort)]
     if np.isinf(battery_j).all():
         return None
-    lacking_j = plan.workload.device_j(plan.cohort, plan.allocation()) - battery_j
+    lacking_j = workload.device_j(plan.cohort, plan.allocation()) - battery_j
     return plan.cohort[int(lacking_j.argmax())] if lacking_j.max() > 0 else None
 
 

@@ -6,94 +6,104 @@ from dataclasses import replace
 import numpy as np
 
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
+from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.physics.problem import Floats
-from fl_mmimo.rounds.beliefs import Beliefs
 from fl_mmimo.rounds.deadlines import TELLING_REPLIES
-from fl_mmimo.rounds.efforts import Effort
-from fl_mmimo.rounds.messages import Reply, Source
+from fl_mmimo.rounds.estimates import REPORT_BITS, Estimates
 from fl_mmimo.rounds.planning import Plan
-from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Turn, charges_by_client
+from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase, Reply, Turn, Work
 from fl_mmimo.rounds.workload import Load, Workload
 
 BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
 
 
 def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Exchange:
-    """Allocate the exchange again, as a scheduler would that knew what the replies show.
+    """Allocate the exchange, as a scheduler would that knew what the replies show.
 
     `summed` says that the updates came as one sum, from which none can be taken out.
     """
-    rules, cohort = plan.rules, list(plan.cohort)
+    rules, cohort, now = plan.rules, list(plan.cohort), plan.now
     replies = {client: replies[client] for client in cohort if client in replies}
-    beliefs = replace(plan.beliefs, replies=replies)
-    workload, exhausted = _within_batteries(plan, _learnt(plan, beliefs), replies, summed)
-    deadline_s, late, allocations = workload.deadline_s, [], {}
+    works, whole = _works(plan, replies)
+    workload, exhausted = _within_batteries(plan, whole, replies, summed)
+    schemes, late = {}, []
     if cohort:
-        lead = allocations[rules.lead] = plan.allocation(workload)
-        in_time = lead.problem
-        if rules.extends:
-            deadline_s = in_time.deadline_s
-        elif in_time.deadline_s > deadline_s:
-            late, in_time = rules.too_slow(workload, cohort), workload.problem(cohort)
         with naming_clients(cohort):
-            allocations |= rules.further_allocations(in_time)
+            schemes = rules.timed(workload.problem(cohort), plan.solved)
+        if schemes[rules.lead].late_s:
+            late = rules.too_slow(workload, cohort)
     outcomes = {**plan.left_out, **_outcomes(plan, replies, late, exhausted, summed)}
-    charges = charges_by_client(cohort, allocations)
-    done = beliefs.work(workload)
-    planned = plan.beliefs.work(plan.workload) if plan.left_out else {}
+    loads = zip(whole.load.cycles.tolist(), *(each.tolist() for each in workload.load), strict=True)
+    done = {
+        client: _as_far_as(works[client], *load) for client, load in zip(cohort, loads, strict=True)
+    }
     turns = (
-        Turn(
-            client=client,
-            offered=beliefs.offers[client],
-            order=beliefs.now.order_of(client),
-            effort=beliefs.samples.efforts.get(client, Effort()),
-            done=(planned if client in plan.left_out else done)[client],
-            reply=replies.get(client),
-            outcome=outcome,
-            charges=charges.get(client) or dict.fromkeys(rules.schemes, Charge()),
-        )
-        for client, outcome in sorted(outcomes.items())
+        Turn(c, outcome, done.get(c, Work()), plan.offers[c], now.order_of(c), replies.get(c))
+        for c, outcome in sorted(outcomes.items())
     )
-    return Exchange(
-        phase=beliefs.phase, turns=tuple(turns), deadline_s=deadline_s, allocations=allocations
-    )
+    return Exchange(plan.phase, tuple(turns), schemes)
 
 
 def missed_deadline(plan: Plan, exchange: Exchange) -> InfeasibleError | None:
     """The error that ends the run, if this training was late and the run can't go on like that."""
-    rules, now = plan.rules, plan.beliefs.now
-    if not exchange.late_s(rules.lead):
+    rules, now = plan.rules, plan.now
+    if not (exchange.schemes and exchange.schemes[rules.lead].late_s):
         return None
-    replies = {turn.client: turn.reply for turn in exchange.turns if turn.reply}
-    workload, heard = pool_workload(plan, replies), list(replies)
+    workload = Workload.of(
+        now, {t.client: t.work for t in exchange.turns if t.client in plan.cohort}
+    )
     if rules.on_infeasible == "raise":
         return rules.missed(workload, plan.cohort)
-    telling = len(heard) >= min(TELLING_REPLIES, now.world.count) and all(
-        turn.offered.parameters_known or turn.done.cycles_source is not Source.GUESS
-        for turn in exchange.turns
-        if turn.reply
-    )
+    heard = [turn.client for turn in exchange.turns if turn.reply]
+    telling = len(heard) >= min(TELLING_REPLIES, now.world.count)
     if telling and not now.history.any("times_trained") and rules.hopeless(workload, heard):
         return rules.too_short(workload, heard, plan.cohort)
     return None
 
 
-def pool_workload(plan: Plan, replies: Mapping[int, Reply]) -> Workload:
-    """The load of every client of the pool, as these replies show or suggest it."""
-    beliefs = replace(plan.beliefs, replies=replies, whole_pool=True)
-    return beliefs.workload(plan.workload.cohort_size, plan.workload.extends)
+def _works(plan: Plan, replies: Mapping[int, Reply]) -> tuple[dict[int, Work], Workload]:
+    """Each client's whole turn by its reply, or else by an estimate; and their workload."""
+    now, training = plan.now, plan.phase is Phase.TRAIN
+    works, estimates = {client: reply.work for client, reply in replies.items()}, None
+    if silent := [client for client in plan.cohort if client not in replies]:
+        heard = [
+            Turn(c, Outcome.TRAINED, reply.work, plan.offers[c], now.order_of(c), reply)
+            for c, reply in replies.items()
+            if training
+        ]
+        learnt = replace(now, history=now.history.knowing(heard, now.model))
+        estimates = Estimates(learnt, plan.phase, plan.offers, whole_pool=False)
+        works |= {client: estimates.work_of(client) for client in silent}
+    for client, work in works.items():
+        if now.rates and training:
+            decoded = plan.offers[client].coded_values
+            encoded = replies[client].coded_values if client in replies else decoded
+            cycles = DECODING.cycles(decoded, work.downlink_bits) if decoded else 0.0
+            cycles += ENCODING.cycles(encoded, work.uplink_bits) if encoded else 0.0
+            works[client] = work._replace(coding_cycles=cycles)
+        elif client in replies and not training:
+            works[client] = work._replace(uplink_bits=work.uplink_bits + REPORT_BITS)
+    workload = Workload.of(now, works := dict(sorted(works.items())))
+    if estimates is None:
+        return works, workload
+    of_pool = estimates.workload(len(works), None, False)
+
+    def certain() -> Load:
+        found = np.array(of_pool.certain)[:, of_pool.clients.searchsorted(workload.clients)]
+        return Load(*np.where(np.isin(workload.clients, silent), found, workload.load))
+
+    return works, replace(workload, find_certain=certain)
 
 
-def _learnt(plan: Plan, beliefs: Beliefs) -> Workload:
-    """The plan's workload with the replies' own work, and with what they suggest of the others."""
-    planned, load = plan.workload, beliefs.likeliest
-
-    def least() -> Load:
-        found, heard = np.array(planned.least), [beliefs.places[c] for c in beliefs.replies]
-        found[:, heard] = np.array(load)[:, heard]
-        return Load(*found)
-
-    return replace(planned, load=load, find_least=least)
+def _as_far_as(
+    work: Work, whole_cycles: float, cycles: float, downlink_bits: float, uplink_bits: float
+) -> Work:
+    """A turn's work with the load that was charged, which is less if the turn was cut short."""
+    work = work._replace(cycles=cycles, downlink_bits=downlink_bits, uplink_bits=uplink_bits)
+    if (share := cycles / whole_cycles) == 1:
+        return work
+    counts = ("flops", "activations", "parameter_updates", "coding_cycles")
+    return work._replace(**{name: share * getattr(work, name) for name in counts})
 
 
 def _within_batteries(
@@ -103,8 +113,8 @@ def _within_batteries(
     cohort, exhausted = list(plan.cohort), set[int]()
     silent = [client for client in cohort if client not in replies]
     if silent and workload.doubts(silent) and plan.rules.too_slow(workload, cohort):
-        workload = workload.lowered(cohort)  # a guess makes no round late
-    battery_j = plan.beliefs.now.battery_j[cohort]
+        workload = workload.lowered(cohort)  # an estimate makes no round late
+    battery_j = plan.now.battery_j[cohort]
     if summed:  # an update that is in the aggregate is charged in full
         battery_j[[client in replies for client in cohort]] = np.inf
 
@@ -131,10 +141,10 @@ def _within_batteries(
 def _outcomes(
     plan: Plan, replies: Mapping[int, Reply], late: list[int], exhausted: set[int], summed: bool
 ) -> dict[int, Outcome]:
-    training = plan.beliefs.phase is Phase.TRAIN
+    training = plan.phase is Phase.TRAIN
 
     def outcome(client: int) -> Outcome:
-        lost = training and plan.beliefs.now.world.drops_out[client]
+        lost = training and plan.now.world.drops_out[client]
         if client in exhausted:
             return Outcome.EXHAUSTED
         if client not in replies:
@@ -147,6 +157,6 @@ def _outcomes(
 
     outcomes = {client: outcome(client) for client in plan.cohort}
     used = [client for client in plan.cohort if outcomes[client] in USED]
-    if training and all(replies[client].samples == 0 for client in used):
+    if training and all(replies[client].weight == 0 for client in used):
         outcomes |= dict.fromkeys(used, Outcome.NO_DATA)  # their weighted mean would divide by zero
     return outcomes

@@ -1,8 +1,9 @@
-"""What happened to one client in one round. Batteries, beliefs and the ledger follow from it."""
+"""What happened to each client in an exchange. Batteries, estimates and the ledger follow it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,7 @@ from fl_mmimo.allocation.audit import audited_bill
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.idle_energy import NO_SURCHARGE, Surcharge
-from fl_mmimo.rounds.efforts import Effort
-from fl_mmimo.rounds.messages import Download, Reply, Source
+from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.orders import Order
 
 
@@ -46,22 +46,61 @@ LEFT_OUT = (Outcome.DROPPED, Outcome.BATTERY, Outcome.UNAVAILABLE)  # nothing wa
 IN_VAIN = tuple(each for each in Outcome if each not in USED + LEFT_OUT)  # charged, but not used
 
 
-class Work(NamedTuple):
-    """One client's part in an exchange."""
+class Source(StrEnum):
+    """Where a figure comes from; docs/work.md explains each."""
 
-    samples: float
-    passes: float
-    cycles: float  # of its own device
-    coding_cycles: float  # a part of them
-    downlink_bits: float
-    uplink_bits: float
-    samples_source: Source
-    cycles_source: Source
-    # The work behind the cycles, which is the same on any device. Coding isn't in it.
-    flops: float
-    activations: float
-    parameter_updates: float
-    counts_source: Source  # of the last two
+    DECLARED = "declared"
+    REPORTED = "reported"
+    MEASURED = "measured"
+    PARTLY_MEASURED = "partly-measured"
+    CPU_TIME = "cpu-time"
+    ORDERED = "ordered"  # samples, by a policy
+    GUESS = "guess"  # for a client that never answered, or in a run of an earlier release
+    ESTIMATED = "estimated"  # activations and parameter updates, from the FLOPs
+    UNRECORDED = "unrecorded"
+    NONE = "none"  # the client was sent nothing
+
+
+class Work(NamedTuple):
+    """One client's part in an exchange, as clients.csv has it. The default is no part at all."""
+
+    samples: float = 0.0  # NaN if nothing tells them
+    downlink_bits: float = 0.0
+    uplink_bits: float = 0.0
+    flops: float = 0.0
+    activations: float = 0.0
+    parameter_updates: float = 0.0
+    coding_cycles: float = 0.0
+    cycles: float = 0.0  # that its device takes for those four
+    samples_source: Source = Source.NONE
+    cycles_source: Source = Source.NONE
+    counts_source: Source = Source.NONE  # of the activations and the parameter updates
+
+
+class Reply(NamedTuple):
+    """What the server has made of a client's answer."""
+
+    work: Work  # without its coding and its device's cycles, which settling adds
+    weight: float | None  # of its update
+    loss: float | None
+    loss_rms: float | None
+    # The next three guide later plans. Where nothing else tells them, they rest on the weight.
+    held_samples: float | None
+    trained_samples: float  # with repeats
+    asked_samples: float | None  # by an order, or else by declared epochs over declared samples
+    obeyed: bool | None  # None without an order of samples
+    coded_values: int = 0
+
+
+class Turn(NamedTuple):
+    """One client in one exchange. A replay knows only the first three."""
+
+    client: int
+    outcome: Outcome
+    work: Work
+    offered: Download | None = None  # and sent, unless the client was left out
+    order: Order | None = None  # with the run's own bits, where the policy named none
+    reply: Reply | None = None  # even if it was lost on its way
 
 
 class Charge(NamedTuple):
@@ -83,9 +122,10 @@ class Charge(NamedTuple):
     bs_circuit_j: float = 0.0
 
 
-def charges_of(allocation: Allocation) -> list[Charge]:
-    """Each client's share, audited."""
+def charges_of(allocation: Allocation, extra: Surcharge = NO_SURCHARGE) -> list[Charge]:
+    """Each client's share of an allocation, audited, and of what lasting costs add to it."""
     bill, down, up = audited_bill(allocation), allocation.downlink, allocation.uplink
+    station_j = extra.station_j / allocation.cpu_hz.size
     columns = [
         (down.power_w * down.duration_s).sum(axis=0) / bill.downlink_s,
         (up.power_w * up.duration_s).sum(axis=0) / bill.uplink_s,
@@ -93,57 +133,56 @@ def charges_of(allocation: Allocation) -> list[Charge]:
         bill.downlink_s,
         bill.compute_s,
         bill.uplink_s,
-        bill.joules.sum(axis=0),
-        bill.device_j,
-        *bill.joules,
+        bill.joules.sum(axis=0) + (extra.device_j + station_j),
+        bill.device_j + extra.device_j,
+        *bill.joules[:-1],
+        bill.joules[-1] + station_j,
     ]
-    return [Charge(*values) for values in np.transpose(columns).tolist()]
+    return list(map(Charge._make, np.array(columns).T.tolist()))
 
 
-def charges_by_client(
-    cohort: Sequence[int], allocations: Mapping[Scheme, Allocation]
-) -> dict[int, dict[Scheme, Charge]]:
-    """Each client's share of each scheme's allocation for this cohort."""
-    shares = {scheme: charges_of(allocation) for scheme, allocation in allocations.items()}
-    return {
-        client: {scheme: own[at] for scheme, own in shares.items()}
-        for at, client in enumerate(cohort)
-    }
+class Timed(NamedTuple):
+    """One scheme's allocation of an exchange, with the time that it was allowed."""
+
+    allocation: Allocation
+    deadline_s: float  # after any extension
+    late_s: float = 0.0
 
 
-@dataclass(frozen=True, kw_only=True)
-class Turn:
-    """One client in one exchange."""
-
-    client: int
-    offered: Download  # and sent, unless the client was left out
-    order: Order  # with the run's own bits, where the policy named none
-    effort: Effort  # empty without a reply
-    done: Work  # as planned, if the client was left out
-    reply: Reply | None  # even if it was lost on its way
-    outcome: Outcome
-    charges: Mapping[Scheme, Charge]  # the leading scheme's comes first
-
-    @property
-    def device_j(self) -> float:
-        """What the battery paid."""
-        return next(iter(self.charges.values())).device_j
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Exchange:
     """One download, computation and upload by a cohort, settled."""
 
     phase: Phase
     turns: tuple[Turn, ...]  # by client, with those left out
-    deadline_s: float  # after any extension
-    allocations: Mapping[Scheme, Allocation]  # the leading scheme first; empty if the cohort is
+    schemes: Mapping[Scheme, Timed]  # the leading one first; empty if the cohort is
     surcharges: Mapping[Scheme, Surcharge] = field(default_factory=dict)  # of lasting costs
 
-    @property
+    @cached_property
     def cohort(self) -> list[int]:
         """The clients that were charged, in the order of the allocations."""
         return [turn.client for turn in self.turns if turn.outcome not in LEFT_OUT]
+
+    @cached_property
+    def charges(self) -> dict[Scheme, dict[int, Charge]]:
+        """Each charged client's share under each scheme."""
+        return {
+            scheme: dict(
+                zip(self.cohort, charges_of(timed.allocation, self.surcharge(scheme)), strict=True)
+            )
+            for scheme, timed in self.schemes.items()
+        }
+
+    @property
+    def device_j(self) -> dict[int, float]:
+        """What each charged client's battery paid, which follows the leading scheme."""
+        lead: dict[int, Charge] = next(iter(self.charges.values()), {})
+        return {client: charge.device_j for client, charge in lead.items()}
+
+    @property
+    def latency_s(self) -> float:
+        """The seconds that the leading scheme took."""
+        return next((each.allocation.latency_s for each in self.schemes.values()), 0.0)
 
     def surcharge(self, scheme: Scheme) -> Surcharge:
         """What lasting costs have added to this scheme's allocation."""
@@ -151,44 +190,14 @@ class Exchange:
 
     def energy_j(self, scheme: Scheme) -> float:
         """All that this scheme was charged."""
-        if not self.allocations:
+        if not self.schemes:
             return 0.0
-        return self.allocations[scheme].energy_j + self.surcharge(scheme).energy_j
-
-    def surcharged(self, surcharges: Mapping[Scheme, Surcharge]) -> "Exchange":
-        """The same exchange, with lasting costs in each client's share."""
-        places = {client: place for place, client in enumerate(self.cohort)}
-
-        def raised(charge: Charge, extra: Surcharge, place: int) -> Charge:
-            device_j = sum(part_j.item(place) for part_j in extra.parts_j.values())
-            station_j = extra.station_j / len(places)
-            return charge._replace(
-                energy_j=charge.energy_j + device_j + station_j,
-                device_j=charge.device_j + device_j,
-                bs_circuit_j=charge.bs_circuit_j + station_j,
-            )
-
-        def of_turn(turn: Turn) -> Turn:
-            if (place := places.get(turn.client)) is None:
-                return turn
-            charges = {
-                key: raised(own, surcharges[key], place) for key, own in turn.charges.items()
-            }
-            return replace(turn, charges=charges)
-
-        return replace(self, turns=tuple(map(of_turn, self.turns)), surcharges=surcharges)
-
-    def late_s(self, scheme: Scheme) -> float:
-        """By how much this scheme missed the deadline."""
-        allocation = self.allocations.get(scheme)
-        if allocation is None or allocation.problem.deadline_s == self.deadline_s:
-            return 0.0
-        return allocation.latency_s - self.deadline_s
+        return self.schemes[scheme].allocation.energy_j + self.surcharge(scheme).energy_j
 
     def discarded(self) -> "Exchange":
         """The same exchange, had the strategy used none of its updates."""
         turns = (
-            replace(turn, outcome=Outcome.DISCARDED) if turn.outcome in USED else turn
+            turn._replace(outcome=Outcome.DISCARDED) if turn.outcome in USED else turn
             for turn in self.turns
         )
         return replace(self, turns=tuple(turns))

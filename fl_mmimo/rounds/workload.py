@@ -1,19 +1,19 @@
 """What each client has to do in one exchange, and the problem that a cohort of them makes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.allocation.designs import Design
 from fl_mmimo.allocation.result import Allocation, bill_of
-from fl_mmimo.cell.hardware import Hardware
-from fl_mmimo.cell.idle_energy import Clock
-from fl_mmimo.cell.scenario import Scenario, deadline_of
+from fl_mmimo.cell.devices import Hardware
+from fl_mmimo.cell.scenario import deadline_of
 from fl_mmimo.physics.problem import Floats, Ints, Mask, Problem, one_or_each
-from fl_mmimo.rounds.lone_turns import OwnCost
+from fl_mmimo.rounds.history import Situation
+from fl_mmimo.rounds.lone_turns import LoneTurns
+from fl_mmimo.rounds.turns import Work
 
 LEAST_BITS = 8.0  # an empty model still takes a message
 
@@ -31,34 +31,61 @@ class Load(NamedTuple):
         return Load(np.maximum(self.cycles, 1), down, up)
 
 
+def cycles_on(hardware: Hardware, works: Iterable[Work]) -> Floats:
+    """The cycles that each of these devices takes for its turn's work, coding included."""
+    counts = [(w.flops, w.activations, w.parameter_updates, w.coding_cycles) for w in works]
+    flops, activations, updates, coding_cycles = np.array(counts).reshape(-1, 4).T
+    cycles: Floats = hardware.cycles(flops, activations, updates) + coding_cycles
+    return cycles
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Workload:
     """The loads of some clients. Arrays have an entry for each of `clients`.
 
-    `least` is below `load` where that rests on a guess which a turn would correct. Nobody is left
-    out, and no battery is flat, on more than `least`: the guess would then stand for good.
+    `certain` is below `load` where that is an estimate which a turn would correct. Nobody is left
+    out, and no battery is flat, on more than `certain`: the estimate would then stand for good.
     """
 
-    scenario: Scenario
-    design: Design  # whose links the estimates for single clients assume
-    cohort_size: int  # assumed by the estimates for single clients
-    extends: bool  # whether a client that is too slow gets more time
+    now: Situation
     clients: Ints  # their numbers, in ascending order
     gain_db: Floats
     hardware: Hardware
     load: Load
-    find_least: Callable[[], Load]  # called only where a deadline or a battery is in the way
-    clock: Clock = field(default_factory=Clock)  # the leading scheme's
+    find_certain: Callable[[], Load]  # called only where a deadline or a battery is in the way
+    # The estimates for single clients assume these.
+    cohort_size: int
+    overtime_price_w: float | None = None
+    extends: bool = False
+
+    @classmethod
+    def of(cls, now: Situation, works: Mapping[int, Work]) -> "Workload":
+        """The workload of turns that have been taken, on these clients' own devices."""
+        clients = np.array(list(works), dtype=np.int64)
+        hardware = now.world.hardware.among(clients)
+        bits = (
+            np.array([getattr(work, link) for work in works.values()]) for link in Load._fields[1:]
+        )
+        load = Load(cycles_on(hardware, works.values()), *bits).usable()
+        return cls(
+            now=now,
+            clients=clients,
+            gain_db=now.world.gain_db[clients],
+            hardware=hardware,
+            load=load,
+            find_certain=lambda: load,
+            cohort_size=max(clients.size, 1),
+        )
 
     @property
     def deadline_s(self) -> float:
         """The scenario's deadline."""
-        return deadline_of(self.scenario)
+        return deadline_of(self.now.world.scenario)
 
     @cached_property
-    def least(self) -> Load:
+    def certain(self) -> Load:
         """The smallest load that each client may turn out to have."""
-        return self.find_least()
+        return self.find_certain()
 
     @cached_property
     def present(self) -> list[int]:
@@ -68,7 +95,7 @@ class Workload:
     @cached_property
     def doubtful(self) -> Mask:
         """Whose load may be less than is thought."""
-        return np.asarray(np.less(self.least, self.load).any(axis=0))
+        return np.asarray(np.less(self.certain, self.load).any(axis=0))
 
     def doubts(self, clients: Sequence[int]) -> bool:
         """Whether the load of any of these clients may be less than is thought."""
@@ -76,12 +103,12 @@ class Workload:
 
     def fastest_s(self, clients: Sequence[int]) -> Floats:
         """How long each of these clients' own rounds takes at full power and speed."""
-        return self.own.fastest_s[self._places(clients)]
+        return self.alone.fastest_s[self._places(clients)]
 
     def lowered(self, clients: Sequence[int] | Ints) -> "Workload":
-        """The workload with these clients at their least."""
+        """The workload with only what is certain for these clients."""
         load, at = np.array(self.load), self._places(clients)
-        load[:, at] = np.minimum(load, self.least)[:, at]
+        load[:, at] = np.minimum(load, self.certain)[:, at]
         return replace(self, load=Load(*load))
 
     def cut_short(self, client: int, progress: float) -> "Workload":
@@ -94,33 +121,34 @@ class Workload:
     def problem(self, cohort: Sequence[int]) -> Problem:
         """The round of these clients, in this order."""
         at = self._places(cohort)
-        return self.scenario.problem(
+        return self.now.world.scenario.problem(
             self.gain_db[at].tolist(),
             cycles=self.load.cycles[at].tolist(),
             downlink_bits=one_or_each(self.load.downlink_bits[at]),
             uplink_bits=one_or_each(self.load.uplink_bits[at]),
-            **self.hardware.keys_for(at),
+            **self.hardware.among(at).problem_keys(),
         )
 
     def device_j(self, cohort: Sequence[int], allocation: Allocation) -> Floats:
         """What each battery of a cohort pays for its allocation, with the lasting costs."""
-        return bill_of(allocation).device_j + self.clock.surcharge(cohort, allocation).device_j
+        extra = self.now.clock().surcharge(cohort, allocation)
+        return bill_of(allocation).device_j + extra.device_j
 
     @cached_property
-    def own(self) -> OwnCost:
+    def alone(self) -> LoneTurns:
         """Quick estimates for each client by itself."""
-        cell = self.scenario
-        count = min(self.cohort_size, self.design.largest_cohort(cell))
-        any_cohort = cell.problem([-100.0] * count, cycles=1.0)
-        return OwnCost(
-            any_cohort,
-            self.design,
+        cell, design = self.now.world.scenario, self.now.design
+        count = min(self.cohort_size, design.largest_cohort(cell))
+        return LoneTurns(
+            cell.problem([-100.0] * count, cycles=1.0),
+            design,
             self.gain_db,
             self.hardware,
             *self.load,
             self.extends,
+            self.overtime_price_w,
             self.clients,
-            self.clock,
+            self.now.clock(),
         )
 
     def _places(self, clients: Sequence[int] | Ints) -> Ints:

@@ -65,6 +65,10 @@ def _settings(name: str, text: str) -> dict[str, Any]:
     defaults = dict(list(inspect.signature(POLICIES[name]).parameters.items())[1:])
     settings: dict[str, Any] = {}
     for key, _, typed in (entry.partition("=") for entry in text.split(",") if entry):
+        if key == "fedscale" and name in ("oort", "eafl"):  # stored runs are named so
+            if parse_value(typed) is True:
+                continue
+            raise InputError(f"{name} has only FedScale's rule. Leave out fedscale={typed}.")
         if key not in defaults:
             if not defaults:
                 raise InputError(f"The policy {name} has no settings. Leave out {key!r}.")

@@ -64,6 +64,14 @@ def fixed_pool(view: SelectionView, samples: int = 64) -> list[Order]:
     """The clients with most data, in every round, each for so many samples."""
     kept = [client for client in view.state.get("pool", ()) if view.available[client]]
     if not kept:  # at first, or once none of them can be reached
+        if (
+            view.candidates.size > view.cohort_size
+            and not view.knows_samples[view.candidates].all()
+        ):
+            raise InputError(
+                "fixed-pool keeps the clients with most data, so it must know their sizes before "
+                "they train. Give the run samples=[...], or a client table with that column."
+            )
         kept = view.state["pool"] = view.best(view.samples)
     return [Order(client, samples=samples) for client in kept[: view.cohort_size]]
 

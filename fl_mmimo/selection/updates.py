@@ -16,7 +16,7 @@ from fl_mmimo.compression.exact import name_of
 from fl_mmimo.compression.frame import Array
 from fl_mmimo.physics.energy import freeze_arrays
 from fl_mmimo.physics.problem import Floats, Ints
-from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.replies import Answer
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +105,7 @@ class Observation(NamedTuple):
         pairs = [_paired(each) for each in arrivals]
         if not (names := _shared_weights(pairs)):
             return Observation(None, self.mean, UNLIKE)
-        samples = np.array([each.answer.samples for each in arrivals], dtype=float)
+        samples = np.array([each.answer.weight for each in arrivals], dtype=float)
         shares = samples if (samples > 0).all() else np.ones(samples.size)
         sums, mean = _Products(shares / shares.sum()), {}
         with np.errstate(all="ignore"):  # training may have diverged, or changed nothing

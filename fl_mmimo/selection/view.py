@@ -1,6 +1,5 @@
 """What a selection policy may see and ask, and the checks of what it returns."""
 
-import json
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -16,19 +15,18 @@ from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell import modem
 from fl_mmimo.cell.scenario import deadline_of
-from fl_mmimo.common import checks
+from fl_mmimo.common import checks, plain_data
 from fl_mmimo.common.errors import InfeasibleError, InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.physics.energy import frozen
 from fl_mmimo.physics.problem import Floats, Ints, Mask, Problem
-from fl_mmimo.rounds.advice import Advice
-from fl_mmimo.rounds.beliefs import Beliefs
-from fl_mmimo.rounds.deadlines import Rules, stretched
-from fl_mmimo.rounds.lone_turns import EXTENSION, LONGEST_ROUND_S
+from fl_mmimo.rounds.deadlines import Rules
+from fl_mmimo.rounds.estimates import Estimates
+from fl_mmimo.rounds.history import Situation
 from fl_mmimo.rounds.orders import Choice, Order, apart
 from fl_mmimo.rounds.planning import expected_workload
 from fl_mmimo.rounds.prices import Sizes, Tariff, linear
-from fl_mmimo.rounds.situation import Situation
+from fl_mmimo.rounds.replies import Advice
 from fl_mmimo.rounds.workload import Workload
 from fl_mmimo.selection.updates import Updates
 
@@ -52,7 +50,8 @@ class SelectionView:
         cohort_size: The most clients that the policy may choose.
         available: Whether each client may be chosen.
         rng: This round's seeded generator. Draw only from it, so that runs repeat and resume.
-        state: The policy's memory from round to round, which must be plain JSON.
+        state: The policy's memory from round to round, as plain data: numbers, text, lists,
+            tuples, sets and dictionaries.
     """
 
     cohort_size: int
@@ -72,7 +71,7 @@ class SelectionView:
 
     @property
     def deadline_s(self) -> float:
-        """The time that the round may take."""
+        """The stated deadline, or else the 1 s that a round has for free."""
         return deadline_of(self._now.world.scenario)
 
     @property
@@ -82,7 +81,7 @@ class SelectionView:
 
     @property
     def extends(self) -> bool:
-        """Whether a round that misses the deadline gets more time, and keeps its clients."""
+        """Whether a slow round gets more time and keeps its clients, as without a deadline."""
         return self._rules.extends
 
     @property
@@ -103,14 +102,20 @@ class SelectionView:
     @cached_property
     def samples(self) -> Floats:
         """The samples that each client holds. For one that hasn't said, it is the others' mean."""
-        samples, known = self._beliefs.samples, self._beliefs.known
-        if (np.isnan(samples.own) & (known.ignores_orders == 0)).any():
+        estimates = self._estimates
+        if (np.isnan(estimates.own_samples) & (estimates.known.ignores_orders == 0)).any():
             warn(
-                "The policy goes by the clients' sample counts, but a reply to an order counts "
-                "only that order, so they are a guess. Pass samples=[...], or "
-                f"{self._advice.report_held}."
+                "unknown-samples",
+                "The policy goes by the clients' sample counts, but their replies count only "
+                "their orders, so it takes all to be alike. Pass samples=[...], or "
+                f"{self._advice.state('held_samples')}.",
             )
-        return frozen(samples.held)
+        return frozen(estimates.held_samples)
+
+    @property
+    def knows_samples(self) -> Mask:
+        """Whose entry in `samples` is its own, and not the others' mean."""
+        return frozen(~np.isnan(self._estimates.own_samples), bool)
 
     @cached_property
     def loss(self) -> Floats:
@@ -126,7 +131,10 @@ class SelectionView:
     def updates(self) -> Updates | None:
         """The sizes, agreement and metrics of the last round's updates; None if none were seen."""
         if isinstance(self._updates, str):
-            warn(f"{self._updates}, so the policy can't see them, and view.updates is None.")
+            warn(
+                "unseen-updates",
+                f"{self._updates}, so the policy can't see them, and view.updates is None.",
+            )
             return None
         return self._updates
 
@@ -165,22 +173,22 @@ class SelectionView:
     @property
     def rate_bps(self) -> Floats:
         """Each client's uplink rate at full power, without interference from others."""
-        return self._workload.own.uplink_bps.copy()
+        return self._workload.alone.uplink_bps.copy()
 
     @property
     def fastest_s(self) -> Floats:
         """How long each client's own round takes at full power and speed."""
-        return frozen(self._workload.own.fastest_s)
+        return frozen(self._workload.alone.fastest_s)
 
     @property
     def own_energy_j(self) -> Floats:
         """A quick estimate of each client's energy; infinite if it would be dropped."""
-        return frozen(self._workload.own.energy_j)
+        return frozen(self._workload.alone.energy_j)
 
     @property
     def own_device_j(self) -> Floats:
         """The part of `own_energy_j` that the client's battery pays."""
-        return frozen(self._workload.own.device_j)
+        return frozen(self._workload.alone.device_j)
 
     @cached_property
     def modem_state(self) -> NDArray[np.str_]:
@@ -221,10 +229,11 @@ class SelectionView:
             return 0.0
         problem, scheme = self._problem(cohort), self._scheme(design)
         try:
-            if self.extends:
-                found = stretched(problem, scheme, EXTENSION, LONGEST_ROUND_S)
-            else:
-                found = allocate(problem, *scheme)
+            found = (
+                self._rules.allocation(problem, scheme)
+                if self.extends
+                else allocate(problem, *scheme)
+            )
         except InfeasibleError:
             return math.inf
         return found.energy_j + self._now.clock().surcharge(apart(cohort)[0], found).energy_j
@@ -243,16 +252,16 @@ class SelectionView:
         """What a second of a round is worth to the cell, beside its clients' own energy.
 
         That is the base station's circuits and the scenario's price. Without those, it is what
-        the deadline's last second saves the median CPU on a turn without an order.
+        the deadline's last second saves the median CPU on a turn without an order, and without
+        a stated deadline at most `overtime_price_w`.
         """
-        own = self._workload.own
+        own = self._workload.alone
         if stated_w := own.cell.bs_circuit_w + own.cell.time_price_w:
             return stated_w
         cpus, cycles = own.hardware.cpus, own.cycles
         cpu_hz = cpus.best_hz(cycles, self.deadline_s)
-        return max(
-            np.median(cpus.alpha * cpu_hz**2 * cpu_hz - cpus.cpu_static_w), LEAST_TIME_PRICE_W
-        )
+        saved_w = float(np.median(cpus.alpha * cpu_hz**2 * cpu_hz - cpus.cpu_static_w))
+        return min(max(saved_w, LEAST_TIME_PRICE_W), self._rules.overtime_price_w or math.inf)
 
     def tariff(self, second_j: float, cohort_size: int | None = None) -> Tariff:
         """Quick estimates of what any order would cost each client, without interference.
@@ -266,7 +275,7 @@ class SelectionView:
             takes bits a value for the links.
         """
         size = checks.whole("cohort_size", cohort_size or self.cohort_size)
-        own = replace(self._workload, cohort_size=size).own
+        own = replace(self._workload, cohort_size=size).alone
         units = own.units(checks.positive("second_j", second_j))
         return Tariff(*(linear(each, self._sizes) for each in units))
 
@@ -279,16 +288,16 @@ class SelectionView:
         return self._probe([operator.index(client) for client in clients])
 
     @cached_property
-    def _beliefs(self) -> Beliefs:
-        return Beliefs.of_pool(self._now)
+    def _estimates(self) -> Estimates:
+        return Estimates(self._now)
 
     @cached_property
     def _workload(self) -> Workload:
-        return _hopeful_workload(self._beliefs, self._rules, self.cohort_size)
+        return _hopeful_workload(self._estimates, self._rules, self.cohort_size)
 
     @cached_property
     def _sizes(self) -> Sizes:
-        return self._beliefs.sizes()
+        return self._estimates.sizes()
 
     @property
     def _everyone(self) -> Ints:
@@ -305,8 +314,8 @@ class SelectionView:
             return self._workload.problem(clients)
         for order in orders.values():
             order.under(self._now.rates)
-        beliefs = Beliefs.of_pool(replace(self._now, orders=orders))
-        return _hopeful_workload(beliefs, self._rules, self.cohort_size).problem(clients)
+        estimates = Estimates(replace(self._now, orders=orders))
+        return _hopeful_workload(estimates, self._rules, self.cohort_size).problem(clients)
 
     def _scheme(self, design: str | None) -> Scheme:
         return Scheme(design_named(design or self.design).name, self._rules.lead.quick_method)
@@ -315,25 +324,25 @@ class SelectionView:
 Policy = Callable[[SelectionView], Choice]
 
 
-def _hopeful_workload(beliefs: Beliefs, rules: Rules, cohort_size: int) -> Workload:
-    """The pool's workload, with the least plausible load for clients that a guess rules out.
+def _hopeful_workload(estimates: Estimates, rules: Rules, cohort_size: int) -> Workload:
+    """The pool's workload, with only the certain load of clients that an estimate rules out.
 
-    A policy would never try such a client, so the guess would never be corrected.
+    A policy would never try such a client, so the estimate would never be corrected.
     """
-    workload, now = expected_workload(beliefs, rules, cohort_size), beliefs.now
-    ruled_out = workload.own.fastest_s >= workload.own.allowed_s
+    workload, now = expected_workload(estimates, rules, cohort_size), estimates.now
+    ruled_out = workload.alone.fastest_s >= workload.alone.allowed_s
     if now.world.has_batteries and workload.doubtful.any():
-        ruled_out |= workload.own.device_j >= now.battery_j
+        ruled_out |= workload.alone.device_j >= now.battery_j
     return workload.lowered(np.flatnonzero(ruled_out)) if ruled_out.any() else workload
 
 
 def checked_state(name: str, state: dict[str, Any]) -> dict[str, Any]:
-    """The policy's memory by way of JSON, so that a resumed run sees it as any other does."""
+    """The policy's memory as a checkpoint would give it back, so that a resume changes nothing."""
     try:
-        copy: dict[str, Any] = json.loads(json.dumps(state))
-    except (TypeError, ValueError) as error:
+        copy: dict[str, Any] = plain_data.from_json(plain_data.to_json(state))
+    except (TypeError, RecursionError) as error:
         raise InputError(
-            f"The selection policy {name!r} left something in view.state that isn't JSON "
+            f"The selection policy {name!r} left something in view.state that can't be stored "
             f"({error}). Store arrays with .tolist()."
         ) from None
     return copy

@@ -10,8 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from fl_mmimo.cell.channel import Channel
-from fl_mmimo.cell.hardware import hardware_of
+from fl_mmimo.cell.channel import Channel, floored
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.cores import usable_cores
 from fl_mmimo.common.errors import FlMmimoError
@@ -28,9 +27,10 @@ def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
     """The round of one drop. Its draws don't depend on the scenario, so a sweep is paired."""
     own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
     count = scenario.clients_per_round
-    gain_db = Channel(scenario, own_seed, count).gain_db().tolist()
-    hardware = hardware_of(scenario, own_seed, count, None)
-    return scenario.problem(gain_db, **hardware.keys_for(range(count)))
+    gain_db = floored(
+        Channel(scenario, own_seed, count).gain_db(), scenario.lowest_gain_db
+    ).tolist()
+    return scenario.problem(gain_db, seed=own_seed)
 
 
 def _ignore_interrupts() -> None:

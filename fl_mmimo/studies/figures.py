@@ -20,7 +20,7 @@ from fl_mmimo.studies import access, multicast
 from fl_mmimo.studies.drops import Spread, drop_problem
 from fl_mmimo.studies.sweep import Sweep, run_and_save, save_figure, statistics
 
-PAPER = Scenario()
+PAPER = Scenario(deadline_s=1.0)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def rates(request: Request) -> list[Row]:
     figure.suptitle(f"M = 75, K = 10, equal powers; {request.drops} drops", fontsize=10)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     folder.write_table(request.stem.with_name(f"{request.stem.name}-drops.csv"), drops)
-    save_figure(figure, summary, request.stem, PAPER, request.seed)
+    save_figure(figure, summary, request.stem, [PAPER], request.seed)
     return summary
 
 
@@ -99,7 +99,7 @@ def convergence(request: Request) -> list[Row]:
     panels[1].set(xlabel="Iteration", ylabel="Penalty (floored at 1e-8)")
     panels[1].set_title("sb: penalties", fontsize=10)
     panels[1].legend(frameon=False, ncols=2)
-    save_figure(figure, rows, request.stem, PAPER, request.seed)
+    save_figure(figure, rows, request.stem, [PAPER], request.seed)
     return summary
 
 
@@ -114,9 +114,10 @@ def against_fdma_and_tdma(request: Request) -> list[Row]:
     rows = access.allocate_drops(request.drops, request.seed, request.spread)
     summary = access.summarise(rows)
     folder.write_table(request.stem.with_name(f"{request.stem.name}-drops.csv"), rows)
-    cells = {name: Scenario.load(name).to_dict() for name in access.SCENARIOS}
+    cells = {name: Scenario.load(name) for name in access.SCENARIOS}
     figure = draw_access(summary, f"K = 10; {request.drops} single rounds, without idle modems")
-    save_figure(figure, summary, request.stem, PAPER, request.seed, scenarios=cells)
+    keys = {name: cell.to_dict() for name, cell in cells.items()}
+    save_figure(figure, summary, request.stem, list(cells.values()), request.seed, scenarios=keys)
     return access.side_by_side(summary)
 
 

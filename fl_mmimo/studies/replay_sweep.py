@@ -1,12 +1,14 @@
 """The energy of one training run against one key of the cell, from a replay for each value."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.cell.scenario_checks import AUTO
 from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
-from fl_mmimo.records.ledger import Ledger
+from fl_mmimo.records.ledger import Ledger, metric_of
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import labels, tables, terminal
 
@@ -19,7 +21,7 @@ def report(key: str, ledgers: Mapping[Any, Ledger], stem: Path) -> None:
     target, hold = tables.target_of(first), first.settings["hold"]
     reached = first.first_reaching(target, hold=hold)
     last_round = (reached or first.rounds[-1])["round"]
-    goal = f"{100 * target if target <= 1 else target:g}%" + f", held {hold}" * (hold > 1)
+    goal = metric_of(first).goal(target) + f", held {hold}" * (hold > 1)
     if reached:
         span = f"To {goal}, in round {last_round}"
     else:
@@ -32,9 +34,10 @@ def report(key: str, ledgers: Mapping[Any, Ledger], stem: Path) -> None:
         for scheme in ledger.schemes
     ]
     folder.write_table(Path(f"{stem}.csv"), rows)
-    caveats = labels.caveats(first)
-    title = " ".join([f"{first.settings['replay_of']}, replayed. {span}.", *caveats])
-    style.save(sweep_plot.draw_replays(rows, key, title), Path(f"{stem}.png"))
+    footer = labels.footer(ledgers.values())
+    figure = sweep_plot.draw_replays(rows, key, f"{first.settings['replay_of']}, replayed. {span}.")
+    style.add_footer(figure, footer)
+    style.save(figure, Path(f"{stem}.png"))
     terminal.print_table(
         [key, "Scheme", "Energy\nJ", "Devices\nJ", "Time\ns", "Rounds past\nthe deadline"],
         [
@@ -45,12 +48,13 @@ def report(key: str, ledgers: Mapping[Any, Ledger], stem: Path) -> None:
         ],
         left=2,
     )
-    print(f"{span}.", *caveats)
+    print(f"{span}.", *footer)
     print(f"Wrote {printable(stem)}.png and .csv, and a run folder for each value.")
 
 
 def _totals(rows: list[Row], ledger: Ledger) -> Row:
-    deadline_s = ledger.settings["scenario"]["deadline_s"]
+    stated = ledger.settings["scenario"]["deadline_s"]
+    deadline_s = math.inf if stated == AUTO else stated
     return {
         "rounds": len(rows),
         "energy_j": rows[-1]["cumulative_energy_j"],

@@ -10,7 +10,9 @@ from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import some
 from fl_mmimo.physics.problem import Problem
-from fl_mmimo.records.ledger import Ledger, held_accuracies, in_per_cent, load_run, stored_rounds
+from fl_mmimo.records.ledger import Ledger, load_run, metric_of, stored_rounds
+from fl_mmimo.records.metric import Metric, held_accuracies
+from fl_mmimo.records.rows import Status
 from fl_mmimo.report import labels, page
 from fl_mmimo.report.scores import Comparison, Contender, Score, Terms, jain_index
 from fl_mmimo.report.tables import usual_target
@@ -49,7 +51,7 @@ def compare(
     scores = {}
     for run, ledger in runs.items():
         scores[run], remarks = _score(run, ledger, terms)
-        for note in (*remarks, *labels.caveats(ledger), *ledger.settings.get("notes", ())):
+        for note in (*remarks, *labels.caveats(ledger), *ledger.settings["notes"]):
             concerned.setdefault(note, []).append(Path(run).name or run)
     for note, names in concerned.items():
         notes.append(note if len(names) == len(runs) else f"{note} ({some(names, 4)})")
@@ -75,45 +77,44 @@ def write_page(
 def _terms(
     ledgers: Sequence[Ledger], target: float | None, hold: int, budget_s: float | None
 ) -> Terms:
-    unbounded = _is_unbounded(ledgers)
-    if target is None:
-        own = [
-            each.settings.get("target_accuracy") or each.settings.get("usual_target")
-            for each in ledgers
-        ]
-        best = min(max(_held(each, hold, unbounded), default=0) for each in ledgers)
-        target = min(filter(None, own), default=usual_target(best))
-    target, per_cent = checks.positive("--target-accuracy", target), any(map(_in_per_cent, ledgers))
-    if per_cent and unbounded and target <= 1:
+    metrics = list(map(metric_of, ledgers))
+    metric = next((each for each in metrics if each.name), metrics[0])._replace(in_per_cent=False)
+    if len({each.lower_is_better for each in metrics}) > 1:
         raise InputError(
-            "The metric passes 100 in some runs, so it can't be per cent in the others. Give "
+            "Some runs' metric must fall, and others' rise. Compare runs of one metric."
+        )
+    easiest = max if metric.lower_is_better else min
+    if target is None:
+        own = [e.settings.get("target_accuracy") or e.settings.get("usual_target") for e in ledgers]
+        best = easiest(metric.best(_held(each, hold, metric)) or 0 for each in ledgers)
+        target = easiest(
+            filter(None, own), default=best if metric.name and best else usual_target(best)
+        )
+    else:
+        checks.positive("--target-accuracy", target)
+    per_cent = any(each.in_per_cent for each in metrics)
+    if per_cent and metric.name and target <= 1:
+        raise InputError(
+            "The metric is no accuracy in some runs, so it can't be per cent in the others. Give "
             "--target-accuracy in the metric's own unit."
         )
-    if per_cent and not unbounded and target > 1:
+    if per_cent and not metric.name and target > 1:
         target /= 100
     if budget_s is None:
         ends = [each.first_reaching(target, hold=hold) for each in ledgers]
         ends = list(filter(None, ends)) or [each.rows_of()[-1] for each in ledgers]
         budget_s = max(row["cumulative_time_s"] for row in ends if row) or 1.0
-    return Terms(target, hold, checks.positive("--time-budget", budget_s))
+    return Terms(target, hold, checks.positive("--time-budget", budget_s), metric)
 
 
-def _in_per_cent(ledger: Ledger) -> bool:
-    return in_per_cent(row["accuracy"] for row in ledger.rounds)
-
-
-def _is_unbounded(ledgers: Iterable[Ledger]) -> bool:
-    """Whether some run shows the metric to be no accuracy."""
-    return any((row["accuracy"] or 0) > 100 for each in ledgers for row in each.rounds)
-
-
-def _held(ledger: Ledger, hold: int, unbounded: bool) -> list[float]:
-    unit = 100 if _in_per_cent(ledger) and not unbounded else 1
+def _held(ledger: Ledger, hold: int, metric: Metric) -> list[float]:
+    """A run's held metric after each evaluation, with an accuracy as a fraction."""
+    unit = 100 if metric_of(ledger).in_per_cent and not metric.name else 1
     return [mean / unit for _, mean in held_accuracies(ledger.rows_of(), hold)]
 
 
 def _score(run: str, ledger: Ledger, terms: Terms) -> tuple[Score, list[str]]:
-    rows, held = ledger.rows_of(), _held(ledger, terms.hold, unbounded=terms.target > 1)
+    rows, held = ledger.rows_of(), _held(ledger, terms.hold, terms.metric)
     reached, found = ledger.first_reaching(terms.target, hold=terms.hold), None
     if reached:
         rounds = _rounds_until(ledger, reached["round"])
@@ -157,9 +158,9 @@ def _remarks(ledger: Ledger, terms: Terms, found: equal_time.Frontier | None) ->
     accuracies = [row["accuracy"] for row in ledger.rows_of() if row["accuracy"] is not None]
     if not accuracies:
         return ["The run has no accuracy. Give it an evaluation, or name its accuracy_key."]
-    if found is None and terms.target > 1 >= max(accuracies):
+    if found is None and not terms.metric.name and terms.target > 1 >= max(accuracies):
         return [f"The accuracy is a fraction. For per cent, give {terms.target / 100:g}."]
-    if found is None and ledger.settings["status"].startswith("reached"):
+    if found is None and ledger.settings["status_code"] == Status.TARGET:
         return [
             f"The run stopped at its own target, before it had reached {terms}. Let it go on "
             f"with that target and hold={terms.hold}, or compare with its own --hold."

@@ -8,14 +8,20 @@ from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import COVERAGE_DB, Scenario
+from fl_mmimo.cell.scenario_checks import AUTO
 from fl_mmimo.common.notes import some
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.messages import Source
-from fl_mmimo.rounds.turns import USED, Phase
+from fl_mmimo.rounds.turns import USED, Phase, Source
 
 # A contender may choose these. Any other key of the scenario makes another cell.
-_OF_CONTENDERS = ("deadline_s", "time_price_w", "clients_per_round", "local_epochs")
+_OF_CONTENDERS = (
+    "deadline_s",
+    "time_price_w",
+    "overtime_price_w",
+    "clients_per_round",
+    "local_epochs",
+)
 _NAMES_A_CONTENDER = (
     *("selection", "compression", "exact", "source_digests", "schemes", "strategy", "training"),
     "on_infeasible",
@@ -69,7 +75,7 @@ def _alike(first: _Recipe, second: _Recipe) -> bool:
 def _recipe(ledger: Ledger) -> _Recipe:
     """A run's settings, and its cycles a sample. The ledger tells what run.json doesn't."""
     settings, cell = ledger.settings, Scenario().to_dict() | ledger.settings["scenario"]
-    if settings.get("auto_deadline"):  # each seed has picked its own
+    if settings.get("auto_deadline"):  # before format 4, each seed picked its own
         del cell["deadline_s"]
     known = [cell, *(settings.get(key) for key in _NAMES_A_CONTENDER)]
     if settings["selection"] in (None, "random"):
@@ -117,6 +123,12 @@ def _facts(ledger: Ledger) -> dict[str, dict[str, Any]]:
     # Its size is all that a user's own app says of its model. Format 1 has it only as sent.
     sent = next((row["downlink_bits"] for row in ledger.clients if row["energy_j"]), None)
     size = {"its size in bits": settings.get("model_bits", sent)}
+    if (
+        not settings.get("client_table")
+        and cell["lowest_gain_db"] is None
+        and settings["scenario"]["deadline_s"] == AUTO
+    ):
+        cell["lowest_gain_db"] = COVERAGE_DB
     return {"data": data, "cell": cell, "model": training or size}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from fl_mmimo.allocation.allocate import allocate, check_size
 from fl_mmimo.allocation.custom import OwnMethod
 from fl_mmimo.allocation.schemes import Scheme, compile_for
+from fl_mmimo.cell.energy_model import of_single_rounds
 from fl_mmimo.cell.idle_energy import note_single_rounds
 from fl_mmimo.cell.scenario import Scenario, deadline_of, noise_follows_bandwidth
 from fl_mmimo.common.errors import InfeasibleError, InputError, SolverError
@@ -27,7 +28,14 @@ MAX_ALLOCATIONS = 5_000_000
 # These act on a run of many rounds. A drop is a single one.
 _WITHOUT_EFFECT = (
     *("shadowing_correlation", "speed_m_s", "round_interval_s", "decorrelation_m"),
-    *("battery_j", "availability", "dropout", "battery_voltage_v", "reference_power_dbm"),
+    *(
+        "overtime_price_w",
+        "battery_j",
+        "availability",
+        "dropout",
+        "battery_voltage_v",
+        "reference_power_dbm",
+    ),
 )
 
 
@@ -58,7 +66,10 @@ class Sweep:
             and self.scenario.noise_dbm != Scenario.noise_dbm
         )
         if self.key == "bandwidth_hz" and fixed:  # a scenario says so itself of the default noise
-            warn("The noise stays at noise_dbm at every bandwidth. Give noise_figure_db instead.")
+            warn(
+                "fixed-noise",
+                "The noise stays at noise_dbm at every bandwidth. Give noise_figure_db instead.",
+            )
         for cell in self.scenarios():
             for scheme in self.schemes:
                 check_size(cell.clients_per_round, cell, *scheme)
@@ -83,9 +94,10 @@ class Sweep:
         unserved = {row["drop"] for row in rows if row["outcome"] != "solved"}
         if len(unserved) > self.drops / 2:
             warn(
+                "few-drops",
                 f"Only {self.drops - len(unserved)} of {self.drops} drops are solved by every "
                 "scheme at every value, and the statistics cover just those easy ones. Leave out "
-                "the hardest value."
+                "the hardest value.",
             )
         groups: dict[tuple[str, str, str], list[Row]] = {}
         for row in rows:
@@ -126,8 +138,9 @@ def note_failures(rows: Sequence[Row]) -> None:
     """Tell the user if a method has failed on any of these drops."""
     if failed := [row for row in rows if row["outcome"] == "failed"]:
         warn(
+            "failed-drops",
             f"A method failed on {len(failed)} allocations. They are counted in failed_share, "
-            f"not as infeasible. The first was drop {failed[0]['drop']}: {failed[0]['error']}"
+            f"not as infeasible. The first was drop {failed[0]['drop']}: {failed[0]['error']}",
         )
 
 
@@ -178,18 +191,35 @@ def run_and_save(sweep: Sweep, spread: Spread, stem: Path, quantities: Sequence[
         if isinstance(each.method, OwnMethod)
     }
     figure = draw_sweep(summary, sweep.key, quantities, title)
-    save_figure(figure, summary, stem, cell, sweep.seed, **({"source_digests": own} if own else {}))
+    save_figure(
+        figure,
+        summary,
+        stem,
+        [cell, *sweep.scenarios()],
+        sweep.seed,
+        **({"source_digests": own} if own else {}),
+    )
     return summary
 
 
 def save_figure(
-    figure: Any, rows: Sequence[Row], stem: Path, scenario: Scenario, seed: int, **further: object
+    figure: Any,
+    rows: Sequence[Row],
+    stem: Path,
+    cells: Sequence[Scenario],
+    seed: int,
+    **further: object,
 ) -> None:
-    """A PNG, a PDF, the CSV of their numbers, and the settings that gave them."""
+    """A PNG, a PDF, the CSV of their numbers, and the settings of the first of their cells."""
     from fl_mmimo.report import style
 
+    models = list(dict.fromkeys(map(of_single_rounds, cells)))
+    style.add_footer(figure, models)
+    print(*models, sep="\n")
     folder.write_table(stem.with_suffix(".csv"), rows)
-    settings = json.dumps({"seed": seed, "scenario": scenario.to_dict(), **further}, indent=2)
+    settings = json.dumps(
+        {"seed": seed, "scenario": cells[0].to_dict(), "energy_models": models, **further}, indent=2
+    )
     replace_file(stem.with_suffix(".json"), settings.encode())
     for ending in (".png", ".pdf"):
         style.save(figure, stem.with_suffix(ending))

@@ -7,6 +7,7 @@ from typing import Any
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 
+from fl_mmimo.common.notes import Note
 from fl_mmimo.engine import resuming
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo_flower.message import EnergyAware, Evaluate
@@ -25,7 +26,7 @@ class Checkpointed(EnergyAware):
     def prepare(
         self,
         about: Mapping[str, Any],
-        notes: Sequence[str],
+        notes: Sequence[Note],
         cycles_per_sample: float | None,
         after_round: Callable[[], None],
     ) -> None:
@@ -37,7 +38,9 @@ class Checkpointed(EnergyAware):
                 about={**options.about, **about},
                 notes=tuple(dict.fromkeys([*notes, *options.notes])),
                 known_cycles_per_sample=cycles_per_sample,
-            )
+                accuracy_is_fraction=True,
+            ),
+            self._engine.advice,
         )
         self._after_round = after_round
 
@@ -47,7 +50,7 @@ class Checkpointed(EnergyAware):
 
     def resume(self) -> ArrayRecord | None:
         """Take up the run in `out`. Returns its model, or None if no round had finished."""
-        model = resuming.restore(self._engine)
+        self._engine, model = resuming.resumed(self._engine.options, self._engine.advice)
         self._done_before = self._engine.state.round
         if model is None:
             return None

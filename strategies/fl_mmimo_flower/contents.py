@@ -10,9 +10,8 @@ from flwr.common.constant import ErrorCode
 
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo.engine.coding import Offer, Payload
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import Download, find_number
-from fl_mmimo.rounds.model_size import Tensor, values_in
+from fl_mmimo.rounds.model_size import Download, Tensor, values_in
+from fl_mmimo.rounds.replies import Answer, find_number
 from fl_mmimo_flower import coded_records, meter_report, payload
 
 
@@ -51,9 +50,10 @@ class IncomingMessage:
         self.answer = Answer(
             bits=payload.bits(tensors, _entries(content)),
             parameters=values_in(tensors),
-            samples=find_number(metrics, ["num-examples", weight_key]),
+            weight=find_number(metrics, ["num-examples", weight_key]),
             metrics=metrics,
             reading=self.report and self.report.reading,
+            framework=self.report and self.report.reading.framework,
         )
 
     def holds_update(self, needs_arrays: bool) -> bool:

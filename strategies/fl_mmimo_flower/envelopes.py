@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo.engine.coding import Offer, Payload
-from fl_mmimo.rounds.answers import Answer
+from fl_mmimo.rounds.replies import Answer
 from fl_mmimo_flower.meter_report import Report
 
 

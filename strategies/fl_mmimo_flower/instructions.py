@@ -11,9 +11,8 @@ from flwr.server.client_proxy import ClientProxy
 from fl_mmimo.compression import frame
 from fl_mmimo.compression.client import Arrays, Payloads, Place
 from fl_mmimo.engine.coding import Offer, Payload
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.model_size import Tensor, values_in
+from fl_mmimo.rounds.model_size import Download, Tensor, values_in
+from fl_mmimo.rounds.replies import Answer
 from fl_mmimo_flower import meter_report, payload, releases
 from fl_mmimo_flower.coding_terms import CODED
 
@@ -51,9 +50,10 @@ class IncomingResult:
         self.answer: Answer | None = Answer(
             bits=payload.bits(tensors, [result.metrics]),
             parameters=values_in(tensors),
-            samples=result.num_examples,
+            weight=result.num_examples,
             metrics=metrics,
             reading=self.report and self.report.reading,
+            framework=self.report and self.report.reading.framework,
         )
 
     def holds_update(self, needs_arrays: bool) -> bool:

@@ -15,6 +15,8 @@ from flwr.server.strategy import Strategy
 from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.options import with_run_arguments
+from fl_mmimo.records.rows import Status
+from fl_mmimo.report.tables import plot_run
 from fl_mmimo.rounds.turns import USED, Outcome
 from fl_mmimo_flower import instructions, releases, remedies
 from fl_mmimo_flower.coding_terms import UNDER_SECAGG
@@ -168,7 +170,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         answers = [each.answer for each, outcome in ended if each.answer and outcome in USED]
         accuracy.report_mean(answers)  # by default, these strategies discard the clients' metrics
         loss, metrics = None, {}
-        if not answers or any(each.samples for each in answers):  # else their mean divides by zero
+        if not answers or any(each.weight for each in answers):  # else their mean divides by zero
             loss, metrics = self._strategy.aggregate_evaluate(
                 server_round=server_round, **_results_and_failures(ended, failures)
             )
@@ -181,18 +183,19 @@ class LegacyEnergyAware(Wrapper, Strategy):
         engine = self._engine
         if self._awaits_results:
             warn(
+                "results-unseen",
                 "The server didn't pass a round's results to aggregate_fit, so its clients count "
-                "as failed and their work is a guess. If your Server aggregates by itself, have it "
-                "call the strategy's aggregate_fit too."
+                "as failed and their work is estimated. If your Server aggregates by itself, "
+                "have it call the strategy's aggregate_fit too.",
             )
         if not engine.end():
             return
-        engine.note_status("open-ended")
+        engine.note_status(Status.OPEN_ENDED)
         if self._redraw:
             self._redraw.cancel()
             self._redraw.join()
         if engine.state.round == 1:
-            engine.state.draw()
+            plot_run(engine.ledger)
         elif engine.options.out:
             self._redraw = threading.Timer(REDRAW_AFTER_S, self._draw_if_wanted)
             self._redraw.daemon = False
@@ -201,9 +204,9 @@ class LegacyEnergyAware(Wrapper, Strategy):
     def _draw_if_wanted(self) -> None:
         if (out := self._engine.options.out) and out.is_dir():
             try:
-                self._engine.state.draw()
+                plot_run(self.ledger)
             except FlMmimoError as error:
-                warn(str(error))
+                warn("unwritten-plot", str(error))
 
     def _live(self, manager: ClientManager) -> list[str]:
         proxies = dict(manager.all())
@@ -211,7 +214,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         under_app = releases.grid_of(next(iter(self._proxies.values()), None)) is not None
         takes_mods = under_app and releases.offers("meter_mod")
         self._nodes.remedies = remedies.WITH_MODS if takes_mods else remedies.WITHOUT_MODS
-        self._engine.state.advice = self._nodes.remedies.on_work
+        self._engine.advice = self._nodes.remedies.on_work
         live = self._nodes.live(proxies.keys(), roll_call.on_proxies(proxies))
         for replaced in (proxies.keys() & self._nodes.client.keys()) - set(live):
             manager.unregister(proxies[replaced])  # so that the strategy doesn't sample it

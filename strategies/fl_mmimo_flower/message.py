@@ -11,8 +11,10 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.engine.options import with_run_arguments
+from fl_mmimo.records.rows import Status
+from fl_mmimo.report.tables import plot_run
 from fl_mmimo.rounds.turns import USED
 from fl_mmimo_flower import contents
 from fl_mmimo_flower.contents import IncomingMessage, OutgoingMessage
@@ -76,8 +78,11 @@ class EnergyAware(Wrapper, Strategy):
             engine.end()
         except BaseException as error:
             engine.close(KeyboardInterrupt() if isinstance(error, Stopped) else error)
+            with suppress(FlMmimoError):  # a full disk must not hide the cause
+                plot_run(engine.ledger)
             raise
         engine.close()
+        plot_run(engine.ledger)
         return result
 
     @noting
@@ -155,7 +160,7 @@ class EnergyAware(Wrapper, Strategy):
     ) -> MetricRecord | None:
         """The strategy's own metrics; the ledger takes the accuracy from them."""
         ended = self._settle_evaluation(received := self._read(replies))
-        counts = {each.answer.samples for each, end in ended if each.answer and end in USED}
+        counts = {each.answer.weight for each, end in ended if each.answer and end in USED}
         metrics: MetricRecord | None = None
         if not self._stopped and counts != {0}:  # else their mean divides by zero
             metrics = self._call("aggregate_evaluate", server_round, self._seen(ended, received))
@@ -179,7 +184,7 @@ class EnergyAware(Wrapper, Strategy):
 
     def _end_round(self) -> None:
         if self._engine.end() and self._result is None:  # a user's loop doesn't announce its end
-            self._engine.note_status("open-ended")
+            self._engine.note_status(Status.OPEN_ENDED)
 
     def _live(self, grid: Grid) -> list[int]:
         listed = dict.fromkeys(grid.get_node_ids())

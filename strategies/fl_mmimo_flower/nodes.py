@@ -64,19 +64,22 @@ class Nodes:
         client = self.client[node]
         if node in self._nameless:
             warn(
+                "node-identity",
                 "A node didn't get to say who it is before it trained. To mend that, "
-                f"{self.remedies.identify_sooner}."
+                f"{self.remedies.identify_sooner}.",
             )
         elif identity == client or self._by_identity.get(identity) == client:
             return
         elif self._is_simulated:
             warn(
+                "node-identity",
                 "In a simulation, a client's number is its partition, whatever it calls itself.",
                 f"Client {client} calls itself {identity!r}.",
             )
         else:
             self._in_doubt |= self._starts.keys()  # it may have swapped with another
             warn(
+                "node-identity",
                 "A node changed its name without a restart that Flower showed. That one turn is "
                 "charged to its old client.",
                 f"{self.names.get(client, client)!r} became {identity!r} in round {self.round}.",
@@ -117,6 +120,7 @@ class Nodes:
             )
         for node in (node for node in unheard if node not in answers):
             warn(
+                "silent-node",
                 f"Node {node} was listed, but didn't answer in time.",
                 f"It was left out, from round {self.round} until it did.",
             )
@@ -142,9 +146,10 @@ class Nodes:
                 self.names[self.client[node]] = report.name
         for node in (node for node in answers if node not in self.client):
             warn(
+                "node-identity",
                 "Some nodes are known only by the order in which they registered, which then "
                 "decides their channels and their rows of a table. One that restarts counts as a "
-                f"new client. To mend that, {self.remedies.identify}."
+                f"new client. To mend that, {self.remedies.identify}.",
             )
             self._nameless.add(node)
             self._assign(node, self._first_free())

@@ -13,10 +13,12 @@ from numpy.lib import format as npy
 
 from fl_mmimo.compression import codec, frame
 from fl_mmimo.rounds import model_size
-from fl_mmimo.rounds.messages import EPOCH_KEYS, Download, find_number
-from fl_mmimo.rounds.model_size import Tensor, Tensors
+from fl_mmimo.rounds.model_size import Download, Tensor, Tensors
+from fl_mmimo.rounds.replies import find_number
 
 NUMPY = "numpy.ndarray"  # Flower's name for arrays that numpy has serialised
+
+EPOCH_KEYS = ("local_epochs", "epochs", "num_epochs")
 
 Records = Sequence[Mapping[str, Any]]  # those of a message that hold no arrays
 

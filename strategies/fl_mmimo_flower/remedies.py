@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fl_mmimo.rounds.advice import Advice
+from fl_mmimo.rounds.replies import Advice
 
 
 class Remedies(NamedTuple):
@@ -17,9 +17,8 @@ class Remedies(NamedTuple):
 _ON_WORK = Advice(
     meter="meter_mod",
     measure="add fl_mmimo_flower.meter_mod to the ClientApp's mods",
-    report_flops="report the metric 'mmimo-flops' or 'mmimo-cycles'",
-    report_held="have each client report the metric 'mmimo-held-samples'",
-    obey="it trains once on as many samples as its config's 'mmimo-samples', and reports that many",
+    order="its config's 'mmimo-samples'",
+    in_metrics=True,
 )
 _WRAP = "wrap your client or client_fn in fl_mmimo_flower.wrap_client"
 

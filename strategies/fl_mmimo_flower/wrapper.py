@@ -14,9 +14,10 @@ from fl_mmimo.engine.coding import Upload
 from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.engine.options import options_from
 from fl_mmimo.inputs.client_table import ClientTable
+from fl_mmimo.inputs.reading import TableSource
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.rounds.answers import Answer
-from fl_mmimo.rounds.messages import Download
+from fl_mmimo.rounds.model_size import Download
+from fl_mmimo.rounds.replies import Answer
 from fl_mmimo.rounds.turns import IN_VAIN, USED, Charge, Outcome
 from fl_mmimo.selection.schedulers import uniform
 from fl_mmimo.selection.view import Policy
@@ -68,10 +69,12 @@ class Wrapper:
         out: str | PathLike[str] | None = None,
         overwrite: bool = False,
         on_infeasible: str = "drop",
-        clients: ClientTable | str | PathLike[str] | None = None,
+        clients: ClientTable | TableSource | None = None,
         samples: Sequence[float] | None = None,
         accuracy_key: str | None = None,
+        lower_is_better: bool | None = None,
         loss_key: str | None = None,
+        cpu_time: bool = False,
         charge_evaluation: bool = False,
         energy_budget_j: float | None = None,
         target_accuracy: float | None = None,
@@ -92,11 +95,11 @@ class Wrapper:
             )
         self._strategy: Any = strategy
         about = {"strategy": [type(layer).__name__ for layer in self._layers()]}
-        options = options_from(arguments, WITH_MODS.on_work, about)
-        self._engine, self._nodes = Engine(options), Nodes(options.table)
+        options = options_from(arguments, about)
+        self._engine, self._nodes = Engine(options, WITH_MODS.on_work), Nodes(options.table)
         if options.compression and self._private():
             raise InputError(coding_terms.UNDER_DP)
-        if self._private() and on_infeasible == "drop":
+        if self._private() and on_infeasible == "drop" and not options.rules.extends:
             raise InputError(
                 "Differential privacy sets its noise for a fixed cohort size, which dropping "
                 "clients would break. Pass on_infeasible='extend'."
@@ -105,7 +108,7 @@ class Wrapper:
     @property
     def ledger(self) -> Ledger:
         """The rounds so far."""
-        return self._engine.state.ledger
+        return self._engine.ledger
 
     def __getattr__(self, name: str) -> Any:
         if "_strategy" not in vars(self):  # while a copy is being made
@@ -143,7 +146,10 @@ class Wrapper:
     def _goes_on(self) -> bool:
         """Whether the run goes on. Flower's loop can't be left, so its later rounds stay empty."""
         if not self._stopped and (reason := self._engine.reason_to_stop()):
-            warn(f"The run has ended after round {self._engine.state.round}: {reason}.")
+            warn(
+                "run-ended",
+                f"The run has ended after round {self._engine.state.round}: {reason.sentence}.",
+            )
             self._stopped = True
         return not self._stopped
 
@@ -178,12 +184,14 @@ class Wrapper:
         least = self._setting(self._least_cohort, 0)
         if wants_everyone:
             warn(
+                "whole-pool",
                 f"The strategy asked for all clients, and got them without the policy "
                 f"{options.selection!r}.",
                 f"That was first in round {engine.state.round}.",
             )
         elif least > FLOWERS_LEAST_COHORT and len(cohort) < least:
             warn(
+                "small-cohort",
                 f"The policy {options.selection!r} chooses fewer clients than the strategy's "
                 f"{self._least_cohort}={least}. If your aggregation needs so many, use a policy "
                 "that fills its cohort.",

@@ -98,7 +98,7 @@ def test_a_hundred_clients_on_four_antennas(design):
 @both
 def test_one_antenna_sends_no_pilots_and_broadcasts_the_largest_download(design):
     cell = Scenario.load("measured-phones", antennas=1, deadline_s=30)
-    found = allocate(cell.problem(GAINS_DB, downlink_bits=[8e6, 1e6, 1e3]), design)
+    found = allocate(cell.problem(GAINS_DB, downlink_bits=[8e6, 1e6, 1e3], uplink_bits=8e6), design)
     assert found.energy_parts_j["pilot_j"] == 0
     assert found.energy_j == pytest.approx(allocate(cell.problem(GAINS_DB), design).energy_j)
 

@@ -135,6 +135,7 @@ def test_a_run_charges_newton_for_the_same_rounds(tmp_path, capsys):
     assert f"{ledger.energy_j / best_j - 1:.1%}" in capsys.readouterr().out
 
 
+@pytest.mark.notes("idle-round")
 def test_a_run_names_the_client_of_its_pool():
     def greedy(problem, design):
         return fair(problem, design) | {"uplink_power_w": 0.5}

@@ -106,6 +106,7 @@ def test_sight_changes_only_with_movement():
     assert 0 == changed(0) < changed(1) < changed(15) < 0.5
 
 
+@pytest.mark.notes("no-effect")
 def test_an_implausible_coherence_length_is_said():
     with pytest.warns(FlMmimoWarning, match="lasts about 18 samples"):
         Scenario(speed_m_s=30, carrier_ghz=28)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fl_mmimo import FlMmimoWarning, InputError, Scenario, allocate, read_clients
-from fl_mmimo.cell.presets import DEVICES
+from fl_mmimo.cell.devices import DEVICES
 from fl_mmimo.inputs.columns import DEVICE_NAMES
 from one_round import round_of
 
@@ -112,7 +112,7 @@ def test_a_title_in_another_sense_is_ignored_unless_it_was_mapped(tmp_path, colu
         read_clients(path, {name: name})
 
 
-@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+@pytest.mark.notes("assumed", "converted")
 def test_a_column_comes_before_a_tables_device_and_that_before_the_scenario(tmp_path):
     (path := tmp_path / "clients.csv").write_text(
         "gain_db;Device;CPU static (mW);min_cpu_ghz;downlink_bits\n"
@@ -122,7 +122,7 @@ def test_a_column_comes_before_a_tables_device_and_that_before_the_scenario(tmp_
     assert problem.cpu_static_w == pytest.approx((0.083, 0.35, 0.5))
     assert problem.min_cpu_hz == (0.4e9, 1.2e9, 0)
     assert problem.ue_circuit_w == (0.73, 0.41, 0)
-    assert (problem.downlink_bits, problem.uplink_bits) == ((1e6, 2e6, 3e6), 8e6)
+    assert (problem.downlink_bits, problem.uplink_bits) == ((1e6, 2e6, 3e6),) * 2
     assert round_of(path)[0].cycles == problem.cycles
 
 

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from fl_mmimo import FlMmimoWarning, InputError, Scenario
-from fl_mmimo.cli.flags import scenario_from
+from fl_mmimo.cli.flags import CellFlags
 from fl_mmimo_mnist.job import Training
 from rounds import paper_round
 
@@ -11,7 +11,7 @@ from rounds import paper_round
 def test_the_defaults_and_the_shipped_file_are_the_papers():
     wanted = paper_round(0)
     assert Scenario().problem(wanted.gain_db) == wanted
-    assert Scenario.load("paper") == Scenario()
+    assert Scenario.load("paper") == Scenario(deadline_s=1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -19,7 +19,7 @@ def test_a_file_with_flags_on_top(tmp_path, encoding):
     text = "deadline_s = 2\r\n[radio]\r\nantennas = 64 # é\r\nnoise_dbm = \u221290\r\n"
     text += '[devices]\r\ndevices = "phone"'
     (path := tmp_path / "cell.toml").write_bytes(text.encode(encoding))
-    scenario = scenario_from(str(path), ["channel=uma"], {"antennas": 32, "deadline_s": None})
+    scenario = CellFlags(scenario=str(path), changes=["channel=uma"], antennas="32").load()
     assert scenario == Scenario(
         deadline_s=2, antennas=32, noise_dbm=-90, devices="phone", channel="uma"
     )
@@ -110,3 +110,23 @@ def test_the_format_may_be_in_quotes(tmp_path):
 def test_a_limit_is_stated_in_full():
     with pytest.raises(InputError, match="from 1 to 1,000,000, not 1,000,001"):
         Training(clients=1_000_001)
+
+
+def test_a_constant_read_from_another_scenario_is_a_number_like_any_other():
+    other = Scenario(devices="pixel-3")
+    mixed = Scenario(devices="pixel-6", ue_circuit_w=other.ue_circuit_w)
+    assert (type(other.ue_circuit_w), mixed.problem([-100]).ue_circuit_w) == (float, 0.41)
+    assert other.replace(devices="pixel-6").ue_circuit_w == 0.73
+    assert mixed.replace(devices="phone").ue_circuit_w == 0.41
+
+
+def test_an_upload_follows_the_download_unless_it_is_set():
+    assert Scenario().problem([-100], downlink_bits=1e6).uplink_bits == 1e6
+    assert Scenario().problem([-100, -99], downlink_bits=[1e6, 2e6]).uplink_bits == (1e6, 2e6)
+    assert Scenario(uplink_bits=5e5).problem([-100], downlink_bits=1e6).uplink_bits == 5e5
+
+
+def test_each_client_of_a_problem_draws_its_class_of_cpu():
+    cell, gain_db = Scenario(devices="phone", cpu_classes_hz=[1e9, 3e9]), [-100] * 20
+    assert set(cell.problem(gain_db).max_cpu_hz) == {1e9, 3e9}
+    assert cell.problem(gain_db) == cell.problem(gain_db, seed=0) != cell.problem(gain_db, seed=1)

@@ -14,7 +14,6 @@ from ledgers import column, noted, table
 from one_round import round_of
 from programs import cli, run
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 EXAMPLES, DATA = Path(__file__).parents[2] / "examples", Path(__file__).parents[1] / "data"
 FIT = (sys.executable, EXAMPLES / "fit_device.py")
 MODEL = [np.zeros(10_000, "f4")]
@@ -83,6 +82,7 @@ def test_a_device_of_the_users_own():
         Scenario(cycles_per_flop=0)
 
 
+@pytest.mark.notes("estimated-counts")
 @pytest.mark.parametrize(
     ("counts", "cycles_per_sample", "activations", "updates"),
     [
@@ -90,13 +90,14 @@ def test_a_device_of_the_users_own():
         ({"flops": 6e8, "activations": 5e5}, None, 5e5, 10_000 * 100 / 32),
         ({"flops": 6e8, "parameter_updates": 0}, None, 7.2e5, 0),
         ({}, 1.5e6, 7.2e5, 10_000 * 100 / 32),
-        ({}, None, 7.2e3, 10_000 * 100 / 32),
     ],
 )
 def test_what_nobody_has_counted_is_estimated_aloud(
     counts, cycles_per_sample, activations, updates
 ):
-    cell = Scenario(devices="meizu-16t", cycles_per_sample=cycles_per_sample, local_epochs=1)
+    cell = Scenario(
+        devices="meizu-16t", cycles_per_sample=cycles_per_sample, local_epochs=1, samples=100
+    )
     ledger = charged(counts, scenario=cell)
     row = ledger.clients[-1]
     assert (row["activations"], row["parameter_updates"]) == pytest.approx((activations, updates))
@@ -108,6 +109,7 @@ def test_what_nobody_has_counted_is_estimated_aloud(
     assert not noted(charged(counts, scenario=cell.replace(devices="pixel-3")), ESTIMATE)
 
 
+@pytest.mark.notes("updates-unread")
 def test_a_policy_is_quoted_the_devices_price_for_its_order_with_the_coding():
     prices_j = []
 
@@ -127,6 +129,7 @@ def test_a_policy_is_quoted_the_devices_price_for_its_order_with_the_coding():
     assert prices_j[-1] == pytest.approx(row["energy_j"], rel=1e-3)
 
 
+@pytest.mark.notes("updates-unread")
 @pytest.mark.parametrize(("before", "after"), [("phone", "meizu-16t"), ("meizu-16t", "pixel-6")])
 def test_a_replay_on_another_device_equals_a_run_on_it(before, after, tmp_path):
     runs = [
@@ -172,6 +175,7 @@ def test_a_log_may_give_all_three_counts(counted, tmp_path):
     assert bool(noted(ledger, ESTIMATE)) != counted
 
 
+@pytest.mark.notes("estimated-counts", "no-effect", "single-round")
 def test_a_single_round_has_the_examples_work_or_an_estimate(tmp_path):
     cell = Scenario.load("5g-phones")
     each = 0.0207 * 6 * 199_210 + 62.4 * 410 + 39.7 * 199_210 / 32

@@ -66,7 +66,8 @@ def test_odd_names_stay_text(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("error:Glyph", "ignore::fl_mmimo.FlMmimoWarning")
+@pytest.mark.notes("missing-font")
+@pytest.mark.filterwarnings("error:Glyph")
 def test_names_in_any_script_are_legible(tmp_path):
     # Only one of matplotlib's further fonts has the letter in a circle; none has the last.
     names = ["屋顶", "\N{CIRCLED LATIN CAPITAL LETTER A}", "\N{TANGUT COMPONENT-001}"]

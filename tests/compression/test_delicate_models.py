@@ -13,7 +13,6 @@ from fl_mmimo_flower import compression_mod
 from ledgers import column, noted
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 RNG = np.random.default_rng(0)
 WEIGHTS = RNG.normal(size=(200, 100)).astype("f4")
 MEANS = np.resize([52_000, -3.2, 0.4], 30).astype("f4") * RNG.uniform(1, 2, 30).astype("f4")
@@ -48,6 +47,7 @@ def moved(array):
     return array + np.random.default_rng(1).normal(0, 0.1, array.shape).astype(array.dtype)
 
 
+@pytest.mark.notes("no-metric")
 def test_means_masks_and_variances_keep_their_meaning_both_ways(door):
     mask, variance = (WEIGHTS > 0.5).astype("f4"), RNG.lognormal(0, 3, 5408).astype("f4")
     model = [WEIGHTS, MEANS, mask, variance]
@@ -65,6 +65,7 @@ def test_one_small_mean_among_large_ones_is_kept():
     assert np.array_equal(journey("run", [WEIGHTS, means])[0][1], means)
 
 
+@pytest.mark.notes("no-metric")
 def test_pruned_weights_are_zeros_on_the_server(door):
     def prune(model):
         weights = moved(model[0])
@@ -76,6 +77,7 @@ def test_pruned_weights_are_zeros_on_the_server(door):
     assert column(ledger, "uplink_bits")[0] < 2.2 * WEIGHTS.size
 
 
+@pytest.mark.notes("no-metric")
 def test_what_training_leaves_alone_travels_exactly_from_the_second_round(door):
     model = [WEIGHTS, 0.1 * WEIGHTS[:, :20]]
     received, _, arrived, ledger = journey(door, model, lambda m: [m[0], moved(m[1])], rounds=2)
@@ -84,6 +86,7 @@ def test_what_training_leaves_alone_travels_exactly_from_the_second_round(door):
     assert max(column(ledger, "uplink_bits")) < 3 * model[1].size
 
 
+@pytest.mark.notes("no-metric")
 def test_tied_weights_travel_once_and_stay_tied(door):
     received, _, arrived, ledger = journey(door, [WEIGHTS] * 2, lambda m: [moved(m[1])] * 2)
     assert np.array_equal(*received)
@@ -93,6 +96,7 @@ def test_tied_weights_travel_once_and_stay_tied(door):
     assert column(uncoded, "downlink_bits") == [64 * WEIGHTS.size]
 
 
+@pytest.mark.notes("no-metric", "nothing-to-compress")
 def test_a_message_that_coding_would_enlarge_goes_as_it_is(door):
     model = [RNG.normal(size=(3, 4)), RNG.normal(size=3)]
     _, uploaded, arrived, ledger = journey(door, model, lambda m: list(map(moved, m)))
@@ -101,6 +105,7 @@ def test_a_message_that_coding_would_enlarge_goes_as_it_is(door):
     assert np.array_equal(arrived[0], uploaded[0])
 
 
+@pytest.mark.notes("no-metric")
 @pytest.mark.parametrize("exact", [[1], [-1], "1", ["[1-9]"]])
 def test_an_array_that_is_listed_as_exact_is_rounded_on_neither_link(door, exact):
     model = [WEIGHTS, 2 * WEIGHTS]
@@ -125,6 +130,7 @@ def test_an_exact_that_would_do_nothing_is_refused():
             journey("run", [WEIGHTS], **options)
 
 
+@pytest.mark.notes("distortion")
 def test_an_array_that_fares_far_worse_than_the_others_is_named():
     uneven = (WEIGHTS * np.where(np.arange(100) < 5, 60, 1)).astype("f4")
     assert noted(journey("run", [WEIGHTS, uneven, -WEIGHTS[:9]])[3], "the array '1' far more")
@@ -172,6 +178,7 @@ def test_adam_with_its_moments_averaged_learns_as_it_does_uncoded(width):
 VALUES = st.sampled_from([0.0, 2.0**-100, 2.0**100]) | st.floats(-100, 100, width=32)
 
 
+@pytest.mark.notes("nothing-to-compress")
 @given(arrays.arrays("f4", 20, elements=VALUES), st.sampled_from([1, 1000]), st.booleans())
 def test_zeros_stay_and_no_sign_appears_that_an_array_lacks(pattern, repeats, one_sign):
     noise = np.random.default_rng(4).uniform(1, 2, (2, 20 * repeats)).astype("f4")

@@ -18,7 +18,6 @@ from ledgers import column, noted
 from toy_clients import samples_of
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 DECLARED = Scenario(cycles_per_sample=1e4, local_epochs=2)
 WEIGHTS = 20 * np.random.default_rng(0).normal(size=(100, 200)).astype("f4")
 
@@ -88,6 +87,7 @@ def test_training_follows_the_uncoded_run_and_no_download_error_builds_up(api):
     assert errors.mean(axis=0).std() < 0.55 * errors.std()  # each client has its own draws
 
 
+@pytest.mark.notes("idle-round")
 def test_both_ends_see_ordinary_arrays_of_their_own_types():
     whole, odd = np.array([2**53 + 1, -7]), np.array([np.nan, np.inf, 1.5] * 20, "f4")
     model = {"half": WEIGHTS.astype("f2"), "wide": WEIGHTS.astype("f8").T, "count": whole}
@@ -97,7 +97,10 @@ def test_both_ends_see_ordinary_arrays_of_their_own_types():
 
     def echo(message, context, call_next):
         got.append(message.content["arrays"])
-        records = {"arrays": got[-1], "metrics": MetricRecord({"num-examples": 1})}
+        records = {
+            "arrays": got[-1],
+            "metrics": MetricRecord({"num-examples": 1, "mmimo-flops": 1e6}),
+        }
         return Message(RecordDict(records), reply_to=message)
 
     class Keeping(FedAvg):
@@ -122,7 +125,7 @@ def test_a_reply_with_other_names_and_further_arrays_is_coded():
         (weights,) = message.content["arrays"].to_numpy_ndarrays()
         arrays = {"w": weights + 1, "control": 1e-3 * WEIGHTS, "own": np.linspace(0, 1, 77)}
         records = {"update": ArrayRecord({key: Array(each) for key, each in arrays.items()})}
-        records["metrics"] = MetricRecord({"num-examples": 1})
+        records["metrics"] = MetricRecord({"num-examples": 1, "mmimo-flops": 1e6})
         return Message(RecordDict(records), reply_to=message)
 
     strategy = EnergyAware(FedAvg(fraction_evaluate=0.0), compression=4)
@@ -149,6 +152,7 @@ def test_a_client_that_forgets_everything_changes_nothing(api):
     assert not np.array_equal(plain, models_seen(api, [WEIGHTS], 4, seed=1, **options))
 
 
+@pytest.mark.notes("no-metric")
 def test_evaluation_gets_the_exact_model(api):
     toy, server = Toy(clients=4, mods=[compression_mod]), Server(model=[WEIGHTS], evaluate=1.0)
     ledger = train(api, server, toy, compression=2, charge_evaluation=True)
@@ -178,6 +182,7 @@ def test_so_it_is_if_the_app_never_reads_the_model(answer):
         train("message", Server(model=[WEIGHTS]), Toy(clients=2, mods=[blind]), compression=4)
 
 
+@pytest.mark.notes("idle-round")
 def test_clients_that_all_crash_are_not_blamed_on_the_mod(api):
     toy = Toy(clients=4, mods=[meter_mod, compression_mod], update=lambda *_: 1 / 0)
     assert column(train(api, toy=toy, compression=4), "outcome") == ["failed"] * 4
@@ -191,6 +196,7 @@ TAMPERING = {
 }
 
 
+@pytest.mark.notes("unreadable-update")
 @pytest.mark.parametrize("how", TAMPERING)
 def test_a_bad_payload_fails_its_client_alone(api, how):
     how = "truncated" if (api, how) == ("legacy", "relabelled") else how  # it has no labels

@@ -6,8 +6,6 @@ from fl_mmimo import Run
 from ledgers import noted
 from toy_clients import first_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def play(*rounds, **options):
     """Each round is its central metrics, and what its two clients' evaluations return."""
@@ -35,6 +33,7 @@ def test_clients_count_by_their_samples_or_else_once(federated, mean):
     assert accuracies(play(({}, federated))) == [pytest.approx(mean)]
 
 
+@pytest.mark.notes("no-metric")
 def test_a_missing_accuracy_names_every_metric_that_came():
     ledger = play(({"f1": 0.5, "auc": 0.5}, None))
     assert noted(ledger, "No evaluation has given a metric 'accuracy' yet")[0].endswith(
@@ -44,6 +43,7 @@ def test_a_missing_accuracy_names_every_metric_that_came():
     assert not noted(play(({}, None)), "evaluation")
 
 
+@pytest.mark.notes("no-central-metric")
 def test_a_central_metric_that_isnt_recorded_is_named_until_a_central_accuracy_comes():
     early = {"f1": 0.5, "auc": 0.5, "loss": 1.0}, (0.2, 0.2)
     (note,) = noted(play(early), "Central evaluation has given no metric 'accuracy'")
@@ -57,12 +57,14 @@ def test_a_central_metric_that_isnt_recorded_is_named_until_a_central_accuracy_c
         assert not noted(ledger, "Central evaluation")
 
 
+@pytest.mark.notes("federated-accuracy", "fraction")
 def test_the_run_waits_for_a_central_evaluation_that_has_skipped_every_round():
     ledger = play(*[({}, (0.9, 0.9))] * 2, ({"accuracy": 0.85}, None), target_accuracy=0.8)
     assert accuracies(ledger) == [None, None, 0.85]
     assert noted(ledger, "Federated evaluation reached the target first")
 
 
+@pytest.mark.notes("fraction", "per-cent")
 @pytest.mark.parametrize(
     ("target", "reported", "rounds", "per_cent", "fractions"),
     [

@@ -6,7 +6,6 @@ import pytest
 from fl_mmimo import Run
 from ledgers import column, noted
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 WEIGHTS, CHANGE = np.random.default_rng(0).normal(size=(2, 60, 50)).astype("f4")
 
 
@@ -52,6 +51,7 @@ def test_a_run_records_each_arrays_worst_distortion():
     assert uplink(0.5, 0.01) == uplink(0.5) > 10 * uplink(0.01)
 
 
+@pytest.mark.notes("nothing-to-compress")
 def test_coding_costs_cycles_for_each_rounded_value_on_either_link():
     def cycles(**options):
         return column(play([{"w": WEIGHTS}], **options)[0], "coding_cycles")[0]
@@ -59,6 +59,7 @@ def test_coding_costs_cycles_for_each_rounded_value_on_either_link():
     assert cycles() > cycles(train=lambda model: model) > cycles(exact=["w"]) == 0
 
 
+@pytest.mark.notes("nothing-to-compress")
 def test_a_model_that_coding_cant_shrink_gets_a_note():
     ledger, downloads, _ = play([{"w": WEIGHTS[0, :1]}], lambda model: model)
     assert downloads[0]["w"] == WEIGHTS[0, 0]

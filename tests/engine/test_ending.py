@@ -8,12 +8,10 @@ from fl_mmimo import FlMmimoError, Run, Scenario
 from ledgers import noted
 from toy_clients import first_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def play(cohorts):
     """Client 0 trains, client 1 fails, and client 2 has too much data for the deadline."""
-    cell = Scenario(cycles_per_sample=1e4)
+    cell = Scenario(deadline_s=1, cycles_per_sample=1e4, local_epochs=1)
     with Run(3, "async", scenario=cell, samples=[10, 10, 1e9], meter=False) as run:
         for cohort in cohorts:
             for turn in run.round(first_model(), cohort):
@@ -22,6 +20,7 @@ def play(cohorts):
     return run.ledger
 
 
+@pytest.mark.notes("idle-round")
 @pytest.mark.parametrize(
     ("busy", "idle", "status"),
     [(2, 2, "finished"), (2, 3, "finished, but nobody trained in 3 of 5 rounds")],
@@ -34,6 +33,7 @@ def test_the_status_tells_if_most_rounds_were_idle(busy, idle, status):
     ]
 
 
+@pytest.mark.notes("dropped", "idle-round")
 def test_ten_idle_rounds_are_an_error_that_names_the_outcomes_and_the_remedy():
     said = "In round 11: 1 dropped, 1 failed. See the ledger, then lengthen deadline_s or repair"
     with pytest.raises(FlMmimoError, match=re.escape(said)):

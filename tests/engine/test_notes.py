@@ -40,6 +40,6 @@ def test_otherwise_they_are_warnings(tmp_path, capsys, action):
 def test_a_user_can_still_make_them_errors():
     with (
         warnings.catch_warnings(action="error", category=FlMmimoWarning),
-        pytest.raises(FlMmimoWarning, match="Computing is a guess"),
+        pytest.raises(FlMmimoWarning, match="Nobody trained"),
     ):
-        train()
+        train(toy=Clients(2, update=lambda *_: 1 / 0))

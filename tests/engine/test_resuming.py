@@ -3,13 +3,13 @@
 import json
 import re
 
+import numpy as np
 import pytest
 
 from fl_mmimo import InputError, Run, Scenario
 from ledgers import noted
 from toy_clients import first_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 POLICY = "def pick(view):\n    return [0]\n"
 ALLOCATOR = (
     "import fl_mmimo\ndef own(problem, design):\n    return fl_mmimo.allocate(problem, design)\n"
@@ -31,13 +31,14 @@ def edit_settings(out, edit):
     (out / "run.json").write_text(json.dumps(settings))
 
 
-def test_a_picked_deadline_and_the_notes_are_kept(tmp_path):
-    first = play(tmp_path, 1, flops=1e11)
-    again = play(tmp_path, 2, flops=1e6)
-    assert again.rounds[1]["deadline_s"] == first.rounds[0]["deadline_s"] > 1
-    assert again.settings["notes"] == first.settings["notes"] != []
+@pytest.mark.notes("estimated-counts")
+def test_the_notes_are_kept_with_their_codes(tmp_path):
+    first, again = (play(tmp_path, rounds, scenario="5g-phones") for rounds in (1, 2))
+    assert again.settings["notes"] == first.settings["notes"]
+    assert again.settings["note_codes"] == ["estimated-counts"]
 
 
+@pytest.mark.notes("other-versions")
 def test_other_versions_get_a_note(tmp_path):
     play(tmp_path, 1)
     assert not noted(play(tmp_path, 2), "versions")
@@ -65,6 +66,7 @@ def test_each_changed_setting_is_named(tmp_path):
     )
 
 
+@pytest.mark.notes("edited-code")
 @pytest.mark.parametrize(
     ("key", "source", "function"),
     [("selection", POLICY, "pick"), ("method", ALLOCATOR, "own")],
@@ -81,3 +83,17 @@ def test_a_users_edited_code_is_refused_and_an_unknown_one_noted(tmp_path, key, 
     edit_settings(out, lambda settings: settings.pop("source_digests"))
     (note,) = noted(play(out, 3, **options), "holds no digest")
     assert function in note
+
+
+def test_a_policys_state_comes_back_as_it_was_left(tmp_path):
+    left = {3: "a", (1, 2): {np.int64(7): [1.5, (None, True)]}, "set": {4}, "__dict__": {"3": 1}}
+
+    def policy(view):
+        seen.append(dict(view.state))
+        view.state.update(left)
+        return [0]
+
+    seen = []
+    for rounds in (2, 3):
+        play(tmp_path, rounds, selection=policy)
+    assert seen == [{}, left, left]

@@ -21,7 +21,6 @@ from ledgers import column, table
 from oracle import recompute
 from rounds import NR_LINK
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 POOL, PER_SAMPLE = 6, 1e6  # a client has a second for 2,000 passes over a sample
 MODEL = np.random.default_rng(0).normal(size=(2, 500)).astype("f4")
 MODEM = {"modem_listen_w": 0.01, "modem_listen_s": 0.1, "modem_tail_w": 0.002, "modem_tail_s": 2}
@@ -42,6 +41,7 @@ class Rounds(RuleBasedStateMachine):
         declared=st.booleans(),
         on_infeasible=st.sampled_from(["drop", "extend"]),
         circuit_w=st.sampled_from([0, 0.1]),
+        deadline_s=st.sampled_from([1, 1, "auto"]),
         time_price_w=st.sampled_from([0, 1]),
         compression=st.sampled_from([None, "auto"]),
         real=st.sampled_from([{}, MODEM | NR_LINK]),
@@ -51,7 +51,12 @@ class Rounds(RuleBasedStateMachine):
         self.folder, self.answered = Path(tempfile.mkdtemp()), set()
         samples[0] = 2500  # too many, even for one epoch
         self.samples, self.capacity_j, self.obeys, self.views = samples, battery_j, obeys, []
-        cell = Scenario(cycles_per_sample=PER_SAMPLE, local_epochs=1, time_price_w=time_price_w)
+        cell = Scenario(
+            deadline_s=more.pop("deadline_s"),
+            cycles_per_sample=PER_SAMPLE,
+            local_epochs=1,
+            time_price_w=time_price_w,
+        )
         cell = cell.replace(ue_circuit_w=circuit_w, bs_circuit_w=circuit_w, **more.pop("real"))
         self.options = more | {
             "scenario": cell.replace(availability=0.85, dropout=0.15),
@@ -134,7 +139,10 @@ class Rounds(RuleBasedStateMachine):
             assert (row["cycles_source"], row["coding_cycles"] > 0) == ("declared", coded)
             assert coded or row["uplink_bits"] == 16_000 * self.rows[client]
         elif not self.options["samples"] and client not in self.answered:
-            assert (row["samples_source"], row["cycles_source"]) == ("guess", "guess")
+            assert (row["samples_source"] in ("guess", "ordered"), row["cycles_source"]) == (
+                True,
+                "guess",
+            )
 
     def check_view(self, view, ledger):
         rounds, clients, outcomes, device_j = (
@@ -196,5 +204,5 @@ class Rounds(RuleBasedStateMachine):
                 assert row["energy_j"] == row["trained"] == row["failed"] == 0
 
 
-TestRounds = Rounds.TestCase
+TestRounds = pytest.mark.notes("dropped", "idle-round", "ignored-order", "late")(Rounds.TestCase)
 TestRounds.settings = settings(max_examples=20, stateful_step_count=12)

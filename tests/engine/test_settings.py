@@ -9,8 +9,6 @@ from fl_mmimo import InputError, Run, Scenario
 from ledgers import noted, table
 from toy_clients import first_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 @pytest.mark.parametrize(
     ("wrong", "said"),
@@ -30,6 +28,7 @@ def test_a_bad_argument_is_named(wrong, said):
         Run(2, **wrong)
 
 
+@pytest.mark.notes("nothing-to-compress", "updates-unread")
 def test_run_json_has_the_arguments_as_plain_values_while_the_run_goes_on(tmp_path):
     numbers = {"seed": np.int64(3), "hold": np.int64(2), "compression": np.float32(4)}
     clients = table(tmp_path, gain_db=[-90, -100])
@@ -39,7 +38,12 @@ def test_run_json_has_the_arguments_as_plain_values_while_the_run_goes_on(tmp_pa
             turn.upload(turn.model, flops=1e6)
         assert run.rounds == 1
         stored = json.loads((tmp_path / "run" / "run.json").read_text())
-    wanted = numbers | {"exact": [0], "status": "unfinished", "auto_deadline": True}
+    wanted = numbers | {
+        "exact": [0],
+        "status": "unfinished",
+        "status_code": "unfinished",
+        "cpu_time": False,
+    }
     wanted |= {"model_bits": 32_000, "num_clients": 2, "data": None, "cohorts_drawn_by": None}
     assert {key: stored.get(key) for key in wanted} == wanted
     assert stored["source_digests"] == {"selection": None, "method": None}
@@ -47,6 +51,7 @@ def test_run_json_has_the_arguments_as_plain_values_while_the_run_goes_on(tmp_pa
     assert stored["versions"]["numpy"] == np.__version__
 
 
+@pytest.mark.notes("no-effect")
 def test_what_a_run_cant_use_gets_a_note(tmp_path):
     sizes = table(tmp_path, downlink_bits=[1e6], uplink_bits=[1e6])
     ledger = Run(1, clients=sizes, scenario=Scenario(downlink_bits=1e6)).ledger

@@ -17,8 +17,6 @@ from fl_mmimo_mnist.experiment import Experiment
 from fl_mmimo_mnist.job import Job, Training
 from programs import EXAMPLES, run
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def tuned(score, **start):
     """The result of tuning against this function of the settings, and its trials."""
@@ -71,6 +69,7 @@ def test_tuning_finds_its_way_out_of_settings_that_miss_the_target_and_names_an_
     assert (best.settings, best.at_an_end) == ({"lr": 0.8, "server_momentum": 0.0}, ["lr"])
 
 
+@pytest.mark.notes("end-of-range")
 def test_a_small_contest_is_tuned_on_its_own_seeds_reported_and_resumed(
     tmp_path, monkeypatch, capsys
 ):

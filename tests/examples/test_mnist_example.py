@@ -13,11 +13,11 @@ import pytest
 import torch
 
 from fl_mmimo import InputError, Scenario, load_run
-from fl_mmimo_mnist import cli, network
+from fl_mmimo_mnist import network
 from fl_mmimo_mnist.experiment import Experiment
 from fl_mmimo_mnist.job import Job, Training
 from oracle import recompute
-from programs import BIN, EXAMPLES, MNIST, run, session_members, started, wait_until
+from programs import BIN, EXAMPLES, MNIST, job_of, run, session_members, started, wait_until
 
 ROUNDS = 6
 JOB = ["--offline", "--clients", 12, "--clients-per-round", 4, "--rounds", ROUNDS, "--seed", 3]
@@ -129,28 +129,29 @@ def test_after_kill_9_the_run_resumes_but_not_with_other_settings(on_ray, tmp_pa
     assert logs(tmp_path) == logs(on_ray[0])
 
 
-def test_a_deadline_that_the_run_picked_lasts_through_a_resume(tmp_path):
+@pytest.mark.notes("small-pool")
+def test_a_run_without_a_deadline_resumes_exactly_while_its_clients_move(tmp_path):
     def go(**given):
-        Experiment(cli._job(given)).run()
+        Experiment(job_of(**given)).run()
 
     job = {"offline": True, "engine": "local", "clients": 3, "design": "async", "epochs": 6}
-    job["changes"] = ["speed_m_s=1", "channel=umi"]  # users move for one deadline a round
+    job["changes"] = ["speed_m_s=1", "channel=umi"]
     go(**job, rounds=3, out=tmp_path / "whole")
     go(**job, rounds=1, out=tmp_path / "cut", deadline="auto")
     go(resume=tmp_path / "cut", rounds=2)
     go(resume=tmp_path / "cut", rounds=3, deadline="auto")
     assert logs(tmp_path / "cut") == logs(tmp_path / "whole")
-    (deadline_s,) = {row["deadline_s"] for row in load_run(tmp_path / "cut").rounds}
-    assert 1.25 * 1.2 < deadline_s < 2  # computing alone takes 1.2 s
+    assert min(row["latency_s"] for row in load_run(tmp_path / "cut").rounds) > 1.2  # computing
 
 
+@pytest.mark.notes("small-pool")
 def test_joint_is_identical_on_ray_and_through_a_resume(tmp_path):
     job = {"offline": True, "clients": 5, "design": "async", "selection": "joint", "rounds": 12}
     run(*MNIST, *(f"--{k}" if v is True else f"--{k}={v}" for k, v in job.items()), cwd=tmp_path)
     (whole,) = (tmp_path / "runs").iterdir()
     cut = tmp_path / "cut"
-    Experiment(cli._job(job | {"rounds": 7, "engine": "local", "out": cut})).run()
-    Experiment(cli._job({"resume": cut, "rounds": 12})).run()
+    Experiment(job_of(**job | {"rounds": 7, "engine": "local", "out": cut})).run()
+    Experiment(job_of(**{"resume": cut, "rounds": 12})).run()
     assert logs(cut) == logs(whole)
     ledger = load_run(cut)
     assert ledger.rounds[-1]["accuracy"] > 0.7
@@ -163,7 +164,7 @@ def test_both_momenta_change_the_training_and_last_through_a_resume(tmp_path):
     job |= {"engine": "local", "partition": "shards:5", "rounds": 3, "epochs": 1}
 
     def scores(name, **flags):
-        experiment = Experiment(cli._job(job | {"out": tmp_path / name} | flags))
+        experiment = Experiment(job_of(**job | {"out": tmp_path / name} | flags))
         experiment.run()
         return [row["accuracy"] for row in experiment.ledger.rounds]
 
@@ -218,7 +219,7 @@ def test_the_client_goes_through_its_data_in_turn_with_its_labels_mixed(tmp_path
     )
     job = {"offline": True, "clients": 10, "design": "async", "engine": "local", "rounds": 2}
     job |= {"selection": f"{tmp_path / 'mine.py'}:pick", "partition": "dirichlet:1"}
-    Experiment(cli._job(job | {"out": tmp_path / "run"})).run()
+    Experiment(job_of(**job | {"out": tmp_path / "run"})).run()
     assert [epochs for *_, epochs in seen] == [1, 1]
     images = [each.numpy().tobytes() for turn, _, _ in seen for each in turn]
     own = len(set(images))

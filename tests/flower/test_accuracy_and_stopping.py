@@ -9,7 +9,6 @@ from ledgers import noted
 from toy_clients import first_model
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 FEDERATED = 0.015  # the mean of the four clients' scores
 
 
@@ -17,6 +16,7 @@ def accuracies(ledger, key="accuracy"):
     return [row[key] for row in ledger.rounds]
 
 
+@pytest.mark.notes("federated-accuracy", "run-ended")
 def test_central_evaluation_wins_though_it_skips_the_first_rounds(api, tmp_path):
     server = Server(evaluate=1.0, central=lambda r: {"score": r / 1000} if r in (3, 5) else None)
     options = {"accuracy_key": "score", "target_accuracy": 0.005, "out": tmp_path}
@@ -29,6 +29,7 @@ def test_central_evaluation_wins_though_it_skips_the_first_rounds(api, tmp_path)
     assert noted(ledger, "central evaluation decides")
 
 
+@pytest.mark.notes("run-ended")
 @pytest.mark.parametrize("central", [None, lambda _: {"other": 1.0}])
 def test_without_a_central_accuracy_the_federated_one_decides(api, central):
     server = Server(evaluate=1.0, central=central)
@@ -36,6 +37,7 @@ def test_without_a_central_accuracy_the_federated_one_decides(api, central):
     assert accuracies(ledger) == pytest.approx([FEDERATED])
 
 
+@pytest.mark.notes("no-metric")
 def test_a_metric_that_never_comes_gets_a_note(api):
     assert noted(train(api, accuracy_key="top1"), "metric 'top1'")
     assert noted(train(api, target_accuracy=0.5), "metric 'accuracy'")
@@ -43,6 +45,7 @@ def test_a_metric_that_never_comes_gets_a_note(api):
     assert noted(train(api, Server(evaluate=1.0, central=lambda _: {"auc": 0.5})), "There are: auc")
 
 
+@pytest.mark.notes("fraction", "per-cent", "run-ended")
 @pytest.mark.parametrize("target", [0.9, 90])
 def test_per_cent_is_recognised(api, target, capsys):
     scores = [10.0, 30.0, 0.95, 89.0, 90.0, 95.0]
@@ -55,11 +58,13 @@ def test_per_cent_is_recognised(api, target, capsys):
     assert " 90% " in capsys.readouterr().out
 
 
+@pytest.mark.notes("fraction")
 def test_a_target_in_per_cent_of_fractions_gets_a_note(api):
     ledger = train(api, Server(central=lambda _: {"acc": 0.95}), rounds=2, target_accuracy=90)
     assert (len(ledger.rounds), len(noted(ledger, "give it as 0.9"))) == (2, 1)
 
 
+@pytest.mark.notes("no-metric", "run-ended")
 @pytest.mark.parametrize("evaluate", [0.0, 1.0])
 def test_a_budget_holds_in_a_loop_of_the_users_own(evaluate):
     def loop(**options):

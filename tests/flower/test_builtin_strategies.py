@@ -82,6 +82,7 @@ def in_client_order(strategy, hook, key):
     return strategy
 
 
+@pytest.mark.notes("float64", "no-metric")
 @pytest.mark.parametrize("name", strategy_names(message))
 def test_message_api(name):
     toy, model = Toy(mods=mods_for(message_mods, name)), None
@@ -113,7 +114,7 @@ class RawClient(Client):
         return GetParametersRes(Status(Code.OK, ""), Parameters(self.tensors(0), "raw"))
 
     def fit(self, ins):
-        metrics = {"dpfedavg_norm_bit": True}
+        metrics = {"dpfedavg_norm_bit": True, "mmimo-flops": 1e6}
         return FitRes(
             Status(Code.OK, ""), Parameters(self.tensors(self.client), "raw"), 50, metrics
         )
@@ -127,6 +128,7 @@ RAW_TENSORS = {
 }
 
 
+@pytest.mark.notes("float64", "no-metric")
 @pytest.mark.parametrize("name", [n for n in strategy_names(legacy) if n != "FedXgbNnAvg"])
 def test_legacy_api(name):
     toy, tensors = Toy(mods=mods_for(legacy_mods, name)), RAW_TENSORS.get(name)
@@ -153,7 +155,7 @@ def test_what_cannot_be_wrapped_faithfully_is_refused():
     private = "DifferentialPrivacyServerSideFixedClipping"
     for wrapper, module in ((EnergyAware, message), (LegacyEnergyAware, legacy)):
         with pytest.raises(InputError, match="extend"):
-            wrapper(build(module, private))
+            wrapper(build(module, private), scenario="paper")
     with pytest.raises(InputError, match="full cohort"):
         Toy().run(EnergyAware(build(message, private), selection=lambda view: [0], **WRAPPING))
     with pytest.raises(InputError, match="picks its own clients"):

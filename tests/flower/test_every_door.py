@@ -11,7 +11,6 @@ from fl_mmimo import Scenario
 from fl_mmimo_flower import compression_mod
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=shape).astype("f4") for shape in ((40, 50), 50)]
 
 
@@ -27,6 +26,7 @@ def clients(obey):
     return toy
 
 
+@pytest.mark.notes("estimated-counts", "idle-round", "ignored-order", "unknown-samples")
 @settings(max_examples=20)
 @given(
     selection=st.sampled_from(["random", "joint", "power-of-choice", "energy-aware"]),

@@ -18,7 +18,6 @@ from ledgers import column, noted, table
 from toy_clients import first_model
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 TIMEOUT_S = 20
 
 
@@ -54,6 +53,7 @@ def with_a_silent_node(
     return strategy.ledger, grid
 
 
+@pytest.mark.notes("silent-node", "small-cohort", "whole-pool")
 @pytest.mark.parametrize("selection", [None, "random"])
 def test_a_silent_node_costs_less_time_than_it_costs_the_bare_strategy(api, selection):
     ledger, grid = with_a_silent_node(api, 10, selection=selection)
@@ -62,10 +62,12 @@ def test_a_silent_node_costs_less_time_than_it_costs_the_bare_strategy(api, sele
     assert noted(ledger, "Node 12 was listed, but didn't answer")
 
 
+@pytest.mark.notes("node-identity", "silent-node")
 def test_so_it_is_named_where_the_others_have_no_identity(api):
     assert noted(with_a_silent_node(api, 2, mods=())[0], "Node 12 was listed")
 
 
+@pytest.mark.notes("silent-node")
 def test_a_slow_starter_takes_part_once_it_answers(api):
     ledger, _ = with_a_silent_node(api, 3, wakes_s=TIMEOUT_S)
     assert [row["trained"] for row in ledger.rounds] == [2, 3, 3]
@@ -76,6 +78,7 @@ def test_if_all_are_silent_an_error_names_them():
         with_a_silent_node("message", 1, names="c")
 
 
+@pytest.mark.notes("no-effect", "node-identity")
 @pytest.mark.parametrize("shown", [True, False])
 def test_a_node_that_keeps_its_id_is_known_by_its_new_name(api, shown, tmp_path):
     def swap(round_, nodes):
@@ -92,6 +95,7 @@ def test_a_node_that_keeps_its_id_is_known_by_its_new_name(api, shown, tmp_path)
     assert len(noted(ledger, "'a' became 'b' in round 2")) == (not shown)
 
 
+@pytest.mark.notes("small-cohort")
 def test_a_cohort_below_the_strategys_own_minimum_gets_a_note(api):
     name = "min_train_nodes" if api == "message" else "min_fit_clients"
     for selection, notes in (("energy-aware", 1), ("random", 0)):
@@ -102,6 +106,7 @@ def test_a_cohort_below_the_strategys_own_minimum_gets_a_note(api):
         assert len(noted(strategy.ledger, wanted)) == notes
 
 
+@pytest.mark.notes("whole-pool")
 def test_a_strategy_that_asks_for_everyone_once_gets_everyone():
     class Census(LegacyFedAvg):
         def configure_fit(self, server_round, parameters, client_manager):
@@ -115,6 +120,7 @@ def test_a_strategy_that_asks_for_everyone_once_gets_everyone():
     assert noted(strategy.ledger, "asked for all clients")
 
 
+@pytest.mark.notes("idle-round", "results-unseen")
 def test_a_server_that_aggregates_by_itself_is_told_what_is_missing():
     manager, grid = SimpleClientManager(), LocalGrid(Toy().legacy_app(), 2)
     for node in grid.get_node_ids():
@@ -125,6 +131,7 @@ def test_a_server_that_aggregates_by_itself_is_told_what_is_missing():
     assert noted(strategy.ledger, "call the strategy's aggregate_fit")
 
 
+@pytest.mark.notes("no-central-metric")
 @pytest.mark.parametrize(("key", "wanted"), [("centralized_accuracy", 0.5), ("top1", 0.015)])
 def test_a_central_metric_is_never_passed_over_silently(api, key, wanted):
     class Scoring(Toy):
@@ -135,6 +142,7 @@ def test_a_central_metric_is_never_passed_over_silently(api, key, wanted):
     assert len(noted(ledger, "name it with accuracy_key. There are: top1.")) == (key == "top1")
 
 
+@pytest.mark.notes("fraction", "no-metric")
 def test_no_note_stays_that_a_later_evaluation_has_proved_wrong(api, tmp_path):
     scores = {2: {"accuracy": 0.9}, 3: {"accuracy": 40.0}}
     options = {"target_accuracy": 90, "scenario": CELL, "out": tmp_path}

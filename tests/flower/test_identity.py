@@ -20,8 +20,6 @@ from ledgers import column, noted, table
 from toy_clients import first_model, samples_of
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def who(ledger, round_=1):
     return list(
@@ -29,6 +27,7 @@ def who(ledger, round_=1):
     )
 
 
+@pytest.mark.notes("no-effect", "unused-rows")
 def test_a_table_is_matched_by_name(api, tmp_path):
     clients = table(
         tmp_path, client=["roof", "café", "unused", "park"], gain_db=[-90, -95, -99, -105]
@@ -51,6 +50,7 @@ def test_without_a_table_names_are_numbered_by_the_alphabet(api):
     assert column(second, "samples") == [60, 70, 50]
 
 
+@pytest.mark.notes("no-effect")
 @pytest.mark.parametrize("ids", [[2, 0, 1], ["2.0e+00", "0.0e+00", "1.0e+00"]])
 def test_a_tables_ids_are_partitions_in_any_order(api, tmp_path, ids):
     clients = table(tmp_path, client=ids, gain_db=[-92, -90, -91], max_cpu_hz=[1e9, 2e9, 3e9])
@@ -64,6 +64,7 @@ def test_a_tables_ids_are_partitions_in_any_order(api, tmp_path, ids):
     assert read_clients(clients).names == tuple(map(str, ids))
 
 
+@pytest.mark.notes("no-effect")
 @pytest.mark.parametrize("selection", [None, "round-robin"])
 @pytest.mark.parametrize("lingers", [True, False])
 def test_a_restarted_node_keeps_its_channel_and_its_battery(api, tmp_path, selection, lingers):
@@ -87,6 +88,7 @@ def test_two_nodes_cannot_share_an_identity(api):
             deploy(api, *configs)
 
 
+@pytest.mark.notes("node-identity")
 @pytest.mark.parametrize("mods", [[with_data], [meter_mod, with_data]])
 def test_where_only_the_order_is_known_a_note_says_so(api, mods):
     ledger, grid = deploy(api, {"data": 1}, {"data": 0}, mods=mods, rounds=2)
@@ -105,6 +107,7 @@ def test_an_app_that_only_trains_answers_the_roll_call_too():
     assert column(strategy.ledger, "samples") == [50, 60]
 
 
+@pytest.mark.notes("node-identity")
 def test_an_identity_that_comes_too_late_or_in_a_simulation_gets_a_note(api):
     def picky(message, context, call_next):
         assert message.content.array_records
@@ -136,6 +139,7 @@ def test_a_node_that_returns_while_the_strategy_waits_is_available(monkeypatch, 
     assert column(ledger, "outcome") == ["trained"] * 4
 
 
+@pytest.mark.notes("summed-updates")
 @pytest.mark.parametrize("selection", [None, "random"])
 def test_so_it_is_for_a_legacy_strategy_which_keeps_its_own_manager(selection):
     class Manager(SimpleClientManager):
@@ -158,7 +162,12 @@ def test_so_it_is_for_a_legacy_strategy_which_keeps_its_own_manager(selection):
     for round_ in (1, 2):
         orders = strategy.configure_fit(round_, model, manager)
         strategy.aggregate_fit(
-            round_, [(p, FitRes(Status(Code.OK, ""), o.parameters, 9, {})) for p, o in orders], []
+            round_,
+            [
+                (p, FitRes(Status(Code.OK, ""), o.parameters, 9, {"mmimo-flops": 1e6}))
+                for p, o in orders
+            ],
+            [],
         )
         assert len(orders) == 2
         manager.unregister(proxies[1])

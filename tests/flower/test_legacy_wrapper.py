@@ -25,7 +25,8 @@ def test_both_wrappers_give_the_same_ledger(selection):
     Toy().run(
         new := EnergyAware(MessageFedAvg(fraction_train=0.4, fraction_evaluate=0.0), **options)
     )
-    (toy := Toy()).run_legacy(old := wrap(fraction=0.4, **options))
+    (toy := Toy()).join(**options)
+    toy.run_legacy(old := wrap(fraction=0.4, **options))
     assert old.ledger.rounds == new.ledger.rounds
     assert old.ledger.clients == new.ledger.clients
     asked = clients_with(old.ledger, "trained") + clients_with(old.ledger, "dropout")

@@ -72,8 +72,9 @@ def test_sca_in_the_wrapper():
     assert [(row["method"], row["trained"]) for row in strategy.ledger.rounds] == [("sca", 3)]
 
 
+@pytest.mark.notes("dropped")
 def test_drop_leaves_out_the_hardest_and_only_them(two_far_away):
-    (toy := Toy()).run(strategy := wrap(clients=two_far_away), rounds=1)
+    (toy := Toy()).run(strategy := wrap(scenario="paper", clients=two_far_away), rounds=1)
     assert clients_with(strategy.ledger, "dropped") == [3, 8]
     assert {client for client, _ in toy.configs} == set(range(12)) - {3, 8}
     assert [row["energy_j"] for row in strategy.ledger.clients if row["outcome"] == "dropped"] == [
@@ -82,11 +83,17 @@ def test_drop_leaves_out_the_hardest_and_only_them(two_far_away):
     ]
 
 
+@pytest.mark.notes("far-extended")
 def test_raise_and_extend(two_far_away):
     with pytest.raises(InfeasibleError) as caught:
-        Toy().run(wrap(clients=two_far_away, on_infeasible="raise", design="async"))
+        Toy().run(
+            wrap(scenario="paper", clients=two_far_away, on_infeasible="raise", design="async")
+        )
     Toy().run(
-        strategy := wrap(clients=two_far_away, on_infeasible="extend", design="async"), rounds=1
+        strategy := wrap(
+            scenario="paper", clients=two_far_away, on_infeasible="extend", design="async"
+        ),
+        rounds=1,
     )
     (row,) = strategy.ledger.rounds
     assert row["trained"] == 12
@@ -122,6 +129,7 @@ def test_rounds_without_an_aggregate_are_recorded_but_not_for_ever():
     ] * 10
 
 
+@pytest.mark.notes("float64")
 def test_smaller_uploads_changing_sizes_and_a_renamed_weight():
     toy = Toy(weight_key="rows", update=lambda _, model, __: [model[0].astype(np.float16)])
     inner = FedAdam(fraction_evaluate=0.0, weighted_by_key="rows")

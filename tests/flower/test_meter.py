@@ -24,8 +24,6 @@ from programs import run
 from toy_clients import BITS, first_model
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def spin(seconds):
     end_s = time.process_time() + seconds
@@ -37,17 +35,6 @@ def footer(*ledgers):
     return run_plot.draw_runs(ledgers).get_supxlabel()
 
 
-def test_without_the_mod_every_figure_says_that_computing_is_a_guess(api, tmp_path, capsys):
-    train(api, out=tmp_path)
-    print_run(ledger := load_run(tmp_path))
-    assert len(noted(ledger, "fl_mmimo_flower.meter_mod")) == 1
-    assert set(column(ledger, "cycles_source")) == {"guess"}
-    assert "Computing is a guess" in footer(ledger)
-    assert "Computing is a guess" in capsys.readouterr().out
-    declared = train(api, scenario=Scenario(cycles_per_sample=1e3))
-    assert (declared.settings["notes"], footer(declared)) == ([], "")
-
-
 @pytest.mark.parametrize(("key", "cycles"), [("mmimo-flops", 1e6), ("mmimo_cycles", 4e6)])
 @pytest.mark.parametrize("mods", [[], [meter_mod]])
 def test_a_client_may_report_its_own_work(api, key, cycles, mods):
@@ -57,15 +44,6 @@ def test_a_client_may_report_its_own_work(api, key, cycles, mods):
     assert column(ledger, "uplink_bits") == [BITS] * 2
     with pytest.raises(InputError, match="isn't a number from 0 on"):
         train(api, toy=Toy(clients=2, metrics=lambda _: {key: -1}))
-
-
-def test_failing_that_cpu_time_is_charged_and_labelled(api):
-    toy = Toy(clients=2, mods=[meter_mod], update=lambda _, model, __: spin(0.02) or model)
-    ledger = train(api, toy=toy)
-    assert min(column(ledger, "cycles")) >= 0.02 * 3e9
-    assert column(ledger, "cycles_source") == ["cpu-time"] * 2
-    assert noted(ledger, "differs between runs")
-    assert "CPU time" in footer(ledger)
 
 
 def test_local_clients_take_turns_so_that_each_has_its_own_cpu_time(api):
@@ -82,6 +60,29 @@ def test_local_clients_take_turns_so_that_each_has_its_own_cpu_time(api):
     assert crowds == [1] * 4
 
 
+@pytest.mark.parametrize(
+    ("mods", "remedy"), [([], "fl_mmimo_flower.meter_mod"), ([meter_mod], "metric 'mmimo-flops'")]
+)
+def test_unknown_work_stops_the_run_with_the_line_that_mends_it(api, mods, remedy, tmp_path):
+    with pytest.raises(InputError, match=f"Client '0' in round 1 .*{remedy}"):
+        train(api, toy=Toy(2, mods=mods, states_work=False), rounds=3, out=tmp_path)
+    ledger = load_run(tmp_path)
+    assert (ledger.rounds, ledger.settings["status_code"]) == ([], "failed")
+
+
+@pytest.mark.notes("cpu-time")
+def test_cpu_time_is_charged_on_request_and_labelled(api, capsys):
+    toy = Toy(2, lambda _, model, __: spin(0.02) or model, mods=[meter_mod], states_work=False)
+    print_run(ledger := train(api, toy=toy, cpu_time=True))
+    assert min(column(ledger, "cycles")) >= 0.02 * 3e9
+    assert column(ledger, "cycles_source") == ["cpu-time"] * 2
+    assert noted(ledger, "differs between runs")
+    assert "CPU time" in footer(ledger)
+    assert "CPU time" in capsys.readouterr().out
+    assert set(column(train(api, cpu_time=True), "cycles_source")) == {"reported"}
+
+
+@pytest.mark.notes("cpu-time", "late")
 def test_one_slow_turn_by_the_clock_drops_nobody_for_good(api):
     waits_s = iter([0.1])
 
@@ -89,8 +90,8 @@ def test_one_slow_turn_by_the_clock_drops_nobody_for_good(api):
         spin(next(waits_s, 0) if client == 4 else 0)
         return model
 
-    toy = Toy(clients=5, mods=[meter_mod], update=update)
-    ledger = train(api, None, toy, 2, scenario=Scenario(deadline_s=0.12))
+    toy = Toy(clients=5, mods=[meter_mod], update=update, states_work=False)
+    ledger = train(api, None, toy, 2, scenario=Scenario(deadline_s=0.12), cpu_time=True)
     assert column(ledger, "outcome")[4::5] == ["late", "trained"]
 
 
@@ -98,7 +99,7 @@ def test_a_silent_client_of_a_measured_run_is_a_guess_from_the_others(api):
     toy = Toy(clients=3, count=lambda k: [50, 50][k], metrics=lambda _: {"mmimo-cycles": 1e6})
     ledger = train(api, toy=toy)
     assert column(ledger, "cycles") == pytest.approx([1e6] * 3)
-    assert (column(ledger, "cycles_source")[2], footer(ledger)) == ("guess", "")
+    assert (column(ledger, "cycles_source")[2], "Computing" in footer(ledger)) == ("guess", False)
 
 
 def test_the_mod_imports_no_torch():
@@ -107,13 +108,14 @@ import sys
 from fl_mmimo_flower import meter_mod
 from either_api import Toy, train
 from ledgers import column
-ledger = train("message", toy=Toy(2, mods=[meter_mod]))
+ledger = train("message", toy=Toy(2, mods=[meter_mod], states_work=False), cpu_time=True)
 print(column(ledger, "cycles_source"), "torch" in sys.modules)
 """
     path = f"import sys; sys.path[:] = {sys.path!r}\n"
     assert run(sys.executable, "-c", path + program).stdout == "['cpu-time', 'cpu-time'] False\n"
 
 
+@pytest.mark.notes("cpu-time")
 @pytest.mark.parametrize("wrapped", [True, False])
 @pytest.mark.parametrize("first", [True, False])
 def test_a_private_message_strategy_is_undisturbed(wrapped, first):
@@ -121,9 +123,9 @@ def test_a_private_message_strategy_is_undisturbed(wrapped, first):
         seen = []
         inner = message.FedAvg(train_metrics_aggr_fn=lambda records, _: seen.extend(records))
         strategy = message.DifferentialPrivacyClientSideFixedClipping(inner, 0.1, 5.0, 2)
-        strategy = EnergyAware(strategy, on_infeasible="extend") if wrapped else strategy
+        strategy = EnergyAware(strategy, cpu_time=True) if wrapped else strategy
         inner.fraction_evaluate = 0.0
-        arrays = Toy(clients=2, mods=mods).run(strategy, rounds=1).arrays
+        arrays = Toy(clients=2, mods=mods, states_work=False).run(strategy, rounds=1).arrays
         return arrays, sorted(str(dict(each["metrics"])) for each in seen), seen, strategy
 
     clip = message_mods.fixedclipping_mod
@@ -134,6 +136,7 @@ def test_a_private_message_strategy_is_undisturbed(wrapped, first):
         assert column(strategy.ledger, "cycles_source") == ["cpu-time"] * 2
 
 
+@pytest.mark.notes("cpu-time", "no-metric", "summed-updates")
 @pytest.mark.parametrize("wrapped", [True, False])
 @pytest.mark.parametrize("place", [0, 1, 2])
 def test_secagg_with_clipping_is_undisturbed(wrapped, place):
@@ -146,7 +149,7 @@ def test_secagg_with_clipping_is_undisturbed(wrapped, place):
     )
     strategy = legacy.DifferentialPrivacyClientSideFixedClipping(inner, 0.0, 1e3, 4)
     if wrapped:
-        strategy = LegacyEnergyAware(strategy, on_infeasible="extend", charge_evaluation=True)
+        strategy = LegacyEnergyAware(strategy, cpu_time=True, charge_evaluation=True)
     mods, server = [legacy_mods.secaggplus_mod, legacy_mods.fixedclipping_mod], ServerApp()
     mods.insert(place, meter_mod)
 
@@ -155,7 +158,12 @@ def test_secagg_with_clipping_is_undisturbed(wrapped, place):
         secure = SecAggPlusWorkflow(num_shares=3, reconstruction_threshold=2)
         DefaultWorkflow(secure)(grid, LegacyContext(context, ServerConfig(1), strategy))
 
-    simulate(server, (toy := Toy(clients=4, mods=mods)).legacy_app(), 4, engine="local")
+    simulate(
+        server,
+        (toy := Toy(clients=4, mods=mods, states_work=False)).legacy_app(),
+        4,
+        engine="local",
+    )
     assert [list(each) for each in seen] == [["train_loss"]] * 4 + [["score"]] * 4
     updates = [toy.fit(client, first_model(), {})[0] for client in range(4)]
     # SecAgg+ rounds at random, to steps of 4e-6 over the share of its largest weight.

@@ -15,7 +15,6 @@ from fl_mmimo_flower.local_grid import LocalGrid
 from ledgers import column, noted, table
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 B, T, D = 4, 10, 32  # samples, steps of a sequence, and its width
 
 
@@ -161,6 +160,7 @@ def torch_run(build, shape, mods, steps=lambda round_: 1, rounds=1, mode=torch.n
     return strategy.start(LocalGrid(app, 1), ArrayRecord(network.state_dict()), rounds), strategy
 
 
+@pytest.mark.notes("no-metric")
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_count_is_the_one_by_hand_and_changes_no_bit(name, mode):
@@ -178,12 +178,14 @@ def test_the_count_is_the_one_by_hand_and_changes_no_bit(name, mode):
     assert result.evaluate_metrics_clientapp == bare.evaluate_metrics_clientapp
 
 
+@pytest.mark.notes("no-metric")
 def test_work_that_changes_from_round_to_round():
     build, shape, forward, backward = NETWORKS["dense"]
     _, strategy = torch_run(build, shape, [meter_mod], {1: 3, 2: 1, 3: 5}.get, rounds=3)
     assert column(strategy.ledger, "cycles") == [n * (forward + backward) for n in (3, 1, 5)]
 
 
+@pytest.mark.notes("no-metric")
 def test_a_compiled_network_is_counted():
     build, shape, forward, backward = NETWORKS["dense"]
     _, strategy = torch_run(lambda: torch.compile(build(), backend="eager"), shape, [meter_mod])
@@ -196,9 +198,15 @@ def secret(x: torch.Tensor) -> torch.Tensor:
 
 
 def doing(work):
-    return Toy(clients=2, mods=[meter_mod], update=lambda k, model, _: (work(k), model)[1])
+    return Toy(
+        clients=2,
+        mods=[meter_mod],
+        states_work=False,
+        update=lambda k, model, _: (work(k), model)[1],
+    )
 
 
+@pytest.mark.notes("partly-measured")
 @pytest.mark.parametrize(
     ("work", "named"),
     [(torch.fft.fft2, "_fft_"), (torch.linalg.svd, "svd"), (secret, "fl_mmimo_tests::secret")],
@@ -210,16 +218,18 @@ def test_a_heavy_operator_without_a_formula_is_named(api, work, named):
     assert min(column(ledger, "cycles")) >= 2 * 50 * 50 / 4
 
 
+@pytest.mark.notes("no-metric")
 def test_an_evaluation_that_is_not_charged_gets_no_note(api):
     toy = Toy(clients=2, mods=[meter_mod], tested=lambda _: len(torch.fft.fft(torch.ones(9))))
     assert not noted(train(api, Server(evaluate=1.0), toy), "formula")
 
 
 def test_a_sparse_product_counts_its_entries():
-    ledger = train("message", toy=doing(lambda _: torch.eye(50).to_sparse() @ torch.ones(50, 8)))
-    assert column(ledger, "cycles") == [2 * 50 * 8 / 4] * 2
+    ledger = train("message", toy=doing(lambda _: torch.eye(50).to_sparse() @ torch.ones(50, 80)))
+    assert column(ledger, "cycles") == [2 * 50 * 80 / 4] * 2
 
 
+@pytest.mark.notes("odd-value")
 def test_plans_and_policies_follow_each_clients_last_measured_work(api, tmp_path):
     toy, seen = doing(lambda k: torch.ones(200 * (k + 1), 100) @ torch.ones(100, 100)), []
     toy.clients, turns = 3, iter([[0, 1], [0, 1], [2]])
@@ -235,22 +245,26 @@ def test_plans_and_policies_follow_each_clients_last_measured_work(api, tmp_path
     assert seen[1].fastest_s[2] == pytest.approx(55 * (1e6 / 50 + 2e6 / 60) / 2 / 2e9, abs=2e-4)
 
 
+@pytest.mark.notes("conflict")
 def test_declared_work_wins_with_a_note_if_it_is_far_off(api):
     toy = doing(lambda k: torch.ones(200, 100) @ torch.ones(100, 100))
     for per_sample, notes in ((1e4, 0), (1e3, 1)):
-        ledger = train(api, toy=toy, scenario=Scenario(cycles_per_sample=per_sample))
+        ledger = train(
+            api, toy=toy, scenario=Scenario(cycles_per_sample=per_sample), samples=[50, 60]
+        )
         assert column(ledger, "cycles") == (2 * per_sample * np.array([50, 60])).tolist()
         assert set(column(ledger, "cycles_source")) == {"declared"}
         assert len(noted(ledger, "gave 1e+06 cycles (measured), not 1e+05")) == notes
 
 
+@pytest.mark.notes("no-metric")
 def test_evaluations_and_probes_are_measured_on_both_apis(api):
     def asking(view):
         view.ask_losses([1])
         return [0]
 
-    toy = doing(lambda _: None)
-    toy.tested = lambda _: int((torch.ones(10, 100) @ torch.ones(100, 100)).size(0))
+    toy = doing(lambda _: torch.ones(10, 100) @ torch.ones(100, 100))
+    toy.evaluated = lambda _: torch.ones(10, 100) @ torch.ones(100, 100)
     ledger = train(api, Server(evaluate=1.0), toy, selection=asking, charge_evaluation=True)
     assert column(ledger, "cycles", phase="probe") == [5e4]
     assert column(ledger, "cycles", phase="evaluate") == [5e4] * 2

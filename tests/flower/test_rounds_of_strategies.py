@@ -19,8 +19,7 @@ from ledgers import column, noted, table
 from toy_clients import first_model
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-CELL = Scenario(cycles_per_sample=1e6, local_epochs=1)
+CELL = Scenario(deadline_s=1, cycles_per_sample=1e6, local_epochs=1)
 HEAVY = CELL.replace(local_epochs=2)  # 1,000 samples take the whole second
 
 
@@ -28,13 +27,18 @@ def one_too_many(client):
     return 1500 if client == 3 else 200
 
 
+@pytest.mark.notes("late", "summed-updates")
 def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):
     class Client(NumPyClient):
         def __init__(self, client):
             self.client = client
 
         def fit(self, parameters, config):
-            return [np.eye(4, dtype=np.float32)[self.client]], one_too_many(self.client), {}
+            return (
+                [np.eye(4, dtype=np.float32)[self.client]],
+                (count := one_too_many(self.client)),
+                {"mmimo-held-samples": count},
+            )
 
     sums = []
     inner = FedAvg(
@@ -62,10 +66,11 @@ def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):
     assert noted(strategy.ledger, "SecAgg")
 
 
+@pytest.mark.notes("float64", "summed-updates", "unseen-updates")
 def test_under_secure_aggregation_a_policy_sees_no_updates_and_is_told():
     class Client(NumPyClient):
         def fit(self, parameters, config):
-            return [parameters[0] + 1], 10, {}
+            return [parameters[0] + 1], 10, {"mmimo-flops": 1e6}
 
     def policy(view):
         seen.append(view.updates)
@@ -86,6 +91,7 @@ def test_under_secure_aggregation_a_policy_sees_no_updates_and_is_told():
     assert noted(strategy.ledger, "secure aggregation, so the policy can't see them")
 
 
+@pytest.mark.notes("idle-round")
 def test_a_private_round_that_flower_discards_is_charged_in_vain(api):
     options = {"scenario": Scenario(dropout=0.15), "on_infeasible": "extend"}
     ledger = train(api, Server(private=True), rounds=8, **options)
@@ -100,6 +106,7 @@ def test_a_private_round_that_flower_discards_is_charged_in_vain(api):
     assert ledger.participation() == [ends.count({"trained"})] * 4
 
 
+@pytest.mark.notes("idle-round")
 def test_a_run_that_mostly_trains_nobody_says_so(api):
     for used, remark in ((5, ", but nobody trained in 15 of 20 rounds"), (10, "")):
         server = Server(
@@ -128,6 +135,7 @@ def test_epochs_that_only_the_messages_name_carry_over_to_the_view():
     assert seen[1].price([0]) == ledger.rounds[1]["energy_j"]
 
 
+@pytest.mark.notes("conflict")
 def test_a_legacy_criterion_narrows_the_view():
     class Odd(Criterion):
         def select(self, client):
@@ -159,21 +167,25 @@ def sized(share):
 # What makes client 0 dear and client 1 cheap. Client 2's battery pays for a round like 1's, and
 # client 3's doesn't.
 CASES = {
-    "epochs": ({}, lambda dear: (MODEL, {"epochs": 10 if dear else 1}), lambda dear: sized(0.01)),
-    "parameters": ({}, lambda dear: (sized(1 if dear else 0.1), {}), lambda dear: sized(0.01)),
+    "epochs": (
+        {"cycles_per_sample": 1e5},
+        lambda dear: (MODEL, {"local-epochs": 10 if dear else 1}),
+        lambda dear: sized(0.01),
+    ),
     "download": (
-        {"ue_circuit_w": 1, "cycles_per_sample": 1},
+        {"ue_circuit_w": 1, "cycles_per_sample": 1, "local_epochs": 1},
         lambda dear: (sized(1 if dear else 0.1), {}),
         lambda dear: sized(0.001),
     ),
     "upload": (
-        {"cycles_per_sample": 1},
+        {"cycles_per_sample": 1, "local_epochs": 1},
         lambda dear: (MODEL, {}),
         lambda d: sized(1 if d else 0.1),
     ),
 }
 
 
+@pytest.mark.notes("conflict")
 @pytest.mark.parametrize("case", CASES)
 def test_a_battery_is_flat_only_below_the_cheapest_turn_so_far(case, tmp_path):
     scenario, order, reply = CASES[case]
@@ -192,7 +204,10 @@ def test_a_battery_is_flat_only_below_the_cheapest_turn_so_far(case, tmp_path):
 
 @pytest.mark.parametrize(("samples", "wanted"), [(None, [50, 60]), ([90, 90], [90, 90])])
 def test_a_silent_evaluation_is_charged_the_clients_own_samples(samples, wanted):
-    toy, cell = Toy(clients=2, tested=lambda _: 1 / 0), Scenario(cycles_per_sample=9)
+    toy, cell = (
+        Toy(clients=2, tested=lambda _: 1 / 0),
+        Scenario(cycles_per_sample=9, local_epochs=1),
+    )
     options = {"samples": samples, "scenario": cell, "charge_evaluation": True}
     ledger = train(
         "message", Server(evaluate=1.0, order=lambda _, model: (model, {})), toy, **options

@@ -7,14 +7,13 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 
 from either_api import Server, train
-from fl_mmimo import Scenario, allocate
+from fl_mmimo import InputError, Scenario, allocate
 from fl_mmimo_flower import EnergyAware
 from fl_mmimo_flower.local_grid import LocalGrid
 from ledgers import column, noted
 from toy_clients import BITS, SIZE, first_model
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 SAMPLES = np.array([50, 60, 70, 80])
 PER_SAMPLE = 1.5 * SIZE
 
@@ -45,29 +44,27 @@ def test_each_client_is_charged_its_own_epochs(api):
     assert ledger.settings["notes"] == []
 
 
+@pytest.mark.notes("conflict")
 def test_declared_epochs_win_with_a_note_if_they_are_far_off(api):
     for declared, notes in ((4, 0), (5, 1), (1, 0), (0.9, 1)):
-        ledger = train(api, scenario=Scenario(local_epochs=declared))
+        ledger = train(api, scenario=Scenario(local_epochs=declared, cycles_per_sample=PER_SAMPLE))
         assert column(ledger, "cycles") == pytest.approx(declared * SAMPLES * PER_SAMPLE)
         assert len(noted(ledger, f"in round 1 was told 2, not {declared}")) == notes
 
 
-def test_epochs_that_nobody_names_are_a_guess(api):
+def test_declared_work_needs_epochs_that_somebody_names(api):
     told = [{"epochs": 3}, {"epochs": 5}, {}, {"epochs": 0}]
     server = Server(order=lambda client, model: (model, told[client]))
-    ledger = train(api, server, scenario=Scenario(cycles_per_sample=10))
-    assert column(ledger, "cycles") == (10 * SAMPLES * [3, 5, 4, 4]).tolist()
-    assert column(ledger, "cycles_source") == ["declared", "declared", "guess", "guess"]
-    assert noted(ledger, "names no local epochs")
-    unnamed = train("legacy", Server(order=lambda _, model: (model, {})))
-    assert column(unnamed, "cycles") == (SAMPLES * PER_SAMPLE).tolist()
+    with pytest.raises(InputError, match=r"Client '2' .* how many epochs .* local_epochs"):
+        train(api, server, scenario=Scenario(cycles_per_sample=10))
 
 
+@pytest.mark.notes("conflict")
 def test_sub_models_have_their_own_cycles_and_bytes(api):
     widths = np.array([10, 20, 40, 80])
     server = Server(
         model=layers(80),
-        order=lambda client, _: (layers(widths[client]), {"epochs": 1}),
+        order=lambda client, _: (layers(widths[client]), {"local-epochs": 1}),
         aggregate=keep(layers(80)),
     )
     ledger = train(api, server)
@@ -76,7 +73,6 @@ def test_sub_models_have_their_own_cycles_and_bytes(api):
     assert column(ledger, "downlink_bits") == column(ledger, "uplink_bits") == bits
     wanted_j = optimum_j(ledger, cycles, downlink_bits=bits, uplink_bits=bits)
     assert ledger.energy_j == pytest.approx(wanted_j)
-    assert not noted(ledger, "can't be counted")
     declared = train(api, server, scenario=Scenario(cycles_per_sample=1e4))
     assert noted(declared, "models of other sizes")
 
@@ -94,28 +90,12 @@ def test_sub_models_have_their_own_cycles_and_bytes(api):
     ],
     ids=["control variate", "float16", "bfloat16", "int8", "signs", "nibbles", "top k"],
 )
-def test_cycles_follow_the_model_and_not_the_bytes(api, sent, bits_a_value):
+def test_estimated_updates_follow_the_model_and_not_the_bytes(api, sent, bits_a_value):
     server = Server(model=layers(80), order=keep((sent, {"epochs": 1})), aggregate=keep(layers(80)))
-    ledger = train(api, server, Toy(clients=4, update=lambda *_: sent))
-    assert column(ledger, "cycles") == (1.5 * 21 * 80 * SAMPLES).tolist()
+    toy = Toy(clients=4, update=lambda *_: sent, metrics=lambda _: {"mmimo-flops": 1e9})
+    ledger = train(api, server, toy)
+    assert column(ledger, "parameter_updates") == (21 * 80 * SAMPLES / 32).tolist()
     assert set(column(ledger, "downlink_bits")) == {bits_a_value * 21 * 80}
-    assert not noted(ledger, "can't be counted")
-
-
-@pytest.mark.parametrize(
-    ("model", "unknown"),
-    [
-        ([np.ones(500, np.uint8)], True),
-        (layers(9) + layers(9), True),
-        (layers(9, np.uint16), False),
-    ],
-    ids=["packed", "twice", "bfloat16"],
-)
-def test_a_model_that_cannot_be_counted_gets_a_note(api, model, unknown):
-    server, toy = Server(model=model, aggregate=keep(model)), Toy(clients=2, update=keep(model))
-    assert len(noted(train(api, server, toy), "can't be counted")) == unknown
-    declared = train(api, server, toy, scenario=Scenario(cycles_per_sample=100))
-    assert declared.settings["notes"] == []
 
 
 def raw(shape, dtype, size_bytes):
@@ -152,19 +132,26 @@ def test_the_message_api_knows_the_models_own_record(model, records, parameters,
             return [Message(content, node, "train") for node in grid.get_node_ids()]
 
     app = ClientApp()
-    reply = {"arrays": ArrayRecord(first_model()), "metrics": MetricRecord({"num-examples": 10})}
+    reply = {
+        "arrays": ArrayRecord(first_model()),
+        "metrics": MetricRecord({"num-examples": 64, "mmimo-flops": 1e9}),
+    }
     app.train()(lambda message, _: Message(RecordDict(reply), reply_to=message))
     strategy = EnergyAware(Own(fraction_evaluate=0.0))
     strategy.start(LocalGrid(app, 1), model, 1, train_config=ConfigRecord({"epochs": 1}))
     (row,) = strategy.ledger.clients
-    assert (row["cycles"], row["downlink_bits"]) == (15 * parameters, 8 * size_bytes)
+    assert (row["parameter_updates"], row["downlink_bits"]) == (2 * parameters, 8 * size_bytes)
 
 
 def test_replies_without_a_count():
     server = Server(aggregate=keep(first_model()))
-    ledger = train("message", server, Toy(clients=2, weight_key="weight"))
-    assert (column(ledger, "samples"), column(ledger, "samples_source")[0]) == ([100, 100], "guess")
-    assert noted(ledger, "no sample count")
+    toy = Toy(2, weight_key="weight", states_work=False, metrics=lambda _: {"mmimo-flops": 4e6})
+    ledger = train("message", server, toy)
+    assert (column(ledger, "samples"), column(ledger, "samples_source")[0]) == (
+        [None] * 2,
+        "unrecorded",
+    )
+    assert column(ledger, "cycles") == [1e6] * 2
 
 
 @pytest.mark.parametrize(
@@ -180,7 +167,7 @@ def test_replies_without_a_count():
     ids=["text", "legacy text", "bytes", "texts", "floats", "indices", "empty"],
 )
 def test_lists_and_strings_cost_their_serialised_size(api, entry, size_bytes):
-    server = Server(order=lambda _, model: (model, {"epochs": 1, "more": entry}))
+    server = Server(order=lambda _, model: (model, {"local-epochs": 1, "more": entry}))
     ledger = train(api, server, Toy(clients=2, extra=lambda _: {"more": entry}))
     for key in ("downlink_bits", "uplink_bits"):
         assert 0 <= column(ledger, key)[0] - BITS - 8 * size_bytes <= 8 * 8  # a list's own header
@@ -202,29 +189,8 @@ def test_a_model_that_starts_empty_and_grows(api):
         model=[np.zeros(0, np.uint8)],
         aggregate=lambda round_, arrived: [np.ones(40_000 * 4 * round_, np.uint8)],
     )
-    toy = Toy(clients=4, update=keep(tree), count=lambda _: 2000)
+    toy = Toy(clients=4, update=keep(tree), metrics=lambda _: {"mmimo-cycles": 1e6})
     ledger = train(api, server, toy, rounds=5, selection="random")
     assert [row["trained"] for row in ledger.rounds] == [4] * 5
     assert column(ledger, "uplink_bits") == [320_000] * 20
-    assert column(ledger, "cycles", 1) == [2 * 2000 * 1.5 * 40_000] * 4
-    assert ledger.rounds[-1]["late_s"] > 0  # by a guess of the work, which drops nobody
-
-
-def test_float64_from_the_strategy_gets_a_note(api):
-    toy = Toy(clients=2, update=lambda _, model, __: [model[0].astype(np.float32)])
-    wide = [np.ones(SIZE)]
-    ledger = train(api, Server(aggregate=keep(wide)), toy, rounds=3)
-    assert column(ledger, "downlink_bits")[::2] == [BITS, 2 * BITS, 2 * BITS]
-    assert len(set(column(ledger, "cycles")[::2])) == 1
-    assert len(noted(ledger, "float64, as FedAdam")) == len(noted(ledger, "0.004 to 0.008 MB")) == 1
-    for model in (wide, [np.ones(SIZE // 4, np.float32)], [np.ones(SIZE // 4)]):
-        quiet = train(api, Server(model=model, aggregate=keep(wide)), toy, rounds=2)
-        assert not noted(quiet, "float64")
-
-
-def test_evaluation_costs_a_third_of_a_pass_over_its_own_samples(api):
-    ledger = train(api, Server(evaluate=1.0), charge_evaluation=True)
-    assert column(ledger, "cycles", phase="evaluate") == pytest.approx([10 * PER_SAMPLE / 3] * 4)
-    assert column(ledger, "uplink_bits", phase="evaluate") == [1024] * 4
-    wanted_j = optimum_j(ledger, [10 * PER_SAMPLE / 3] * 4, uplink_bits=1024)
-    assert ledger.rounds[0]["extra_j"] == pytest.approx(wanted_j)
+    assert column(ledger, "cycles") == [1e6] * 20

@@ -14,7 +14,6 @@ from fl_mmimo import InputError, Scenario
 from fl_mmimo_flower import compression_mod, meter_mod, meter_report, wrap_client
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=(40, 50)).astype("f4")]
 
 
@@ -34,6 +33,7 @@ def ledger_with(wrapping, mods):
     return train("legacy", server, toy, 2, **options)
 
 
+@pytest.mark.notes("no-metric")
 @pytest.mark.parametrize("mods", [[], [meter_mod, compression_mod]], ids=["alone", "with the mods"])
 def test_it_gives_the_ledger_of_the_mods(mods):
     wanted = ledger_with(lambda client_fn: client_fn, [meter_mod, compression_mod])

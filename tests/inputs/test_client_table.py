@@ -1,7 +1,10 @@
+import numpy as np
 import openpyxl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from fl_mmimo import FlMmimoWarning, InputError, Scenario, read_clients
+from fl_mmimo import FlMmimoWarning, InputError, Run, Scenario, read_clients
 from fl_mmimo.inputs import table_cells
 from one_round import round_of
 
@@ -19,7 +22,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+@pytest.mark.notes("encoding")
 @pytest.mark.parametrize(
     "content",
     [
@@ -100,15 +103,14 @@ def test_a_trace(read):
         ("gain_db,samples\n-100,0.5\n", "row 2, column 'samples'"),
         ("round,client,gain_db,samples\n1,a,-99,5\n2,a,-99,6\n", "row 3, column 'samples'"),
         ("gain_db,path_loss_db\n-100,90\n", "both gain_db and path_loss_db"),
-        ("gain_db,Gain (dB)\n-100,-101\n", "two columns"),
+        ("gain_db,Gain (dB)\n-100,-101\n", "both .* for gain_db"),
         ("Range\n0.1\n", "no column named"),
         ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
         ("gain_db\n", "no clients"),
         ("", "no column named"),
-        (b"\x89PNG\r\n\x00\x01\x02abcdefghijklmnop", "text file"),
+        (b"\x89PNG\r\n\x00\x01\x02abcdefghijklmnop", "isn't text"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 def test_what_is_wrong_is_located(read, content, said):
     with pytest.raises(InputError, match=said):
         read(content)
@@ -122,3 +124,46 @@ def test_limits(read, tmp_path, monkeypatch):
     monkeypatch.setattr(table_cells, "MAX_ROWS", 10)
     with pytest.raises(InputError, match="limit of 10 rows"):
         read("gain_db\n" + "-100\n" * 200)
+
+
+@pytest.mark.notes("assumed", "converted")
+@pytest.mark.notes("converted", "assumed")
+@pytest.mark.parametrize("kind", ["dictionary", "frame", "frame with an index"])
+def test_a_table_in_memory_reads_as_its_file_does(kind, tmp_path):
+    pandas = pytest.importorskip("pandas")
+    columns = {
+        "Client": ["Küche", "b"],
+        "Distance (km)": np.array([0.05, 0.1]),
+        "samples": [9, None],
+    }
+    (frame := pandas.DataFrame(columns)).to_csv(path := tmp_path / "pool.csv", index=False)
+    forms = {
+        "dictionary": columns,
+        "frame": frame,
+        "frame with an index": frame.set_index("Client"),
+    }
+    assert round_of(forms[kind])[:2] == round_of(path)[:2]
+    assert Run(2, clients=forms[kind]).round(np.zeros(9), [1]).clients == (1,)
+
+
+@pytest.mark.parametrize(
+    ("columns", "said"),
+    [
+        ({"gain_db": [-100, 100]}, "dict, row 2, column 'gain_db'"),
+        ({"gain_db": [-100], "samples": [1, 2]}, "1 to 2 rows"),
+        ({"gain_db": -100}, "must be a list"),
+        ({"level": [-100]}, "no column named"),
+        ([-100, -101], "a DataFrame or a dictionary"),
+    ],
+)
+def test_what_is_wrong_in_memory_is_located_too(columns, said):
+    with pytest.raises(InputError, match=said):
+        read_clients(columns)
+
+
+@pytest.mark.notes("similar-names")
+@given(st.lists(st.text("aé東Жß€😀\N{MINUS SIGN}", min_size=1), min_size=1, unique=True))
+def test_utf_8_is_never_taken_for_another_encoding(tmp_path_factory, names):
+    path = tmp_path_factory.mktemp("names") / "pool.csv"
+    path.write_text("client,gain_db\n" + "".join(f"{name},-100\n" for name in names), "utf-8")
+    assert list(read_clients(path).names) == names

@@ -11,7 +11,6 @@ from scipy.io import savemat
 from fl_mmimo import InputError, Scenario, read_clients
 from one_round import gains_db, round_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 ROWS = "1 30 40 2 50.0 {}96.5\n2 0 90 2 90.0 {}107.5\n3 0 200 2 200.0 {}250.0\n"
 GAINS, LOSSES = ROWS.replace("{}", "-"), ROWS.replace("{}", "")
 
@@ -21,6 +20,7 @@ def written(folder, text, name="file.txt"):
     return path
 
 
+@pytest.mark.notes("assumed", "ignored-columns", "no-signal")
 @pytest.mark.parametrize(
     "text",
     [
@@ -38,12 +38,14 @@ def test_the_measured_gains_are_read(text, tmp_path):
     assert gains_db(written(tmp_path, text)) == [-96.5, -107.5]
 
 
+@pytest.mark.notes("ignored-columns")
 @pytest.mark.parametrize("title", ["Power (dBm)", "RSRP", "Rx level [dBm]", "Attenuation (dB)"])
 def test_a_measurement_that_loses_to_a_distance_is_named(title, tmp_path):
     notes = round_of(written(tmp_path, f"distance_m,{title}\n50,-70\n90,-80\n"))[2]
     assert any(f"the measured {title!r} is passed over" in note for note in notes)
 
 
+@pytest.mark.notes("converted", "no-signal")
 def test_one_odd_level_is_a_loggers_mark_and_many_are_a_wrong_unit(tmp_path):
     cell = Scenario(reference_power_dbm=18)
     problem, _, notes = round_of(written(tmp_path, "rsrp\n-80\n-24\n-90\n"), cell)
@@ -52,6 +54,7 @@ def test_one_odd_level_is_a_loggers_mark_and_many_are_a_wrong_unit(tmp_path):
         read_clients(written(tmp_path, "rsrp\n-11\n-12\n-90\n"))
 
 
+@pytest.mark.notes("assumed")
 @pytest.mark.parametrize("compressed", [True, False])
 def test_a_struct_is_searched_and_the_variable_is_named(compressed, tmp_path):
     workspace = {"cell": {"users": {"beta": [-96.5, -107.5]}, "name": "a"}, "seed": 3}
@@ -64,6 +67,7 @@ def test_a_struct_is_searched_and_the_variable_is_named(compressed, tmp_path):
     assert gains_db(path, sheet="cell.users.beta") == [-96.5, -107.5]
 
 
+@pytest.mark.notes("assumed")
 def test_a_matlab_object_beside_the_gains_is_passed_over(tmp_path):
     def element(kind, content):
         return np.array([kind, len(content)], "<u4").tobytes() + content + bytes(-len(content) % 8)
@@ -102,6 +106,7 @@ def test_a_workbook_that_would_never_end_is_refused(old, new, said, tmp_path):
         read_clients(path)
 
 
+@pytest.mark.notes("assumed")
 def test_an_npz_is_refused_by_its_unpacked_size(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "a.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         header = b"\x93NUMPY\x02\x00" + (90_000_000).to_bytes(4, "little")

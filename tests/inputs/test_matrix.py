@@ -14,7 +14,6 @@ from programs import BIN, run
 from toy_clients import Clients
 from toy_loop import train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 GAIN_DB = np.array([[-100.5, -101, -102], [-110, np.nan, -112]])  # two rounds of three clients
 WRITERS = {
     "a.npy": np.save,
@@ -35,6 +34,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.notes("assumed", "converted", "no-signal")
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize(
     ("array", "options"),
@@ -51,17 +51,20 @@ def test_however_it_was_saved(tmp_path, name, array, options):
     assert gains_db(path, round_=2, **options) == pytest.approx([-110, -112])
 
 
+@pytest.mark.notes("assumed")
 @pytest.mark.parametrize("shape", [(3,), (1, 3), (3, 1)])
 def test_a_vector_is_a_gain_for_each_client(tmp_path, shape):
     np.save(path := tmp_path / "a.npy", GAIN_DB[0].reshape(shape))
     assert gains_db(path) == [-100.5, -101, -102]
 
 
+@pytest.mark.notes("assumed")
 def test_ten_thousand_clients_in_a_line_of_text(tmp_path):
     np.savetxt(path := tmp_path / "a.txt", np.full((3, 10_000), -100.0))
     assert len(read_clients(path, matrix_rows="rounds").names) == 10_000
 
 
+@pytest.mark.notes("assumed", "converted", "no-signal")
 def test_in_training_and_on_the_command_line(tmp_path):
     savemat(path := tmp_path / "a.mat", {"rsrp": GAIN_DB + 18, "other": np.eye(3)})
     clients = read_clients(path, sheet="rsrp", matrix_rows="rounds", matrix_scale="rsrp_dbm")
@@ -85,6 +88,7 @@ def huge(path):
         np.lib.format.write_array_header_1_0(file, header)
 
 
+@pytest.mark.notes("assumed")
 @pytest.mark.parametrize(
     ("name", "write", "said"),
     [

@@ -18,8 +18,6 @@ from programs import BIN, MNIST, run
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 @pytest.fixture
 def file(tmp_path):
@@ -30,6 +28,7 @@ def file(tmp_path):
     return write
 
 
+@pytest.mark.notes("converted")
 @pytest.mark.parametrize(
     ("title", "mapped", "per_m"),
     [
@@ -53,6 +52,7 @@ def test_distances(file, title, mapped, per_m):
     assert sum("converted from" in note for note in notes) == (per_m != 1)
 
 
+@pytest.mark.notes("converted")
 @pytest.mark.parametrize(
     ("title", "mapped", "value"),
     [
@@ -67,6 +67,7 @@ def test_frequencies(file, title, mapped, value):
     assert round_of(path, columns=mapped and {mapped: title})[0].max_cpu_hz == 2.4e9
 
 
+@pytest.mark.notes("converted")
 @pytest.mark.parametrize(
     ("titles", "cells", "scenario"),
     [
@@ -85,6 +86,7 @@ def test_batteries(file, titles, cells, scenario):
     assert noted(ledger, "converted from")
 
 
+@pytest.mark.notes("converted", "ignored-columns")
 @pytest.mark.parametrize(
     ("title", "mapped"),
     [
@@ -107,6 +109,7 @@ def test_a_received_power_needs_the_power_that_was_sent(file, title, mapped):
         round_of(path, columns=columns)
 
 
+@pytest.mark.notes("assumed", "converted")
 def test_linear_gains_and_coordinates(file):
     assert gains_db(file("gain_linear\n1e-10\n1e-11\n")) == [-100, -110]
     assert gains_db(file("Beta (linear)\n1e-10\n"), columns={"gain_db": "beta linear"}) == [-100]
@@ -118,6 +121,7 @@ def test_linear_gains_and_coordinates(file):
     assert column(ledger, "gain_db") == pytest.approx([-110.5, -148.1])
 
 
+@pytest.mark.notes("ignored-columns")
 def test_columns_that_were_ignored_beside_a_gain_still_are(file):
     text = "Log of RSRP\nRSRP\nx_m,y_m,RSRP,Distance (km),gain_db,Battery (%)\n5,5,-80,1,-100,80\n"
     problem, _, (note,) = round_of(file(text))
@@ -168,6 +172,7 @@ def test_what_no_cell_could_give_is_refused_with_its_cause(file, text, columns, 
         round_of(file(text), columns=columns)
 
 
+@pytest.mark.notes("converted", "odd-value")
 @pytest.mark.parametrize(
     ("text", "said"),
     [
@@ -181,6 +186,7 @@ def test_what_is_merely_odd_gets_a_note(file, text, said):
     assert any(said in note and "row 2" in note for note in read_clients(file(text)).notes)
 
 
+@pytest.mark.notes("converted", "no-effect", "no-signal")
 @pytest.mark.parametrize(
     ("title", "good", "mark"),
     [
@@ -200,17 +206,21 @@ def test_a_mark_for_no_signal_makes_the_client_unavailable(file, title, good, ma
     assert noted(ledger, "row 3")
 
 
+@pytest.mark.notes("far-extended", "odd-value")
 def test_extend_has_a_limit(tmp_path):
-    options = {"scenario": Scenario(battery_j=1e20), "on_infeasible": "extend"}
+    options = {"scenario": Scenario(deadline_s=1, battery_j=1e20), "on_infeasible": "extend"}
     ledger = train(toy=Clients(2), clients=table(tmp_path, gain_db=[-99, -155]), **options)
     assert noted(ledger, "extended to over 100 times")
     options["clients"] = table(tmp_path, gain_db=[-99, -190])
-    with pytest.raises(InfeasibleError, match=r"no more than a day. Its weakest gain is -190 dB"):
+    with pytest.raises(
+        InfeasibleError, match=r"none gets more than a day. Its weakest gain is -190 dB"
+    ):
         train(toy=Clients(2), **options)
     careful = train(Loop(), Clients(2), 2, selection="energy-aware", **options)
     assert column(careful, "client") == [0, 0]
 
 
+@pytest.mark.notes("ignored-rows")
 @pytest.mark.parametrize(
     ("rows", "kept"),
     [
@@ -230,6 +240,7 @@ def test_rows_that_are_no_clients_are_left_out_and_named(file, rows, kept):
     assert len(found.notes) == (len(list(filter(None, rows.split("\n")))) > 2)
 
 
+@pytest.mark.notes("ignored-columns", "ignored-rows")
 def test_a_summary_without_a_column_of_names_and_in_a_trace(file):
     assert gains_db(file("site,gain_db\nnorth,-100\nsouth,-110\nTotal,-210\n")) == [-100, -110]
     trace = "round,client,gain_db\n1,a,-100\n1,sum,-101\n2,a,-100\n2,sum,-101\n"
@@ -237,6 +248,7 @@ def test_a_summary_without_a_column_of_names_and_in_a_trace(file):
     assert "row 6 ('Mean')" in read_clients(file(trace + "Mean,,-100.5\n")).notes[0]
 
 
+@pytest.mark.notes("similar-names")
 def test_names_that_differ_only_by_case(file):
     trace = read_clients(file("round,client,gain_db\n1,roof,-99\n1,b,-99\n2,Roof,-99\n2,c,-99\n"))
     assert (trace.names, "one client: 'roof' and 'Roof'" in trace.notes[0]) == (
@@ -247,6 +259,7 @@ def test_names_that_differ_only_by_case(file):
     assert (both.names, "separate clients" in both.notes[0]) == (("roof", "Roof"), True)
 
 
+@pytest.mark.notes("unused-rows")
 def test_rows_beyond_the_pool_are_named(tmp_path):
     ledger = train(toy=Clients(2), clients=table(tmp_path, client=list("abcd")))
     assert noted(ledger, "no node has connected for 'c', 'd'")
@@ -265,6 +278,7 @@ def book(path, *rows, title="data", hide=None, filtered=False):
     return path
 
 
+@pytest.mark.notes("hidden-rows", "ignored-rows")
 @pytest.mark.parametrize(
     ("filtered", "wanted"), [(True, [-100, -105]), (False, [-100, -120, -105])]
 )
@@ -274,6 +288,7 @@ def test_rows_that_a_filter_hides(tmp_path, filtered, wanted):
     assert (list(problem.gain_db), note.endswith(": 3.")) == (wanted, True)
 
 
+@pytest.mark.notes("ignored-columns", "ignored-rows")
 def test_formulas(tmp_path):
     rows = ["rsrp", "gain_db"], [-80, "=A2-18"], [-90, "=A3-18"], [None, "=AVERAGE(B2:B3)"]
     with pytest.raises(InputError, match="row 2, column 'gain_db': its formula was never calc"):
@@ -295,6 +310,7 @@ def test_the_user_names_the_sheet(tmp_path):
             read_clients(path, sheet=sheet)
 
 
+@pytest.mark.notes("no-signal", "sampled-rows")
 @given(st.integers(1, 30), st.integers(0, 1000))
 def test_a_sample_is_seeded_and_has_a_signal(tmp_path_factory, count, seed):
     gain_db = [-200 if row % 4 == 0 else -100 - row for row in range(40)]
@@ -306,6 +322,7 @@ def test_a_sample_is_seeded_and_has_a_signal(tmp_path_factory, count, seed):
     assert read_clients(path, sample_rows=count, seed=seed).names == tuple(names)
 
 
+@pytest.mark.notes("ignored-columns", "no-signal")
 def test_from_a_drive_test_to_a_round_and_a_run_that_resumes(tmp_path, file):
     rows = (f"{row},{-200 if row % 9 == 0 else -70 - row % 20},-\n" for row in range(3000))
     path = file("Time,RSRP,NRxRSRP\n" + "".join(rows))
@@ -332,6 +349,7 @@ def test_the_row_limit_is_exact(file, monkeypatch):
         read_clients(file("gain_db\n" + "-100\n" * 10 + "-100"))
 
 
+@pytest.mark.notes("no-effect")
 def test_settings_that_a_table_overrides_get_a_note(tmp_path):
     cell = Scenario(channel="uma", side_m=500, reference_power_dbm=18)
     ledger = train(clients=table(tmp_path, gain_db=[-100] * 4), scenario=cell)

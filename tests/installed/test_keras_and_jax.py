@@ -8,7 +8,6 @@ import tensorflow as tf
 
 from fl_mmimo import Run
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 FEATURES = np.random.default_rng(0).normal(size=(64, 30)).astype("f4")
 
 

@@ -21,7 +21,6 @@ from fl_mmimo_flower.offline import ray_cluster
 from ledgers import noted, table
 from programs import BIN, free_port, run, started, wait_until
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 RELEASE = tuple(map(int, metadata.version("flwr").split(".")[:2]))
 POOL, ROUNDS = 4, 3
 OPTIONS = {"scenario": Scenario(), "selection": "power-of-choice", "compression": 6, "seed": 3}

@@ -7,7 +7,6 @@ from torch import nn
 
 from fl_mmimo import Run
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 STEPS, BATCH = 3, 4
 
 

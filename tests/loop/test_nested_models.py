@@ -11,7 +11,6 @@ from hypothesis.extra import numpy as arrays
 from fl_mmimo import InputError, Run
 from ledgers import column
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 Pair = namedtuple("Pair", "kernel bias")
 SHAPES = arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3)
 NESTS = st.recursive(
@@ -38,6 +37,7 @@ def leaves(nest):
     return [a for each in (nest.values() if isinstance(nest, dict) else nest) for a in leaves(each)]
 
 
+@pytest.mark.notes("nothing-to-compress")
 @given(NESTS, st.sampled_from([None, 2]))
 def test_turns_share_nothing_and_small_arrays_travel_exactly(nest, compression):
     model = [np.ones(3), nest]

@@ -11,8 +11,6 @@ from ledgers import column, noted, table
 from toy_clients import BITS, Clients, first_model
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def play(run, clients=(0, 1), **figures):
     this = run.round(first_model(), clients)
@@ -75,9 +73,9 @@ def test_a_probe_needs_a_function_and_may_then_be_tried_again():
     run = Run(6, selection="power-of-choice", meter=False)
     with pytest.raises(InputError, match="probe=lambda"):
         run.round(first_model(), cohort_size=2)
-    this = run.round(first_model(), cohort_size=3, probe=lambda client, _: (client, 10))
+    this = run.round(first_model(), cohort_size=3, probe=lambda client, _: (client, 10, 1e5))
     for turn in this:
-        turn.upload(turn.model, samples=10)
+        turn.upload(turn.model, samples=10, flops=1e6)
     assert (this.number, this.clients) == (1, (3, 4, 5))
     assert column(run.ledger, "client", phase="probe") == list(range(6))
 
@@ -107,6 +105,7 @@ def test_calls_out_of_order_say_what_comes_first():
     assert (column(run.ledger, "outcome"), run.rounds) == (["trained", "failed"], 1)
 
 
+@pytest.mark.notes("loop-left-early")
 def test_leaving_the_turns_early_fails_the_rest_with_a_note():
     for turn in (this := (run := Run(4)).round(first_model(), [0, 1, 2])):
         turn.upload(turn.model, flops=4e6)
@@ -116,21 +115,24 @@ def test_leaving_the_turns_early_fails_the_rest_with_a_note():
     assert noted(run.ledger, "left early")
 
 
+@pytest.mark.notes("idle-round")
 def test_an_empty_cohort_makes_an_idle_round():
     assert play(run := Run(4), []).updates == []
     assert (run.rounds, run.ledger.energy_j) == (1, 0)
 
 
+@pytest.mark.notes("idle-round")
 def test_an_idle_round_is_recorded_though_its_updates_are_never_read():
     with Run(4, scenario=Scenario(availability=0.2), meter=False) as run:
         for number in range(1, 9):
             for turn in (this := run.round(first_model(), cohort_size=2)):
-                turn.upload(turn.model, samples=10)
+                turn.upload(turn.model, samples=10, flops=1e6)
             assert number % 2 or run.rounds == this.number
     assert [row["round"] for row in run.ledger.rounds] == list(range(1, 9))
     assert sum(not row["trained"] for row in run.ledger.rounds) > 1
 
 
+@pytest.mark.notes("idle-round", "updates-unread")
 def test_updates_that_are_altered_but_never_read_get_a_note():
     for options, notes in (
         ({}, 0),
@@ -149,6 +151,7 @@ def test_a_users_own_bits_are_not_compressed_again():
     assert update.model[0].tolist() == first_model()[0].tolist()
 
 
+@pytest.mark.notes("loop-left-early")
 @pytest.mark.parametrize(
     ("error", "status"), [(ZeroDivisionError, "failed"), (KeyboardInterrupt, "interrupted")]
 )
@@ -173,8 +176,9 @@ def test_a_run_that_is_never_closed_has_its_rounds_on_disk(tmp_path):
     assert load_run(tmp_path).rounds == run.ledger.rounds != []
 
 
+@pytest.mark.notes("conflict")
 def test_a_missed_deadline_can_be_caught_and_another_cohort_tried():
-    cell = Scenario(cycles_per_sample=1e6, local_epochs=1)
+    cell = Scenario(deadline_s=1, cycles_per_sample=1e6, local_epochs=1)
     run = Run(3, scenario=cell, samples=[10, 10, 9000], on_infeasible="raise")
     with pytest.raises(InfeasibleError):
         play(run, [0, 2])
@@ -209,6 +213,7 @@ def test_central_accuracy_wins_over_federated_and_a_key_names_it():
     assert [row["federated_accuracy"] for row in ledger.rounds] == pytest.approx([0.015] * 3)
 
 
+@pytest.mark.notes("ignored-order")
 @pytest.mark.parametrize("selection", ["joint", "power-of-choice", None])
 def test_a_resumed_loop_goes_on_exactly(tmp_path, selection):
     cell = Scenario(deadline_s="auto", availability=0.9, dropout=0.1, battery_j=1)

@@ -11,8 +11,6 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 from fl_mmimo import InputError, Run
 from ledgers import column
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def network():
     torch.manual_seed(0)
@@ -54,6 +52,7 @@ def test_one_module_for_all_clients_gives_the_weights_of_the_bare_loop():
     assert set(column(run.ledger, "uplink_bits")) == {32 * (620 + 4 * 20 + 42) + 64}
 
 
+@pytest.mark.notes("nothing-to-compress")
 @pytest.mark.parametrize("compression", [None, 8])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16, torch.float64])
 def test_a_state_dict_comes_back_as_one_of_its_own_types(dtype, compression):

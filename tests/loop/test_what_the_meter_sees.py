@@ -13,13 +13,12 @@ from torch import nn
 from fl_mmimo import InputError, Run, flops_of
 from ledgers import noted
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PASS = 2 * 4 * 32 * 32  # the FLOPs of a 32 by 32 layer on four samples
 
 
-def metered(work):
+def metered(work, **options):
     """The FLOPs and the source of a turn, and the run's ledger."""
-    for turn in (run := Run(1)).round([np.zeros(1000)], [0]):
+    for turn in (run := Run(1, **options)).round([np.zeros(1000)], [0]):
         work()
         turn.upload(turn.model, samples=100)
     (row,) = run.ledger.clients
@@ -41,10 +40,12 @@ def test_a_whole_graph_is_compiled_and_counted():
     assert [metered(lambda: step(layer))[:2] for _ in range(2)] == [(2 * PASS, "measured")] * 2
 
 
+@pytest.mark.notes("cpu-time")
 def test_flex_attention():
     from torch.nn.attention.flex_attention import flex_attention
 
     heads = torch.randn(1, 2, 64, 16)
+    metered(lambda: flex_attention(heads, heads, heads), cpu_time=True)  # which compiles it
     flops, source, _ = metered(lambda: flex_attention(heads, heads, heads))
     assert (flops, source) == (2 * 2 * 64 * 64 * (16 + 16), "measured")
 
@@ -82,16 +83,22 @@ def in_a_child():
     child.join()
 
 
+@pytest.mark.notes("cpu-time")
 @pytest.mark.parametrize("work", [spin, in_a_child])
 def test_one_small_product_does_not_hide_the_work_beside_it(work):
-    flops, source, ledger = metered(lambda: (torch.ones(10, 10) @ torch.ones(10), work()))
+    def turn():
+        torch.ones(100, 100) @ torch.ones(100), work()
+
+    with pytest.raises(InputError, match=r"2e\+04 FLOPs .* can't have been its training.* flops="):
+        metered(turn)
+    flops, source, _ = metered(turn, cpu_time=True)
     assert (flops / 4 > 0.15 * 3e9, source) == (True, "cpu-time")
-    assert noted(ledger, "far more CPU time")
 
 
+@pytest.mark.notes("partly-measured")
 def test_torchs_training_keeps_its_count_but_not_its_label_beside_other_work():
     step()  # which loads what it needs
-    flops, source, ledger = metered(lambda: (step(), spin()))
+    flops, source, ledger = metered(lambda: (step(), spin(1.1)))
     assert (flops, source) == (2 * PASS, "partly-measured")
     assert noted(ledger, "Only the count is charged")
 

@@ -10,7 +10,6 @@ from fl_mmimo import Run, load_run
 from toy_clients import Clients, first_model
 from toy_loop import Loop
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 LOGS = ("rounds.csv", "clients.csv", "allocations.jsonl")
 
 

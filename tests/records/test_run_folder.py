@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 
 from fl_mmimo import InputError, audit, load_run
 from fl_mmimo.records import folder
-from fl_mmimo_mnist import cli
 from fl_mmimo_mnist.experiment import Experiment
-from programs import MNIST, run
+from programs import MNIST, job_of, run
 
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
 
@@ -30,13 +29,13 @@ def test_a_run_of_format_1_resumes(tmp_path):
     ledger = load_run(tmp_path / "run")
     assert (len(ledger.rounds), ledger.rounds[:12]) == (18, load_run(STORED).rounds)
     assert [row["cycles_source"] for row in ledger.clients[23:25]] == ["unrecorded", "declared"]
-    assert ledger.settings["format"] == 3
+    assert ledger.settings["format"] == 4
     assert "Rounds up to 2 were charged by the first release" in ledger.settings["notes"][-1]
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 4}))
-    with pytest.raises(InputError, match=r"format 4.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 5}))
+    with pytest.raises(InputError, match=r"format 5.*Upgrade"):
         load_run(tmp_path)
 
 
@@ -60,11 +59,11 @@ def test_any_name_comes_back_as_it_was(tmp_path_factory, name):
 
 
 def resumed(out):
-    Experiment(cli._job({"resume": out, "rounds": 3})).run()
+    Experiment(job_of(resume=out, rounds=3)).run()
     return [(out / name).read_bytes() for name in (*folder.LOGS, folder.SETTINGS)]
 
 
-@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
+@pytest.mark.notes("older-release", "other-versions")
 def test_an_upgrade_that_is_cut_off_anywhere_loses_nothing(tmp_path, monkeypatch):
     wanted, before = resumed(shutil.copytree(STORED, tmp_path / "whole")), load_run(STORED)
     for steps in range(8):  # four new files are written, and each then takes its place

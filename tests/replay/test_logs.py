@@ -8,7 +8,6 @@ from fl_mmimo import Run, load_run
 from ledgers import column, noted, table
 from programs import cli
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 TITLES = "round,client,downlink_bits,uplink_bits,flops"
 ROWS = [(1, 4, 8e6, 4e6, 2.5e9), (1, 0, 8e6, 2e6, 1.5e9), (2, 4, 8e6, 4e6, 2.5e9)]
 
@@ -97,7 +96,7 @@ def test_names_and_rounds_from_zero(tmp_path):
         (text(f"{TITLES},cycles", more=(",1e9",) * 3), "both"),
         (text().replace("2,4,", "2,4e9,"), "at most 1,000,000"),
         (TITLES, "log.csv"),
-        ("1,2,3,4,5\n1,3,3,4,5", "no titles"),
+        ("1,2,3,4,5\n1,3,3,4,5", "no column named"),
     ],
 )
 def test_a_doubtful_log_is_refused_with_its_cause(content, said, tmp_path):

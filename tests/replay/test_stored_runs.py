@@ -12,9 +12,8 @@ from programs import cli
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 DATA = Path(__file__).parent.parent / "data"
-CELL = Scenario(cycles_per_sample=1e6, local_epochs=2)
+CELL = Scenario(deadline_s=1, cycles_per_sample=1e6, local_epochs=2)
 LOSSY = CELL.replace(dropout=0.2, availability=0.8, battery_j=0.002)
 
 
@@ -43,7 +42,15 @@ CASES = {
     },
     "late and dropped": lambda _: {"toy": Clients(count=lambda k: 100 if k % 4 else 1500)},
     "extended": lambda _: {"scenario": CELL.replace(deadline_s=0.01), "on_infeasible": "extend"},
-    "a picked deadline": lambda _: {"scenario": Scenario(cycles_per_sample=3e7, deadline_s="auto")},
+    "no deadline": lambda _: {
+        "scenario": Scenario(cycles_per_sample=3e7, local_epochs=1),
+        "design": "all",
+    },
+    "all designs, extended": lambda _: {
+        "scenario": CELL.replace(deadline_s=0.01),
+        "on_infeasible": "extend",
+        "design": "all",
+    },
     "movement": lambda _: {"scenario": "moving-micro", "seed": 5},
     "a channel function": lambda _: {"scenario": CELL.replace(channel=lambda m: 90 + m / 10)},
     "5G phones": lambda _: {"scenario": "5g-phones", "selection": "joint", "design": "all"},
@@ -52,6 +59,7 @@ CASES = {
 }
 
 
+@pytest.mark.notes("dropped", "estimated-counts", "ignored-order", "late")
 @pytest.mark.parametrize("case", CASES)
 def test_unchanged_it_repeats_the_joules(case, tmp_path):
     source = trained(tmp_path / "run", **CASES[case](tmp_path))

@@ -15,7 +15,6 @@ from fl_mmimo.studies import scoring
 from programs import BIN, run
 from toy_loop import scripted
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
 RISING = [0.5, 0.8, 0.9, 0.96, 0.97, 0.98, 0.98, 0.98]
@@ -63,7 +62,7 @@ def test_a_run_with_hostile_names(tmp_path):
             "h1"
         )
         assert "<i>run" in page.title()
-        assert "Computing is a guess" in page.inner_text("#notes")
+        assert "Energy model: transmitted data and CPUs only" in page.inner_text("body")
         ticks = page.locator("#timeline .ytick").all_text_contents()
         assert ticks == [name for name, _ in rows]
         assert page.locator("img, b, i, a").count() == 0

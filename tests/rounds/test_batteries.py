@@ -8,9 +8,8 @@ from ledgers import column, table
 from toy_clients import BITS, Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 # Computing costs 1e-28 * cycles**3 in a second: 0.1 mJ for 100 samples, and 0.1 J for 1,000.
-CELL = Scenario(cycles_per_sample=1e6, local_epochs=1)
+CELL = Scenario(deadline_s=1, cycles_per_sample=1e6, local_epochs=1)
 
 
 @pytest.mark.parametrize("selection", ["round-robin", "energy-aware"])
@@ -108,6 +107,7 @@ def test_a_passing_fade_kills_no_battery_and_a_lasting_one_does(tmp_path):
     assert (alive[:6], alive[-1]) == ([2] * 6, 1)
 
 
+@pytest.mark.notes("dropped")
 def test_a_client_that_is_too_slow_keeps_its_battery(tmp_path):
     clients = table(tmp_path, battery_j=[9, 9, 1e-3], samples=[10, 10, 3000])
     ledger = train(None, Clients(3), scenario=CELL, clients=clients)

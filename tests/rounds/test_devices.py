@@ -6,14 +6,13 @@ from ledgers import clients_with
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
 
 def run(rounds, selection="random", toy=None, **scenario):
     options = {"selection": selection, "scenario": Scenario(local_epochs=2, **scenario)}
     return (loop := Loop(0.5)), train(loop, toy or Clients(), rounds, design="async", **options)
 
 
+@pytest.mark.notes("idle-round")
 @pytest.mark.parametrize("selection", ["random", "power-of-choice", None])
 def test_batteries_drain_by_the_devices_share_and_stay_above_zero(selection):
     _, ledger = run(

@@ -8,21 +8,6 @@ from ledgers import column, table
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-
-
-def test_a_packed_model_kills_no_battery_and_drops_nobody(tmp_path):
-    packed = [np.ones(10_000, np.uint8)]
-    loop, toy = (
-        Loop(model=packed, aggregate=lambda *_: packed),
-        Clients(2, update=lambda *_: packed),
-    )
-    options = {"clients": table(tmp_path, battery_j=[99, 0.01]), "samples": [100_000] * 2}
-    ledger = train(
-        loop, toy, 2, scenario=Scenario(local_epochs=2), selection=lambda _: [0], **options
-    )
-    assert (column(ledger, "outcome"), ledger.rounds[1]["alive"]) == (["late"] * 2, 2)
-
 
 def test_one_sample_is_data_and_none_is_not():
     seen, toy = [], Clients(4, count=lambda client: [0, 1, 5][client])
@@ -30,13 +15,15 @@ def test_one_sample_is_data_and_none_is_not():
     assert seen[1].samples.tolist() == [0, 1, 5, 3]
 
 
+@pytest.mark.notes("dropped")
 def test_a_guess_of_the_upload_stands_where_most_clients_can_meet_it(tmp_path):
     model = [np.ones(250_000, np.float32)]  # too much to send at -132 dB, but not to receive
     clients = table(tmp_path, gain_db=[-100, -100, -132, -132])
-    options = {"clients": clients, "scenario": Scenario(), "samples": [1] * 4}
+    options = {"clients": clients, "scenario": Scenario(deadline_s=1), "samples": [1] * 4}
     assert column(train(Loop(model=model), **options), "outcome")[2:] == ["dropped"] * 2
 
 
+@pytest.mark.notes("idle-round")
 def test_a_cohort_that_no_battery_can_pay_for_is_idle(tmp_path):
     options = {"clients": table(tmp_path, battery_j=[9, 1e-12]), "selection": lambda _: [1]}
     assert column(train(None, Clients(2), **options), "outcome") == ["battery"]

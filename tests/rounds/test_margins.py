@@ -8,8 +8,9 @@ from ledgers import column, table
 from toy_clients import Clients, first_model
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-CELL = Scenario(cycles_per_sample=1e6, local_epochs=1)  # 2,000 samples take the whole second
+CELL = Scenario(
+    deadline_s=1, cycles_per_sample=1e6, local_epochs=1
+)  # 2,000 samples take the whole second
 
 
 def watched(turns, *arguments, **options):
@@ -24,6 +25,7 @@ def watched(turns, *arguments, **options):
     return seen, train(loop, toy, len(turns), selection=policy, **options)
 
 
+@pytest.mark.notes("dropped")
 @pytest.mark.parametrize(("quick", "slow", "stops"), [(2, 2, False), (3, 4, True), (3, 2, False)])
 def test_the_typical_client_is_the_lower_median(quick, slow, stops):
     options = {"scenario": CELL, "samples": [100] * quick + [3000] * slow}
@@ -36,6 +38,7 @@ def test_the_typical_client_is_the_lower_median(quick, slow, stops):
         assert (ledger.rounds[0]["trained"], ledger.rounds[0]["dropped"]) == (quick, slow)
 
 
+@pytest.mark.notes("late")
 def test_other_schemes_are_not_given_the_time_by_which_the_first_is_late(tmp_path):
     # sync leads. It waits for one client's computing and then for the other's upload, and is late.
     large = [np.ones(20_000, np.float32)]
@@ -46,6 +49,7 @@ def test_other_schemes_are_not_given_the_time_by_which_the_first_is_late(tmp_pat
     assert ledger.rounds[1]["latency_s"] == pytest.approx(1)
 
 
+@pytest.mark.notes("idle-round")
 def test_a_client_that_fails_as_its_link_drops_is_a_dropout():
     toy = Clients(2, update=lambda *_: 1 / 0)
     assert column(train(None, toy, scenario=CELL.replace(dropout=1)), "outcome") == ["dropout"] * 2

@@ -14,7 +14,6 @@ from rounds import NR_LINK
 from toy_clients import Clients, first_model
 from toy_loop import Loop, scripted, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEM = {"modem_listen_w": 0.39, "modem_listen_s": 0.1, "modem_tail_w": 0.083}
 MODEM |= {"modem_tail_s": 10.2, "modem_wake_j": 0.12}
 MODEM |= {"modem_tail_delay_s": 0.16, "modem_wake_delay_s": 0.85}
@@ -54,6 +53,7 @@ def by_the_clock(folder, scheme):
     return np.array(rounds), now_s
 
 
+@pytest.mark.notes("ignored-order")
 @pytest.mark.parametrize(
     "options",
     [
@@ -104,6 +104,7 @@ def test_a_policy_sees_who_is_awake_and_what_reaching_each_costs():
     assert views[3].reach_j == pytest.approx([quiet_j(away_s + 0.16), 0, WAKE_J, WAKE_J])
 
 
+@pytest.mark.notes("ignored-order")
 def test_the_views_prices_hold_the_modem_and_the_link():
     cohorts = [[0, 1], [1], [Order(1, samples=32), Order(3, samples=32)], [2]]
     ledger, views = played(cohorts)
@@ -142,6 +143,7 @@ def test_a_battery_must_pay_for_waking_its_modem(tmp_path):
     assert (alive[0], alive[-1]) == (3, 2)
 
 
+@pytest.mark.notes("conflict")
 def test_a_resumed_run_keeps_every_clock(tmp_path):
     def rounds(out, count):
         options = {"scenario": CELL, "selection": "random", "meter": False, "resume": True}

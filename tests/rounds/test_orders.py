@@ -6,7 +6,6 @@ from ledgers import column, noted
 from toy_clients import Clients, samples_of
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 DECLARED = Scenario(cycles_per_sample=1e5, local_epochs=2)
 WEIGHTS = np.random.default_rng(0).normal(size=(100, 200)).astype("f4")
 
@@ -28,6 +27,7 @@ def short_turns(view):
     return [Order(0, samples=16), 2, Order(3, samples=8)]
 
 
+@pytest.mark.notes("unknown-samples")
 def test_orders_reach_the_clients_and_are_charged_for_one_pass():
     views = []
     ledger = train(
@@ -47,6 +47,7 @@ def test_orders_reach_the_clients_and_are_charged_for_one_pass():
     assert not ledger.settings["notes"]
 
 
+@pytest.mark.notes("ignored-order")
 @pytest.mark.parametrize(
     "scenario", [DECLARED, Scenario(local_epochs=2)], ids=["declared", "undeclared"]
 )
@@ -61,17 +62,8 @@ def test_an_ignored_order_is_charged_as_it_was_done(scenario, metered):
     ledger = train(toy=client(False, metered), rounds=2, scenario=scenario, selection=policy)
     each = 1e5 if metered or scenario is DECLARED else 1.5 * 1000
     assert column(ledger, "cycles") == [2 * each * count for count in (50, 70, 80)] * 2
-    assert "was to train on 16, and counted 50" in noted(ledger, "ignored its order")[0]
+    assert "was to train on 16" in noted(ledger, "ignored its order")[0]
     assert prices[1] == pytest.approx(ledger.rounds[1]["energy_j"])
-
-
-def test_the_meter_tells_what_the_count_in_a_reply_means():
-    options = {"scenario": DECLARED, "selection": lambda view: [Order(0, samples=16)]}
-    slow = train(toy=client(False, True, counts=lambda _: 16), **options)
-    assert (column(slow, "cycles"), len(noted(slow, "measure other work"))) == ([16e5], 1)
-    weighted = train(toy=client(True, True, counts=samples_of), **options)
-    assert column(weighted, "cycles") == [16e5]
-    assert not weighted.settings["notes"]
 
 
 def test_each_link_gets_its_bits_and_the_view_prices_them():

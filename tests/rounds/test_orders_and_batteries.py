@@ -8,8 +8,7 @@ from ledgers import column, noted, table
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-CELL = Scenario(cycles_per_sample=1e5, local_epochs=2, samples=600)
+CELL = Scenario(deadline_s=1, cycles_per_sample=1e5, local_epochs=2, samples=600)
 MODEL = [np.random.default_rng(0).normal(size=(100, 200)).astype("f4")]
 
 
@@ -23,6 +22,7 @@ def first_samples(toy):
     return [config["mmimo-first-sample"] for _, config in toy.configs]
 
 
+@pytest.mark.notes("conflict")
 def test_an_obedient_client_that_is_metered_far_above_its_declaration_moves_on():
     toy = obedient(metrics=lambda _: {"mmimo-cycles": 3 * 64 * 1e5})
     ledger = train(None, toy, 3, scenario=CELL, selection=lambda _: [Order(0, samples=64)])
@@ -31,22 +31,17 @@ def test_an_obedient_client_that_is_metered_far_above_its_declaration_moves_on()
     assert len(ledger.settings["notes"]) == 1
 
 
-@pytest.mark.parametrize(
-    "toy",
-    [
-        lambda: Clients(2, count=lambda _: 1200),
-        lambda: Clients(2, count=lambda _: 1200, metrics=lambda _: {"mmimo-cycles": 1.2e8}),
-        lambda: Clients(2, count=lambda _: 600, metrics=lambda _: {"mmimo-cycles": 1.2e8}),
-        lambda: Clients(2, count=lambda _: 640, metrics=lambda _: {"mmimo-trained-samples": 1200}),
-    ],
-    ids=["by its count", "metered too", "as its epochs", "in so many words"],
-)
-def test_a_client_that_does_more_than_its_order_is_charged_for_it(toy):
-    ledger = train(None, toy(), scenario=CELL, selection=lambda _: [Order(0, samples=640)])
+@pytest.mark.notes("ignored-order")
+@pytest.mark.parametrize("stated", [{"mmimo-cycles": 1.2e8}, {"mmimo-trained-samples": 1200}])
+@pytest.mark.parametrize("weight", [600, 640, 1200])
+def test_a_client_that_does_more_than_its_order_is_charged_for_it(stated, weight):
+    toy = Clients(2, count=lambda _: weight, metrics=lambda _: stated, states_work=False)
+    ledger = train(None, toy, scenario=CELL, selection=lambda _: [Order(0, samples=640)])
     assert column(ledger, "cycles") == [1200 * 1e5]
     assert noted(ledger, "was to train on 640")
 
 
+@pytest.mark.notes("unknown-samples")
 def test_obedient_clients_tell_their_data_or_a_note_asks_for_it():
     held, options = (
         [5, 5, 3000, 3000],
@@ -60,13 +55,12 @@ def test_obedient_clients_tell_their_data_or_a_note_asks_for_it():
     assert (min(turns[2:]) > 2 * max(turns[:2]), telling.settings["notes"]) == (True, [])
 
 
-@pytest.mark.parametrize("metered", [True, False])
-def test_joint_treats_an_app_that_counts_batches_as_one_that_counts_samples(metered):
+@pytest.mark.notes("ignored-order")
+def test_joint_treats_an_app_that_counts_batches_as_one_that_counts_samples():
     def turns(count):
-        metrics = {"mmimo-cycles": 1.2e8} if metered else {}
-        toy = Clients(20, count=lambda _: count, metrics=lambda _: metrics)
-        cell = Scenario() if metered else CELL
-        return train(Loop(0.25, model=MODEL), toy, 50, scenario=cell, selection="joint")
+        metrics = {"mmimo-trained-samples": 1200}
+        toy = Clients(20, count=lambda _: count, metrics=lambda _: metrics, states_work=False)
+        return train(Loop(0.25, model=MODEL), toy, 50, scenario=CELL, selection="joint")
 
     batches, samples = turns(19), turns(600)
     assert batches.participation() == samples.participation()
@@ -118,9 +112,10 @@ def test_uncoded_probes_get_the_time_that_coded_training_does_not_need(tmp_path)
     assert ledger.rounds[-1]["latency_s"] > 2 * ledger.rounds[-1]["deadline_s"]
 
 
+@pytest.mark.notes("paper-cpu")
 def test_the_papers_cpu_with_real_cycles_gets_a_note():
     with pytest.warns(FlMmimoWarning, match="devices"):
         Scenario().problem([-100], cycles=2e7)
-    cell = Scenario(devices="paper")
+    cell = Scenario(devices="paper", local_epochs=1)
     assert noted(train(Loop(model=MODEL), scenario=cell, compression="auto"), "devices")
     assert not noted(train(Loop(model=MODEL), scenario=cell), "devices")

@@ -9,8 +9,9 @@ from ledgers import column, noted, table
 from toy_clients import BITS, Clients, first_model
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-HEAVY = Scenario(cycles_per_sample=1e6, local_epochs=2)  # 1,000 samples take the whole second
+HEAVY = Scenario(
+    deadline_s=1, cycles_per_sample=1e6, local_epochs=2
+)  # 1,000 samples take the whole second
 
 
 def one_too_many(client):
@@ -23,6 +24,7 @@ def shortest_s(problem, *scheme):
     return caught.value.shortest_deadline_s
 
 
+@pytest.mark.notes("dropped", "late")
 def test_a_reply_with_too_much_work_is_charged_and_late():
     toy = Clients(4, count=one_too_many)
     ledger = train(loop := Loop(), toy, rounds=2, scenario=HEAVY)
@@ -59,6 +61,7 @@ def test_a_round_that_ends_the_run_is_still_charged(tmp_path, on_infeasible, cou
     assert ledger.energy_j > 1.19
 
 
+@pytest.mark.notes("late")
 @pytest.mark.parametrize("cohort", [[3], [2, 3], [0, 1, 3]])
 def test_a_few_slow_replies_make_no_deadline_hopeless(cohort):
     toy = Clients(9, count=lambda client: 9000 if client > 1 else 100)
@@ -72,6 +75,7 @@ def test_known_work_that_is_hopeless_is_refused_before_anything_is_sent():
     assert toy.configs == []
 
 
+@pytest.mark.notes("late")
 def test_a_guess_of_the_work_drops_nobody():
     # Once 0 and 1 have answered, the mean of the known clients is too slow.
     toy = Clients(8, count=lambda client: [300, 300, 4000][client] if client < 3 else 100)
@@ -80,6 +84,7 @@ def test_a_guess_of_the_work_drops_nobody():
     assert column(ledger, "outcome") == ["trained", "trained", "late", "trained", "trained"]
 
 
+@pytest.mark.notes("late")
 def test_a_guess_makes_no_round_late():
     toy = Clients(8, count=lambda client: [300, 300, 4000][client])  # the others raise
     turns = iter([[0, 1], [2], [0, 3]])
@@ -92,13 +97,14 @@ def test_a_guess_of_the_upload_stops_no_run(tmp_path):
     model = [np.ones(250_000, np.float32)]  # 0.26 s down at this gain, and over a second up
     loop = Loop(model=model, aggregate=lambda *_: model)
     toy = Clients(2, update=lambda *_: first_model())
-    options = {"clients": table(tmp_path, gain_db=[-132, -132]), "scenario": Scenario()}
+    options = {"clients": table(tmp_path, gain_db=[-132, -132]), "scenario": Scenario(deadline_s=1)}
     ledger = train(loop, toy, rounds=2, **options)
     assert column(ledger, "outcome") == ["trained"] * 4
     with pytest.raises(InfeasibleError, match="typical client"):
         train(loop, Clients(2), **options)
 
 
+@pytest.mark.notes("idle-round")
 def test_a_dropout_is_charged_what_it_did_and_tells_the_server_nothing():
     seen = []
     ledger = train(
@@ -115,6 +121,7 @@ def test_a_dropout_is_charged_what_it_did_and_tells_the_server_nothing():
     assert (seen[1].samples.tolist(), np.isnan(seen[1].loss).all()) == ([100] * 4, True)
 
 
+@pytest.mark.notes("idle-round")
 def test_a_cohort_without_data_makes_an_idle_round():
     toy = Clients(4, count=lambda client: 50 * (client > 1), tested=lambda _: 0)
     turns = iter([[0, 1], [1, 2]])
@@ -127,6 +134,7 @@ def test_a_cohort_without_data_makes_an_idle_round():
         train(toy=toy, rounds=12, selection=lambda _: [0, 1])
 
 
+@pytest.mark.notes("idle-round")
 @pytest.mark.parametrize("seed", range(3))
 def test_energy_aware_tries_a_client_without_data_once(seed):
     toy = Clients(20, count=lambda client: 100 * (client % 4 > 0))
@@ -185,8 +193,13 @@ def test_further_schemes_change_nothing_for_the_leading_one(on_infeasible, tmp_p
         uplink_bits=BITS,
     )
     row = both.rows_of(("sync", "heuristic"))[0]
-    assert row["latency_s"] == pytest.approx(shortest_s(problem, "sync", "heuristic"), rel=2e-3)
-    assert (row["deadline_s"], row["late_s"]) == (0.1, pytest.approx(row["latency_s"] - 0.1))
+    needed_s = shortest_s(problem, "sync", "heuristic")
+    extends = on_infeasible == "extend"
+    assert row["latency_s"] == pytest.approx(needed_s * (1.25 if extends else 1), rel=2e-3)
+    allowed_s = row["latency_s"] if extends else 0.1
+    assert (row["deadline_s"], row["late_s"]) == pytest.approx(
+        (allowed_s, row["latency_s"] - allowed_s)
+    )
     print_run(both)
     lines = {line[:16].strip(): line.split()[-1] for line in capsys.readouterr().out.splitlines()}
-    assert (lines["sb (newton)"], lines["sync (heuristic)"]) == ("0", "2")
+    assert (lines["sb (newton)"], lines["sync (heuristic)"]) == ("0", "0" if extends else "2")

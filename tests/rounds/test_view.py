@@ -10,8 +10,7 @@ from ledgers import column, table
 from toy_clients import Clients
 from toy_loop import Loop, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-CELL = Scenario(cycles_per_sample=1e6, local_epochs=1)
+CELL = Scenario(deadline_s=1, cycles_per_sample=1e6, local_epochs=1)
 
 
 def views(turns, loop=None, toy=None, **options):
@@ -56,6 +55,7 @@ def test_the_own_estimates_come_close_to_the_allocator_with_overheads(tmp_path):
     assert seen[0].own_device_j[0] == pytest.approx(row["device_j"], rel=0.15)
 
 
+@pytest.mark.notes("late")
 def test_a_guess_rules_nobody_out_of_the_view(tmp_path):
     toy = Clients(8, count=lambda client: [300, 300, 9000][client])
     seen, _ = views([[0, 1], [2], [0]], toy=toy, scenario=CELL)
@@ -63,6 +63,7 @@ def test_a_guess_rules_nobody_out_of_the_view(tmp_path):
     assert np.isfinite(seen[2].own_energy_j).tolist() == [True, True, False, *[True] * 5]
 
 
+@pytest.mark.notes("dropped")
 def test_with_extend_a_price_is_that_of_the_extended_round():
     options = {"scenario": CELL, "samples": [100, 100, 100, 4000]}
     seen, ledger = views([[0, 3]], on_infeasible="extend", **options)
@@ -74,6 +75,7 @@ def test_with_extend_a_price_is_that_of_the_extended_round():
     assert seen[0].price([]) == 0
 
 
+@pytest.mark.notes("far-extended")
 @pytest.mark.parametrize("selection", ["energy-aware", "lyapunov", "fedcs"])
 def test_policies_go_on_choosing_when_every_round_is_extended(selection):
     toy = Clients(100, count=lambda client: 400 + 4 * client)

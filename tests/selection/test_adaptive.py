@@ -10,7 +10,6 @@ from fl_mmimo.report.scores import jain_index
 from fl_mmimo.selection.adaptive import adaptive
 from ledgers import column, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = np.random.default_rng(0).normal(size=(20, 50)).astype("f4")
 # The tiny model makes bits cheap, so a long access stands in for a turn's fixed cost.
 REAL = Scenario.load("5g-phones", devices="pixel-3", cycles_per_sample=3e6, access_s=0.02)
@@ -39,7 +38,9 @@ def play(rounds, selection="adaptive", update=steady, loss=lambda passes: 1.0, *
             for turn in (this := run.round(MODEL, cohort_size=size)):
                 change = update(turn.client, turn.samples / 32, this.number)
                 own_loss = loss(seen[turn.client] / held[turn.client])
-                turn.upload(turn.model + change, turn.samples, own_loss)
+                turn.upload(
+                    turn.model + change, turn.samples, own_loss, trained_samples=turn.samples
+                )
                 seen[turn.client] += turn.samples
             assert len(this.updates) <= size
             if options.get("resume"):
@@ -162,6 +163,7 @@ def test_breadth_trades_joules_for_participation():
         play(1, "adaptive:breadth=2")
 
 
+@pytest.mark.notes("no-effect")
 def test_it_asks_nobody_who_lacks_the_battery_or_the_time(tmp_path):
     columns = {
         "battery_j": [0.5, 0.5, 99, 99, 99, 99],

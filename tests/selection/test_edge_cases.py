@@ -9,6 +9,7 @@ import pytest
 from fl_mmimo import InputError, Scenario, SelectionView
 from fl_mmimo.compression.costs import MOST_BITS
 from fl_mmimo.selection.energy_aware import cohort_lesson
+from fl_mmimo.selection.oort import rewards
 from fl_mmimo.selection.registry import load_policy
 from worked_views import NAN, choose, make_view, priced_view
 
@@ -80,7 +81,7 @@ def test_clients_without_data_are_drawn_last(name):
 
 def test_oort_takes_a_client_without_a_loss_for_an_average_one():
     losses = {"loss": [NAN, 1, 5, 2], "loss_rms": [NAN, 1, 5, 2]}
-    assert choose("oort", round_=90, wait=1, **losses) == [0, 2]
+    assert rewards(make_view(round_=90, wait=1, **losses))[0].tolist() == [1600, 600, 3000, 1200]
 
 
 def test_proportional_fair_starts_a_client_at_its_first_rate():

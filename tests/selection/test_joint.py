@@ -16,7 +16,6 @@ from toy_clients import Clients
 from toy_loop import Loop, train
 from worked_views import priced_view
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=(100, 200)).astype("f4")]
 CELL = Scenario(cycles_per_sample=3e4, local_epochs=2, samples=600, deadline_s=0.1)
 
@@ -99,6 +98,7 @@ def test_turns_fit_the_deadline_and_who_cannot_is_passed_over(tmp_path):
     assert set(column(tight, "client")) == {0, 1, 2}
 
 
+@pytest.mark.notes("idle-round", "unknown-samples")
 def test_a_client_without_data_is_tried_once():
     toy = Clients(4)
     toy.count = lambda client: toy.configs[-1][1]["mmimo-samples"] * (client != 1)

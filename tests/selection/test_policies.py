@@ -9,11 +9,10 @@ import pytest
 
 from fl_mmimo import InputError, Scenario, allocate
 from fl_mmimo.report.scores import jain_index
-from fl_mmimo.selection.fedscale import utility
-from fl_mmimo.selection.oort import oort_utility
+from fl_mmimo.selection.oort import rewards, utility
 from fl_mmimo.selection.registry import POLICIES, load_policy
 from ledgers import clients_with
-from toy_clients import Clients
+from toy_clients import Clients, samples_of
 from toy_loop import Loop, train
 from worked_views import NAN, choose, make_view
 
@@ -77,7 +76,6 @@ def test_power_of_choice():
     assert drawn[0] == pytest.approx(450, abs=25)
 
 
-FEDSCALE = "oort:fedscale=true"
 OORT = {
     "round_": 100,
     "wait": [99, 96, 75, 1],  # last seen in rounds 1, 4, 25 and 99
@@ -88,12 +86,10 @@ OORT = {
 }
 
 
-def test_oort():
-    # Rewards 100, 200, 300 and 1300 are clipped at 1000, and scale to 0, 1/9, 2/9 and 1.
-    bonus = np.sqrt(0.1 * math.log(100) / np.array([1, 4, 25, 99]))
-    wanted = (np.array([0, 1 / 9, 2 / 9, 1]) + bonus) * [1, 1, 1, 1 / 4]  # 0.68, 0.45, 0.36, 0.27
-    assert oort_utility(make_view(**OORT)) == pytest.approx(wanted)
-    assert choose("oort", **OORT) == [0, 1]
+def test_oort_has_one_rule():
+    assert draws("oort:fedscale=true", **OORT) == draws("oort", **OORT)
+    with pytest.raises(InputError, match="only FedScale's rule"):
+        load_policy("oort:fedscale=false")
 
 
 def test_fedscales_utility():
@@ -115,16 +111,16 @@ def draws(name, **case):
 
 
 def test_oort_draws_in_proportion_to_its_scores():
-    scores = np.array([0.679, 0.423, 0.303, 0.267])  # worked out as above
-    drawn = draws(FEDSCALE, **OORT)
+    scores = np.array([0.679, 0.423, 0.303, 0.267])  # by the formula of the test above
+    drawn = draws("oort", **OORT)
     assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.04)
 
 
 def test_a_lost_turn_gets_the_mean_reward_of_its_round():
     state = {"cohort": [0, 1, 2], "turns": [0, 0, 0]}
     case = {"loss_rms": [1, 3, NAN, 9], "loss": [1, 3, NAN, 9], "times_trained": [1, 1, 0, 1]}
-    assert choose("oort", round_=3, size=3, wait=1, state=state, **case) == [1, 2, 3]
-    assert state["lost"] == [(2, 1200)]
+    reward, _ = rewards(make_view(round_=3, size=3, wait=1, state=state, **case))
+    assert (reward.tolist(), state["lost"]) == ([600, 1800, 1200, 5400], [(2, 1200)])
 
 
 @pytest.mark.parametrize(
@@ -137,19 +133,19 @@ def test_a_lost_turn_gets_the_mean_reward_of_its_round():
 def test_oorts_pacer_lets_slower_clients_in_when_rewards_are_flat(since, round_, before, after):
     # Rewards are compared over two windows of 20 rounds, and this round adds none.
     state = {"recent": [10.0] * 21 + [0.0] * 18 + [round(200 * since)], "percentile": before}
-    choose(FEDSCALE, state=state, **OORT | {"round_": round_})
+    choose("oort", state=state, **OORT | {"round_": round_})
     assert (state["percentile"], len(state["recent"]), state["recent"][-1]) == (after, 40, 0)
 
 
 def test_oorts_pacer_counts_the_rewards_of_the_exploited_clients_alone():
     state, case = {}, {"count": 8, "size": 4, "round_": 40, "wait": [1] * 4 + [40] * 4}
-    choose(FEDSCALE, state=state, loss=1, loss_rms=[1] * 4 + [NAN] * 4, **case)
-    choose(FEDSCALE, state=state, loss=1, loss_rms=[2] * 4 + [9] * 4, times_trained=1, **case)
+    choose("oort", state=state, loss=1, loss_rms=[1] * 4 + [NAN] * 4, **case)
+    choose("oort", state=state, loss=1, loss_rms=[2] * 4 + [9] * 4, times_trained=1, **case)
     assert state["recent"] == [0, 2 * 600]
 
 
-@pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
-@pytest.mark.parametrize("name", ["oort", "eafl", FEDSCALE])
+@pytest.mark.notes("idle-round")
+@pytest.mark.parametrize("name", ["oort", "eafl"])
 def test_clients_whose_first_turn_was_lost_are_chosen_again(name):
     options = {"design": "async", "selection": name, "scenario": Scenario(dropout=0.5)}
     ledger = train(Loop(0.25), Clients(), 40, **options)
@@ -166,10 +162,7 @@ def test_the_one_line_rule():
 
 @pytest.mark.parametrize(
     ("name", "round_", "unseen"),
-    [
-        *(("oort", 2, 9), ("oort", 30, 5), ("oort", 200, 3)),
-        *((FEDSCALE, 30, 5), (FEDSCALE, 31, 4), (FEDSCALE, 200, 3)),  # it rounds down
-    ],
+    [("oort", 2, 8), ("oort", 30, 5), ("oort", 31, 4), ("oort", 200, 3)],  # it rounds down
 )
 def test_oort_explores_less_and_less(name, round_, unseen):
     seen = np.arange(40) < 20
@@ -182,11 +175,9 @@ def test_oort_explores_less_and_less(name, round_, unseen):
 
 
 def test_eafl():
-    # Three quarters of Oort's utilities, plus a quarter of these: 0.51, 0.36, 0.52 and 0.45.
-    assert choose("eafl", battery_share=[0, 0.1, 1, 1], **OORT) == [0, 2]
-    # Mixed in first, they give rewards of 0.06, 0.14, 0.42 and 1, and so these scores.
+    # A quarter of the battery's share gives rewards of 0.06, 0.14, 0.42 and 1, and so these scores.
     scores, case = np.array([0.68, 0.43, 0.52, 0.27]), OORT | {"battery_share": [0, 0.1, 1, 1]}
-    drawn = draws("eafl:fedscale=true", **case)
+    drawn = draws("eafl", **case)
     assert [drawn[c] / 1500 for c in range(4)] == pytest.approx(scores / scores.sum(), abs=0.03)
 
 
@@ -239,9 +230,17 @@ def test_the_view_is_frozen_and_prices_with_the_allocator():
 
 def run(selection, rounds=1, toy=None, **keys):
     scenario = Scenario(local_epochs=2, **keys)
-    return train(Loop(0.34), toy or Clients(), rounds, selection=selection, scenario=scenario)
+    return train(
+        Loop(0.34),
+        toy or Clients(),
+        rounds,
+        selection=selection,
+        scenario=scenario,
+        samples=[samples_of(c) for c in range(12)],
+    )
 
 
+@pytest.mark.notes("ignored-order")
 @pytest.mark.parametrize("name", POLICIES)
 def test_exactly_the_chosen_train_and_only_asking_costs_extra(name):
     chosen = []

@@ -12,7 +12,6 @@ from fl_mmimo_flower import compression_mod
 from ledgers import noted
 from toy_flower import Toy
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 MODEL = [np.random.default_rng(0).normal(size=shape).astype("f4") for shape in ((40, 50), 50)]
 ALONG, ACROSS = np.linalg.qr(np.random.default_rng(1).normal(size=(2000, 2)))[0].T.reshape(
     2, 40, 50
@@ -72,12 +71,13 @@ def play(out, rounds, answer=trained, pool=5, **options):
         while run.rounds < rounds:
             this = run.round(model, cohort_size=3)
             for turn in this:
-                turn.upload(answer(turn.client, turn.model), samples=5, loss=math.nan)
+                turn.upload(answer(turn.client, turn.model), samples=5, flops=1e6, loss=math.nan)
             model = this.updates[-1].model if this.updates and answer is trained else model
             run.save(model)
     return seen, run.ledger
 
 
+@pytest.mark.notes("idle-round")
 def test_it_resumes_exactly_and_shows_only_what_arrived(tmp_path):
     options = {"compression": 2, "scenario": Scenario(dropout=0.5)}
     whole, ledger = play(tmp_path / "whole", 12, **options)
@@ -96,17 +96,19 @@ def test_its_memory_doesnt_grow_with_the_pool_or_the_rounds(tmp_path):
     assert sizes == [2000, 2000]
 
 
+@pytest.mark.notes("unseen-updates")
 def test_too_many_updates_are_absent_with_a_note(monkeypatch):
     monkeypatch.setattr("fl_mmimo.selection.updates.MOST_UPDATES", 2)
     seen = []
     with Run(3, "async", selection=watching(seen), meter=False) as run:
         for _ in range(2):
             for turn in run.round(MODEL, cohort_size=3):
-                turn.upload(trained(turn.client, turn.model), samples=5)
+                turn.upload(trained(turn.client, turn.model), samples=5, flops=1e6)
     assert seen == [None, None]
     assert noted(run.ledger, "A round had more than")
 
 
+@pytest.mark.notes("unseen-updates")
 def test_replies_that_arent_the_model_are_absent_with_a_note(tmp_path):
     seen, ledger = play(tmp_path, 2, lambda client, model: {"sketch": np.ones(7)})
     assert seen == [None, None]
@@ -127,7 +129,9 @@ def test_a_model_of_many_arrays_is_measured_whole_though_in_pieces(monkeypatch, 
         for own in changes:
             for turn in run.round(model, cohort_size=2):
                 a, b = np.split(1 + own[turn.client], 2)
-                turn.upload({"a": a.reshape(3, 4), "b": b.reshape(4, 3)}, samples[turn.client])
+                turn.upload(
+                    {"a": a.reshape(3, 4), "b": b.reshape(4, 3)}, samples[turn.client], flops=1e6
+                )
     weights = samples if samples[0] else None
     before, mean = (np.average(each, axis=0, weights=weights) for each in changes[:2])
     found, vectors = seen[-1], np.array([*changes[1], mean, before])

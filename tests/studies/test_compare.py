@@ -22,7 +22,6 @@ from rounds import paper_round
 from toy_clients import Clients
 from toy_loop import Loop, scripted, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"
 STORED = Path(__file__).parents[1] / "data" / "run-format-1"
 SPIKE = [0.5, 0.95, 0.6, 0.8, 0.9, 0.92, 0.94, 0.96]  # three hold 0.9 at round 7
@@ -41,8 +40,8 @@ def test_a_spike_is_not_held(tmp_path):
 
 
 def test_equal_figures_hold_their_own_value_and_only_evaluations_count(tmp_path):
-    ledger = scripted(tmp_path, [0.7, None, 0.7, None, 0.7, 0.7], target_accuracy=0.7, hold=3)
-    assert len(ledger.rounds) == ledger.first_reaching(0.7, hold=3)["round"] == 5
+    ledger = scripted(tmp_path, [0.1, 0.7, None, 0.7, None, 0.7, 0.7], target_accuracy=0.7, hold=3)
+    assert len(ledger.rounds) == ledger.first_reaching(0.7, hold=3)["round"] == 6
 
 
 @given(st.integers(0, 99), st.sampled_from(["sync", "async", "sb"]), st.floats(0.01, 100))
@@ -123,7 +122,7 @@ def test_the_command_on_runs_that_differ(tmp_path):
     assert (own["run"], own["rounds"], own["time_s"]) == ("own", 2, pytest.approx(2))
     assert [low[key] for key in ("energy_j", "time_s", "rounds", "equal_time_j")] == [None] * 4
     assert 0 < old["equal_time_j"] < old["energy_j"]
-    for said in ("in their data", "antennas is", "in their model", "Computing is a guess"):
+    for said in ("in their data", "antennas is", "in their model"):
         assert said in done.stderr
     assert "1 never held it" in run(CLI, "compare", "own", "low", *terms, cwd=tmp_path).stdout
     assert (tmp_path / "compare.png").exists()
@@ -131,6 +130,7 @@ def test_the_command_on_runs_that_differ(tmp_path):
     assert "End it in .png" in run(CLI, "compare", "missing", "--out", "a.jpg", fails=True).stderr
 
 
+@pytest.mark.notes("nothing-to-compress")
 def test_a_model_is_the_same_however_it_is_coded(tmp_path):
     def notes(*names):
         runs = scoring.opened(tmp_path / name for name in names)

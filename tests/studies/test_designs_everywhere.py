@@ -14,10 +14,9 @@ from fl_mmimo.studies import scoring
 from ledgers import table
 from programs import BIN, run
 from rounds import paper_round
-from toy_clients import Clients
+from toy_clients import Clients, samples_of
 from toy_loop import Loop, scripted, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 CLI = BIN / "fl-mmimo"
 cells = pytest.mark.parametrize(
     ("design", "antennas"), [("fdma", 1), ("fdma", 4), ("tdma", 1), ("tdma", 4)]
@@ -34,11 +33,12 @@ def one_round(tmp_path, gain_db, clients, **options):
     with Run(len(gain_db), samples=[1] * len(gain_db), **options) as run_:
         this = run_.round(np.zeros(31_250, "f4"), clients, cohort_size=None if clients else 3)
         for turn in this:
-            turn.upload(turn.model, samples=1)
+            turn.upload(turn.model, samples=1, flops=2 * 6 * turn.model.size)
         this.report(accuracy=0.5)
     return run_.ledger
 
 
+@pytest.mark.notes("estimated-counts")
 @cells
 def test_a_run_is_stored_replayed_drawn_and_scored(tmp_path, design, antennas):
     first, again = tmp_path / "first", tmp_path / "again"
@@ -57,6 +57,7 @@ def test_a_run_is_stored_replayed_drawn_and_scored(tmp_path, design, antennas):
     assert 0.8 * total_j < score.energy_j <= total_j * (1 + 1e-6)
 
 
+@pytest.mark.notes("dropped", "estimated-counts", "far-extended", "no-effect")
 @cells
 def test_a_client_that_is_too_slow_is_dropped_or_waited_for(tmp_path, design, antennas):
     options = {"design": design, "scenario": real(antennas, deadline_s=2)}
@@ -67,6 +68,7 @@ def test_a_client_that_is_too_slow_is_dropped_or_waited_for(tmp_path, design, an
     assert waited.rounds[0]["latency_s"] > 2
 
 
+@pytest.mark.notes("estimated-counts", "no-effect")
 @cells
 def test_a_policy_is_charged_its_price_and_estimates_are_close(tmp_path, design, antennas):
     seen = {}
@@ -85,10 +87,12 @@ def test_a_policy_is_charged_its_price_and_estimates_are_close(tmp_path, design,
     assert seen["tariff_s"] > seen["fastest_s"]  # the cohort divides the links
 
 
+@pytest.mark.notes("estimated-counts", "ignored-order")
 @pytest.mark.parametrize("policy", POLICIES)
 def test_every_policy_runs_on_one_antenna_with_batteries(policy):
     cell = real(1, battery_j=3.0, deadline_s=30)
     options = {"design": ["tdma", "fdma"], "scenario": cell, "selection": policy}
+    options["samples"] = [samples_of(client) for client in range(8)]
     ledger = train(Loop(0.3), Clients(8), 3, **options)
     assert ledger.rows_of()[0]["trained"] > 0
     assert all(row["energy_j"] > 0 for row in ledger.rows_of(("fdma", "newton"))[:1])

@@ -13,7 +13,6 @@ from programs import cli
 from toy_clients import Clients
 from toy_loop import Loop, scripted, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::fl_mmimo.FlMmimoWarning")
 RISING = [0.2, 0.5, 0.9, 0.95]
 
 
@@ -57,7 +56,7 @@ def test_above_newton_weighs_time_as_newton_does(capsys):
         powers = {"downlink_power_w": found.downlink.power_w[0] / 100, "cpu_hz": 2 * found.cpu_hz}
         return powers | {"uplink_power_w": found.uplink.power_w[0]}
 
-    cell = Scenario(time_price_w=5, cycles_per_sample=1e6, local_epochs=1)
+    cell = Scenario(deadline_s=1, time_price_w=5, cycles_per_sample=1e6, local_epochs=1)
     print_run(ledger := train(design="sync", method=slow, scenario=cell))
     own, best = (row["energy_j"] + 5 * row["latency_s"] for row in ledger.rounds)
     assert own > best

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo import FlMmimoError, InputError
+from fl_mmimo import FlMmimoError, InputError, Scenario
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
 from fl_mmimo.common import checks
@@ -22,16 +22,16 @@ from fl_mmimo_mnist.job import Job, Training
 FIRST_TUNING_SEED = 1000
 _FIXED_BY_THE_RULES = (
     *("full", "hold", "time_budget", "keep_going", "partition", "dataset", "model"),
-    *("learning_rate", "momentum", "server_momentum"),
+    *("batch_size", "learning_rate", "momentum", "server_momentum"),
 )
 
 
-def play(values: Mapping[str, Any], given: set[str]) -> None:
-    """Play the contest that these flags ask for, and report it. `given` names those typed."""
-    for name in sorted(given.intersection(_FIXED_BY_THE_RULES)):
+def play(values: Mapping[str, Any], cell_flags: flags.ScenarioFlags) -> None:
+    """Play the contest that these flags ask for, and report it."""
+    for name in sorted(flags.given(values).keys() & _FIXED_BY_THE_RULES):
         raise InputError(f"The contest's rules decide --{name.replace('_', '-')}. Leave it out.")
     fresh = range(values["first_seed"], values["first_seed"] + (values["seeds"] or 5))
-    tuning = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + values["tuning_seeds"])
+    tuning = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + (values["tuning_seeds"] or 2))
     if set(fresh) & set(tuning):
         raise InputError(
             f"The contest tunes on seeds from {tuning[0]}. Choose another --first-seed."
@@ -41,8 +41,9 @@ def play(values: Mapping[str, Any], given: set[str]) -> None:
     ]
     for selection in entered:
         load_policy(selection)
-    out = Path(values["out"] if "out" in given else "runs/contest").expanduser()
-    bases = {task: _base(task, values, out) for task in values["tasks"] or rules.TASKS}
+    out = Path(values["out"] or "runs/contest").expanduser()
+    cell = replace(cell_flags, scenario=cell_flags.scenario or "5g-phones").load()
+    bases = {task: _base(task, values, cell, out) for task in values["tasks"] or rules.TASKS}
     if (target := values["target_accuracy"]) is not None:
         checks.efficiency("--target-accuracy", target)
 
@@ -71,7 +72,7 @@ def _with_tuning_from(path: Path, contest: Contest) -> Contest:
     return replace(contest, known=known)
 
 
-def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
+def _base(task: str, values: Mapping[str, Any], cell: Scenario, out: Path) -> Job:
     dataset = rules.TASKS[checks.one_of(rules.TASKS, "task", task)].training["dataset"]
     data_dir = values["data_dir"] and Path(values["data_dir"])
     source = data.locate(data_dir, values["offline"], dataset)
@@ -88,7 +89,7 @@ def _base(task: str, values: Mapping[str, Any], out: Path) -> Job:
             dataset=dataset,
             clients=Training.clients if values["clients"] is None else values["clients"],
         ),
-        scenario=flags.scenario_from(values["scenario"] or "5g-phones", values["changes"], {}),
+        scenario=cell,
         design=design_named(values["design"]).name,
         method=values["method"],
         rounds=values["rounds"] or rules.MOST_ROUNDS,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from fl_mmimo import Ledger, load_run
+from fl_mmimo.records.ledger import energy_model_of
 from fl_mmimo.report import labels, style
 from fl_mmimo_mnist.contest.rules import OURS
 from fl_mmimo_mnist.contest.running import Standing, joules_to
@@ -43,6 +44,7 @@ def draw(standings: Sequence[Standing]) -> Figure:
     for axes in panels[len(tasks) :]:
         axes.remove()
     figure.legend(loc="outside upper center", ncols=min(len(names), 5), frameon=False)
+    style.add_footer(figure, [energy_model_of(ledger)])
     return figure
 
 

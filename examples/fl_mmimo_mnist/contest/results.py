@@ -10,6 +10,7 @@ import numpy as np
 from fl_mmimo import load_run
 from fl_mmimo.common.notes import collecting, printable, warn
 from fl_mmimo.records import checkpoint, folder
+from fl_mmimo.records.ledger import energy_model_of
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import scores, terminal
 from fl_mmimo.studies.replay.changes import Changes
@@ -109,13 +110,15 @@ def report(standings: Sequence[Standing], judged: Sequence[str], out: Path) -> N
         f"Medians over {len(standings[0].jobs)} fresh seeds, until the target is held for {HOLD} "
         "evaluations."
     )
+    print(energy_model_of(load_run(standings[0].jobs[0].out)))
     print(f"Data: {printable('; '.join(dict.fromkeys(row['data'] for row in rows)))}\n")
     for name in judged:
         _print_gains(groups, name)
     for each in (each for each in standings if each.tuned.at_an_end):
         warn(
+            "end-of-range",
             f"On {each.task}, {each.contender} did best at the end of the range of "
-            f"{', '.join(each.tuned.at_an_end)}. It may do better beyond."
+            f"{', '.join(each.tuned.at_an_end)}. It may do better beyond.",
         )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fl_mmimo import FlMmimoError, Ledger, load_run
-from fl_mmimo.records.ledger import held_accuracies
+from fl_mmimo.records.metric import held_accuracies
 from fl_mmimo_mnist.contest import rules, tuning
 from fl_mmimo_mnist.contest.rules import HOLD, PLAIN, Contender, Settings
 from fl_mmimo_mnist.job import Job

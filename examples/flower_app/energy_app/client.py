@@ -14,5 +14,6 @@ def train(message: Message, context: Context) -> Message:
     (model,) = message.content.array_records["arrays"].to_numpy_ndarrays()
     data = np.random.default_rng(int(context.node_config["partition-id"])).random((50, model.size))
     arrays = ArrayRecord([(model + data.mean(axis=0)) / 2])
-    metrics = MetricRecord({"num-examples": len(data)})
+    # The mod counts only torch. This mean takes an addition for each value.
+    metrics = MetricRecord({"num-examples": len(data), "mmimo-flops": data.size})
     return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)

@@ -19,4 +19,4 @@ def main(grid: Grid, context: Context) -> None:
         out=str(settings["out"]) or None,
     )
     strategy.start(grid, ArrayRecord([np.zeros(10_000)]), int(settings["rounds"]))
-    print(f"The run took {strategy.ledger.energy_j:.3g} J.")
+    print("The run took:", strategy.ledger)

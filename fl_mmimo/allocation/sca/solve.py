@@ -54,7 +54,10 @@ def solve(problem: Problem, design: Spatial, seed: int) -> Allocation:
         raise SolverError(
             f"{failure} It tried {STARTS} starts. Try another seed, or the method newton."
         )
-    warn("sca met the deadline, but stalled in every start. Its energy may be far from an optimum.")
+    warn(
+        "sca-stalled",
+        "sca met the deadline, but stalled in every start. Its energy may be far from an optimum.",
+    )
     return _allocation(min(stalled, key=lambda each: each.energy_j), history)
 
 

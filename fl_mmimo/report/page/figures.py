@@ -80,13 +80,13 @@ def _trace(name: str, look: Json, typical: bool, **trace: Any) -> Json:
 
 def _accuracy(comparison: Comparison, lines: list[_Line], key: str, title: str, scale: str) -> Json:
     terms, data = comparison.terms, []
-    metric = next(filter(None, (labels.metric_name(line.ledger) for line in lines)), None)
+    metric = terms.metric.name
     for line in lines:
         held = series.held(line.ledger, terms.hold, line.scheme)
         step = 1 + len(held.rounds) * len(lines) // MOST_POINTS
         seed, unit = line.ledger.settings["seed"], {"energy_j": "J", "time_s": "s"}[key]
         hover = f"seed {seed}, round %{{customdata}}<br>%{{x:.4g}} {unit}, %{{y:.4g}}"
-        points = {"x": brief(getattr(held, key)[::step]), "y": brief(held.per_cent[::step])}
+        points = {"x": brief(getattr(held, key)[::step]), "y": brief(held.values[::step])}
         points |= {"customdata": list(held.rounds[::step])}
         mode = "lines" if len(held.rounds) > 8 else "lines+markers"
         if held.rounds:
@@ -98,9 +98,9 @@ def _accuracy(comparison: Comparison, lines: list[_Line], key: str, title: str, 
     mean = f", mean of the last {terms.hold}" * (terms.hold > 1)
     quality = f"{label(metric)}{mean}" if metric else f"Accuracy{mean} (%)"
     target = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": _DOTTED}
-    target |= dict.fromkeys(("y0", "y1"), 100 * terms.target)
+    target |= dict.fromkeys(("y0", "y1"), terms.shown_target)
     axes = {"xaxis": _axis(title, scale), "yaxis": _axis(quality)}
-    return {"data": data, "layout": axes | {"shapes": [] if metric else [target]}}
+    return {"data": data, "layout": axes | {"shapes": [target]}}
 
 
 _DOTTED = {"dash": "dot", "width": 1, "color": "#666"}

@@ -1,14 +1,14 @@
 """What the page says in words."""
 
+from fl_mmimo.cell.devices import MEASURED
 from fl_mmimo.cell.idle_energy import COSTS
-from fl_mmimo.cell.presets import MEASURED
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario_checks import AUTO
 from fl_mmimo.common.notes import some
 from fl_mmimo.physics.precoders import PRECODERS
 from fl_mmimo.physics.problem import LINK_CHECKS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
-from fl_mmimo.report import labels
 from fl_mmimo.report.scores import Comparison, Score
 
 
@@ -33,7 +33,7 @@ def sentence(comparison: Comparison) -> str:
         f"{last['round']} rounds of {ledger.schemes[0]} cost {shown.number(ledger.energy_j)} J and "
         f"took {shown.number(last['cumulative_time_s'])} s"
     )
-    if score.accuracy is None or labels.metric_name(ledger):
+    if score.accuracy is None or (comparison.terms.metric.name and score.rounds > last["round"]):
         return f"{text}."
     if score.rounds > last["round"]:
         return f"{text}; the accuracy ends at {score.accuracy:.1%}, short of {comparison.terms}."
@@ -77,10 +77,15 @@ def _of_run(ledger: Ledger) -> list[str]:
         f"{'charged' if any(row[column] for row in ledger.rounds) else 'left out'}."
         for column, kind in COSTS.items()
     ]
+    if cell["deadline_s"] == AUTO:
+        price_w = cell["overtime_price_w"]
+        timing = f"There is no deadline: each second after a round's first weighs {price_w:g} J."
+    else:
+        timing = f"A round's deadline is {cell['deadline_s']:g} s."
     return [
         f"The cell has {cell['antennas']} antennas, {precoder} and "
         f"{cell['bandwidth_hz'] / 1e6:g} MHz. Its {settings.get('num_clients', 0):,} clients' "
-        f"channels come from {channel}. A round's deadline is {cell['deadline_s']:g} s.",
+        f"channels come from {channel}. {timing}",
         f"The link has {link}."
         if link
         else "The link has Shannon's rate, without protocol overheads or control signalling.",

@@ -10,14 +10,12 @@ from fl_mmimo.allocation.custom import METHODS
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import Scenario, has_paper_cpu
 from fl_mmimo.cell.scenario_checks import PAPER_CPU
-from fl_mmimo.cell.work_mix import ESTIMATE
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.engine.options import Options
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.rounds.advice import Advice
-from fl_mmimo.rounds.remarks import is_real_work
+from fl_mmimo.rounds.warnings import is_real_work
 from fl_mmimo.studies.replay.script import Script
 from fl_mmimo.studies.replay.stored import has_channel_function
 
@@ -30,22 +28,17 @@ OF_CHANNELS = (
     *("side_m", "min_distance_m", "channel", "shadowing_db", "shadowing_correlation", "speed_m_s"),
     *("carrier_ghz", "bs_height_m", "ue_height_m", "round_interval_s", "decorrelation_m"),
     "reference_power_dbm",
+    "lowest_gain_db",
 )
 # Entries of run.json that describe the training, and so hold for its replay too.
 _KEPT = (
     *("selection", "compression", "accuracy_key", "loss_key", "charge_evaluation", "hold"),
     *("target_accuracy", "usual_target", "data", "data_digest", "training", "strategy", "rounds"),
     *("model_bits", "work", "accuracy_source", "accuracy_in_per_cent", "cohorts_drawn_by"),
-    *("exact", "distortion"),
+    *("exact", "distortion", "lower_is_better", "cpu_time"),
 )
-# Notes on a source's rounds that a replay works out anew.
-_OUTDATED: tuple[str, ...] = (
-    "No deadline was chosen",
-    "Rounds are extended",
-    "This replay",
-    "Nobody is dropped",
-)
-_OUTDATED += (ESTIMATE,)
+# The codes of notes on a source's rounds that a replay works out anew.
+_OUTDATED = ("picked-deadline", "far-extended", "gain-floor", "estimated-counts", "replay")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +58,7 @@ class Changes:
 def options_for(script: Script, changes: Changes, out: Path | None, overwrite: bool) -> Options:
     """The settings of a replay, unless the changes can't apply to this source."""
     settings, table = script.settings, changes.table or script.table
-    earlier = [note for note in script.notes if not note.startswith(_OUTDATED)]
+    earlier = [note for note in script.notes if note.code not in _OUTDATED]
     with collecting(earlier) as notes:
         scenario = _scenario(script, changes)
         _check_cpus(script, scenario)
@@ -80,15 +73,23 @@ def options_for(script: Script, changes: Changes, out: Path | None, overwrite: b
     return Options(
         schemes=schemes,
         scenario=scenario,
-        advice=Advice._make([""] * len(Advice._fields)),  # no client answers in a replay
         seed=settings.get("seed", 0) if changes.seed is None else changes.seed,
-        on_infeasible="extend",
+        on_infeasible=settings["on_infeasible"]
+        if is_unchanged(script, changes, scenario)
+        else "extend",
         table=table,
         out=out,
         overwrite=overwrite,
         about=about,
         notes=notes,
     )
+
+
+def is_unchanged(script: Script, changes: Changes, scenario: Scenario) -> bool:
+    """Whether a run folder is replayed on its own cell, under whichever schemes."""
+    if script.stored is None or changes.table or "channel" in changes.keys:
+        return False
+    return changes.seed in (None, script.settings["seed"]) and not changed_keys(script, scenario)
 
 
 def changed_keys(script: Script, scenario: Scenario) -> set[str]:
@@ -132,7 +133,10 @@ def _scenario(script: Script, changes: Changes) -> Scenario:
     kept = {key: getattr(own, key) for key in OF_TRAINING}
     kept |= {key: getattr(own, key) for key in ("deadline_s", "devices") if key not in in_file}
     if idle := [k for k in OF_TRAINING[1:] if in_file.get(k, kept[k]) != kept[k]]:
-        warn(f"This replay keeps its source's turns, whatever the scenario's {', '.join(idle)}.")
+        warn(
+            "replay",
+            f"This replay keeps its source's turns, whatever the scenario's {', '.join(idle)}.",
+        )
     return Scenario.load(changes.scenario_file, **kept | dict(changes.keys))
 
 
@@ -140,13 +144,14 @@ def _check_cpus(script: Script, scenario: Scenario) -> None:
     if has_paper_cpu(scenario) == has_paper_cpu(script.scenario):
         return
     steps = (step for each in script.rounds for step in each.steps)
-    real = any(is_real_work(part.work) for step in steps for part in step.parts)
+    real = any(is_real_work(turn.work) for step in steps for turn in step.turns)
     if has_paper_cpu(scenario) and real:
         raise InputError(PAPER_CPU)
     if not real and not has_paper_cpu(scenario):
         warn(
+            "replay",
             "This replay charges the paper's few cycles a sample to real devices, so computing is "
-            "far too low. Train again with those devices."
+            "far too low. Train again with those devices.",
         )
 
 
@@ -161,7 +166,7 @@ def _schemes(script: Script, changes: Changes) -> tuple[Scheme, ...]:
             )
         digest = script.settings.get("source_digests", {}).get("method")
         if digest not in (None, getattr(method_named(lead.method), "digest", None)):
-            warn(f"This replay's allocator {lead.method} has been edited since the run.")
+            warn("replay", f"This replay's allocator {lead.method} has been edited since the run.")
     method = changes.method or lead.method
     if changes.designs or not stored:
         return parse_schemes(changes.designs or lead.design, method)

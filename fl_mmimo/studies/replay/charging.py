@@ -7,23 +7,29 @@ from pathlib import Path
 
 import numpy as np
 
-from fl_mmimo.cell.hardware import Hardware, hardware_of
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.devices import HARDWARE, WORK_COSTS, Hardware
 from fl_mmimo.cell.population import World
-from fl_mmimo.cell.presets import HARDWARE, WORK_COSTS
+from fl_mmimo.cell.scenario import hardware_of
 from fl_mmimo.common.errors import FlMmimoError, InputError, naming_clients
 from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.options import Options
 from fl_mmimo.engine.run_state import RunState
-from fl_mmimo.records.ledger import Ledger, in_per_cent
-from fl_mmimo.rounds import auto_deadline, remarks
-from fl_mmimo.rounds.deadlines import Rules
-from fl_mmimo.rounds.efforts import Effort
-from fl_mmimo.rounds.messages import Download
-from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.turns import LEFT_OUT, Charge, Exchange, Phase, Turn, charges_by_client
-from fl_mmimo.rounds.workload import Load, Workload
-from fl_mmimo.studies.replay.changes import Changes, changed_keys, keeps_channels, options_for
-from fl_mmimo.studies.replay.script import Part, Script, ScriptedRound, Step
+from fl_mmimo.physics.problem import Problem
+from fl_mmimo.records.ledger import Ledger, metric_of
+from fl_mmimo.records.rows import Status
+from fl_mmimo.rounds import warnings
+from fl_mmimo.rounds.model_size import Download
+from fl_mmimo.rounds.turns import LEFT_OUT, Exchange, Phase, Timed
+from fl_mmimo.rounds.workload import Workload, cycles_on
+from fl_mmimo.studies.replay.changes import (
+    Changes,
+    changed_keys,
+    is_unchanged,
+    keeps_channels,
+    options_for,
+)
+from fl_mmimo.studies.replay.script import Script, ScriptedRound, Step
 
 
 class Replay:
@@ -33,15 +39,13 @@ class Replay:
         options = options_for(script, changes, out, overwrite)
         self._script, self._state = script, RunState(options)
         self._state.population.check_count(script.num_clients)
-        self._rules = Rules(options.schemes, options.on_infeasible)
-        self._picks_deadline = options.auto_deadline
+        self._rules = options.rules
         self._keeps_channels = keeps_channels(script, changes, options)
         self._changed = changed_keys(script, options.scenario)
-        self._is_unchanged = (
-            self._keeps_channels
-            and not self._changed
-            and options.schemes[0]._asdict() == script.settings["schemes"][0]
-        )
+        self._is_same_cell = is_unchanged(script, changes, options.scenario)
+        self._has_same_lead = [options.schemes[0]._asdict()] == script.settings.get("schemes", [])[
+            :1
+        ]
         # A table's devices are known only from the run that used it.
         self._keeps_table = self._keeps_channels and bool(script.settings["client_table"])
         self._keeps_cycles = keeps_cycles(script, options, self._changed)
@@ -58,37 +62,32 @@ class Replay:
                     self._charge(scripted)
                     after_round(done)
             except FlMmimoError:
-                state.recorder.note(status="failed")
+                state.recorder.set_status(Status.FAILED)
                 raise
-            per_cent = in_per_cent(row["accuracy"] for row in state.ledger.rounds)
-            state.recorder.note(status="replayed", accuracy_in_per_cent=per_cent)
+            state.recorder.note(accuracy_in_per_cent=metric_of(state.ledger).in_per_cent)
+            state.recorder.set_status(Status.REPLAYED)
         return state.ledger
-
-    def draw(self) -> None:
-        """Write the run's plot into its folder."""
-        self._state.draw()
 
     def _charge(self, scripted: ScriptedRound) -> None:
         state, script = self._state, self._script
-        first = next((part.work for step in scripted.steps for part in step.parts), None)
+        first = next((t.work for step in scripted.steps for t in step.turns if t.work.cycles), None)
         model_bits = script.settings.get("model_bits", first.downlink_bits if first else 0)
         pool = range(script.num_clients)
         state.open_round(scripted.number, pool, script.names, Download(model_bits, 0))
         state.world = self._as_stored(state.world)
         for step in scripted.steps:
-            if not self._keeps_cycles:
-                step = on_devices(step, state.world.hardware)
             state.book(exchange := self._exchange(step))
             if step.phase is Phase.TRAIN:
-                remarks.on_extension(state.now, exchange)
+                warnings.on_extension(state.now, exchange)
         if (state.history.column("spent_j") > state.world.capacity_j * (1 + 1e-9)).any():
             warn(
+                "replay",
                 "Nobody is dropped in a replay, so some clients spend more than their batteries "
                 "hold.",
                 f"That begins in round {scripted.number}.",
             )
         figures = {key: getattr(scripted, key) for key in ("accuracy", "federated_accuracy")}
-        if self._is_unchanged:
+        if self._is_same_cell and self._has_same_lead:
             figures["alive"] = scripted.alive
         state.record_round(np.zeros(script.num_clients, dtype=bool), figures)
 
@@ -113,68 +112,48 @@ class Replay:
         return replace(world, hardware=Hardware(**hardware), capacity_j=capacity_j)
 
     def _exchange(self, step: Step) -> Exchange:
-        rules, allocations = self._rules, {}
-        cohort = [part.client for part in step.parts if part.outcome not in LEFT_OUT]
-        if cohort and self._picks_deadline:
-            self._pick_deadline(self._workload(step), cohort)
-        deadline_s = (workload := self._workload(step)).deadline_s
-        if cohort:
-            problem = workload.problem(cohort)
-            if self._is_unchanged and step.allowed_s:
-                problem = replace(problem, deadline_s=step.allowed_s)
-            # A round that ran late is as little late as it can be again. Any other is extended.
-            own_rules = replace(rules, on_infeasible="drop") if step.ran_late else rules
-            with naming_clients(cohort):
-                lead = allocations[rules.lead] = own_rules.lead_allocation(problem)
-                in_time = problem if step.ran_late else lead.problem
-                allocations |= rules.further_allocations(in_time)
-            deadline_s = in_time.deadline_s
-        charges = charges_by_client(cohort, allocations)
-        turns = (
-            Turn(
-                client=client,
-                offered=Download(work.downlink_bits, 0),
-                order=Order(client),
-                effort=Effort(),
-                done=work,
-                reply=None,
-                outcome=outcome,
-                charges=charges.get(client) or dict.fromkeys(rules.schemes, Charge()),
-            )
-            for client, work, outcome in step.parts
+        now, works = (
+            self._state.now,
+            {t.client: t.work for t in step.turns if t.outcome not in LEFT_OUT},
         )
-        return Exchange(
-            phase=step.phase, turns=tuple(turns), deadline_s=deadline_s, allocations=allocations
-        )
-
-    def _workload(self, step: Step) -> Workload:
-        world = self._state.world
-        parts = [part for part in step.parts if part.outcome not in LEFT_OUT]
-        clients = np.array([part.client for part in parts], dtype=np.int64)
-        for client in clients[np.isnan(world.gain_db[clients])][:1].tolist():
+        if not works:
+            return Exchange(step.phase, tuple(step.turns), {})
+        for client in (client for client in works if math.isnan(now.world.gain_db[client])):
             raise InputError(
-                f"Client {world.name(client)!r} takes part in round {world.round}, but has no "
-                "signal then. Give it a channel, or remove its turn."
+                f"Client {now.world.name(client)!r} takes part in round {now.world.round}, but has "
+                "no signal then. Give it a channel, or remove its turn."
             )
-        load = Load(*(np.array([getattr(p.work, key) for p in parts]) for key in Load._fields))
-        return Workload(
-            scenario=world.scenario,
-            design=self._state.now.design,
-            cohort_size=clients.size,
-            extends=True,
-            clients=clients,
-            gain_db=world.gain_db[clients],
-            hardware=Hardware(*(each[clients] for each in world.hardware)),
-            load=load,
-            find_least=lambda: load,
+        workload = Workload.of(now, works)
+        if self._keeps_cycles:
+            stored = np.array([work.cycles for work in works.values()])
+            workload = replace(workload, load=workload.load._replace(cycles=stored))
+        cycles = dict(zip(works, workload.load.cycles.tolist(), strict=True))
+        turns = (
+            t._replace(work=t.work._replace(cycles=cycles.get(t.client, 0.0))) for t in step.turns
         )
+        with naming_clients(list(works)):
+            return Exchange(
+                step.phase, tuple(turns), self._timed(step, workload.problem(list(works)))
+            )
 
-    def _pick_deadline(self, workload: Workload, cohort: list[int]) -> None:
-        state, self._picks_deadline = self._state, False
-        deadline_s = auto_deadline.picked_s(workload, self._rules, cohort, cohort, state.round)
-        state.keep_deadline(deadline_s)
-        scenario = replace(state.world.scenario, deadline_s=deadline_s)
-        state.world = replace(state.world, scenario=scenario)
+    def _timed(self, step: Step, problem: Problem) -> dict[Scheme, Timed]:
+        """Each scheme's allocation. On the source's own cell, it gets the time that it had."""
+        rules, found = self._rules, {}
+        if rules.overtime_price_w is not None:
+            return rules.timed(problem, {})
+        if step.ran_late:  # it is as little late as it can be again
+            rules = replace(rules, on_infeasible="drop")
+        elif step.phase is Phase.EVALUATE or self._was_extended(step, problem):
+            rules = replace(rules, on_infeasible="extend")
+        for scheme in rules.schemes:
+            given_s = step.given_s.get(scheme) if self._is_same_cell else None
+            own = replace(problem, deadline_s=given_s or problem.deadline_s)
+            found[scheme] = rules.time_of(rules.allocation(own, scheme), problem.deadline_s)
+        return found
+
+    def _was_extended(self, step: Step, problem: Problem) -> bool:
+        """Whether the source gave its leading scheme more than the deadline, as a probe may get."""
+        return self._is_same_cell and next(iter(step.given_s.values())) > problem.deadline_s
 
 
 def keeps_cycles(script: Script, options: Options, changed_keys: set[str]) -> bool:
@@ -184,24 +163,15 @@ def keeps_cycles(script: Script, options: Options, changed_keys: set[str]) -> bo
     if not (changed := sorted(changed_keys.intersection(WORK_COSTS))):
         return True
     before = hardware_of(script.scenario, options.seed, script.num_clients, None)
-    parts = (part for each in script.rounds for step in each.steps for part in step.parts)
-    if not all(math.isclose(_cycles(p, before), p.work.cycles, abs_tol=1) for p in parts):
+    turns = [
+        t for each in script.rounds for step in each.steps for t in step.turns if t.work.cycles
+    ]
+    own = before.among([turn.client for turn in turns])
+    if not np.allclose(
+        cycles_on(own, [t.work for t in turns]), [t.work.cycles for t in turns], rtol=1e-9, atol=1
+    ):
         raise InputError(
             f"The devices of {script.source} came from its client table, so they can't follow a "
             f"change of {', '.join(changed)}. Give --devices or --client-table too."
         )
     return False
-
-
-def on_devices(step: Step, hardware: Hardware) -> Step:
-    """The same exchange, with each turn's cycles worked out anew from its counts."""
-    parts = [p._replace(work=p.work._replace(cycles=_cycles(p, hardware))) for p in step.parts]
-    return step._replace(parts=parts)
-
-
-def _cycles(part: Part, hardware: Hardware) -> float:
-    client, work = part.client, part.work
-    cycles = hardware.cycles_per_flop.item(client) * work.flops + work.coding_cycles
-    cycles += hardware.cycles_per_activation.item(client) * work.activations
-    cycles += hardware.cycles_per_parameter_update.item(client) * work.parameter_updates
-    return max(cycles, 1.0)

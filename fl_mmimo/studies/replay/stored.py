@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.cell.presets import DEVICES, FLOPS_PER_CYCLE, HARDWARE, Devices
+from fl_mmimo.allocation.schemes import Scheme
+from fl_mmimo.cell.devices import DEVICES, FLOPS_PER_CYCLE, HARDWARE, Devices
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting
@@ -14,10 +15,8 @@ from fl_mmimo.physics.problem import Problem, client_arrays
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run, stored_rounds
 from fl_mmimo.records.rows import Row
-from fl_mmimo.rounds.messages import Source
-from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase
+from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase, Source, Turn, Work
 from fl_mmimo.studies.replay.script import (
-    Part,
     Script,
     ScriptedRound,
     Step,
@@ -33,9 +32,12 @@ def read_run(path: Path) -> Script:
         raise InputError(f"{path} has no finished round, so there is nothing to replay.")
     lead, settings = ledger.schemes[0], ledger.settings
     rows = [row for row in ledger.clients if (row["design"], row["method"]) == lead]
-    with stored_rounds(ledger, lead) as lines:
-        records = list(lines)
-        hardware = _hardware(records)
+    with stored_rounds(ledger) as lines:
+        # Each round has a line for each scheme. The schedules aren't needed, and are large.
+        slim = [line | {"allocation": None} for line in lines]
+        count = len(ledger.schemes)
+        records = [slim[at : at + count] for at in range(0, len(slim), count)]
+        hardware = _hardware(slim[::count])
     with folder.reading(path / folder.CLIENTS):
         rounds = list(_rounds(ledger, rows, records))
         stored = StoredClients(_channels(rows), hardware, _capacities_j(rows))
@@ -45,7 +47,7 @@ def read_run(path: Path) -> Script:
         num_clients=len(ledger.participation()),
         scenario=stored_scenario(ledger),
         settings=settings,
-        notes=settings.get("notes", ()),
+        notes=settings["notes"],
         names={row["client"]: row["name"] for row in rows},
         stored=stored,
     )
@@ -74,10 +76,12 @@ def _scenario(values: Mapping[str, Any]) -> Scenario:
         return Scenario().replace(**{k: v for k, v in values.items() if k not in left_out})
 
 
-def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iterator[ScriptedRound]:
-    by_round: dict[int, list[tuple[str, Part]]] = defaultdict(list)
+def _rounds(
+    ledger: Ledger, rows: Sequence[Row], records: Sequence[Sequence[Row]]
+) -> Iterator[ScriptedRound]:
+    by_round: dict[int, list[tuple[str, Turn]]] = defaultdict(list)
     for row in rows:
-        by_round[row["round"]].append((row["phase"], _part(row, ledger.settings)))
+        by_round[row["round"]].append((row["phase"], _turn(row, ledger.settings)))
     for total, record in zip(ledger.rows_of(), records, strict=True):
         yield ScriptedRound(
             total["round"],
@@ -86,46 +90,52 @@ def _rounds(ledger: Ledger, rows: Sequence[Row], records: Sequence[Row]) -> Iter
         )
 
 
-def _steps(turns: Sequence[tuple[str, Part]], record: Row, total: Row) -> Iterator[Step]:
+def _steps(turns: Sequence[tuple[str, Turn]], records: Sequence[Row], total: Row) -> Iterator[Step]:
     """A round's exchanges. Only allocations.jsonl tells one batch of a phase from the next."""
-    charged = [each for each in (*record.get("extra", ()), record) if each["problem"]]
+    schemes = [Scheme(record["design"], record["method"]) for record in records]
+    charged = [[each for each in (*r.get("extra", ()), r) if each["problem"]] for r in records]
     for phase in (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE):
-        parts = [part for own_phase, part in turns if own_phase == phase]
-        left_out = [part for part in parts if part.outcome in LEFT_OUT]
-        waiting = [part for part in parts if part.outcome not in LEFT_OUT]
-        for stored in (each for each in charged if each.get("phase", Phase.TRAIN) == phase):
-            own = [_taken(waiting, client, total["round"]) for client in stored["clients"]]
-            allowed_s = stored["problem"]["deadline_s"]
-            late = any(part.outcome is Outcome.LATE for part in own)
-            late |= phase is Phase.TRAIN and allowed_s > total["deadline_s"]
-            own, left_out = sorted([*own, *left_out], key=lambda part: part.client), []
-            yield Step(phase, own, None if late else allowed_s, late)
+        of_phase = [turn for own_phase, turn in turns if own_phase == phase]
+        left_out = [turn for turn in of_phase if turn.outcome in LEFT_OUT]
+        waiting = [turn for turn in of_phase if turn.outcome not in LEFT_OUT]
+        for stored in zip(*charged, strict=True):
+            if stored[0].get("phase", Phase.TRAIN) != phase:
+                continue
+            own = [_taken(waiting, client, total["round"]) for client in stored[0]["clients"]]
+            given_s = [each["problem"]["deadline_s"] for each in stored]
+            late = any(turn.outcome is Outcome.LATE for turn in own)
+            late |= (
+                phase is Phase.TRAIN and total["late_s"] > 0 and given_s[0] > total["deadline_s"]
+            )
+            own, left_out = sorted([*own, *left_out], key=lambda turn: turn.client), []
+            yield Step(phase, own, dict(zip(schemes, given_s, strict=True)), late)
         if waiting:
             raise ValueError(f"round {total['round']} has rows that {folder.ALLOCATIONS} lacks")
         if left_out:
             yield Step(phase, left_out)
 
 
-def _taken(parts: list[Part], client: int, round_: int) -> Part:
-    for at, part in enumerate(parts):
-        if part.client == client:
-            return parts.pop(at)
+def _taken(turns: list[Turn], client: int, round_: int) -> Turn:
+    for at, turn in enumerate(turns):
+        if turn.client == client:
+            return turns.pop(at)
     raise ValueError(f"round {round_} lacks a row of client {client}")
 
 
-def _part(row: Row, settings: Mapping[str, Any]) -> Part:
+def _turn(row: Row, settings: Mapping[str, Any]) -> Turn:
     """One row's turn. Formats 1 and 2 knew only devices that pay for FLOPs alone."""
-    sizes = {key: row[key] for key in ("cycles", "coding_cycles", "downlink_bits", "uplink_bits")}
-    sizes |= {key: row[key] for key in ("activations", "parameter_updates")}
-    sizes |= {key: Source(row[key]) for key in ("samples_source", "cycles_source", "counts_source")}
-    sizes["samples"] = math.nan if row["samples"] is None else row["samples"]
-    if (flops := row["flops"]) is None:
-        flops = FLOPS_PER_CYCLE * (row["cycles"] - row["coding_cycles"])
-        sizes["parameter_updates"] = None if row["phase"] == Phase.TRAIN else 0.0
+    if (outcome := Outcome(row["outcome"])) in LEFT_OUT:
+        return Turn(row["client"], outcome, Work())
+    row = row | {
+        key: Source(row[key]) for key in ("samples_source", "cycles_source", "counts_source")
+    }
+    row["samples"] = math.nan if row["samples"] is None else row["samples"]
+    if row["flops"] is None:
+        row["flops"] = FLOPS_PER_CYCLE * (row["cycles"] - row["coding_cycles"])
+        row["parameter_updates"] = None if row["phase"] == Phase.TRAIN else 0.0
     epochs = settings.get("work", {}).get("local_epochs", 1)
     parameters = settings.get("model_bits", row["downlink_bits"]) / 32
-    work = counted_work(sizes, flops, epochs * sizes["samples"], parameters)
-    return Part(row["client"], work, Outcome(row["outcome"]))
+    return Turn(row["client"], outcome, counted_work(row, epochs * row["samples"], parameters))
 
 
 def _channels(rows: Sequence[Row]) -> dict[int, dict[int, list[float | None]]]:
