@@ -35,31 +35,31 @@ def timed_round(run: Run, model: list[np.ndarray]) -> float:
     return time.perf_counter() - start_s
 
 
-def overhead(model: list[np.ndarray], rounds: int = 300) -> None:
+def overhead(model: list[np.ndarray], cell: Scenario, rounds: int = 300) -> None:
     """Rounds in a small and a large pool, in turn, against the allocator's part of them."""
     calls, seconds = [], []
 
     def timed_allocate(*arguments: object) -> Allocation:
         start_s = time.perf_counter()
         found = allocate(*arguments)
-        calls.append((time.perf_counter() - start_s, arguments))
+        calls.append(time.perf_counter() - start_s)
         return found
 
     with tempfile.TemporaryDirectory() as scratch, patch(ALLOCATE_IN_A_ROUND, timed_allocate):
         small, large = (
-            Run(pool, scenario=CELL, selection="random", out=Path(scratch, str(pool)))
+            Run(pool, scenario=cell, selection="random", out=Path(scratch, str(pool)))
             for pool in (100, 100_000)
         )
         for _ in range(rounds):
             calls.clear()
             small_s = timed_round(small, model)
-            timed_allocate(*calls[0][1])  # again, with the processor's caches warm
-            seconds.append([small_s, calls[0][0], calls[-1][0], timed_round(large, model)])
-    small_s, own_s, warm_s, large_s = np.median(seconds, axis=0)
+            seconds.append([small_s, len(calls), sum(calls), calls[-1], timed_round(large, model)])
+    small_s, solves, solving_s, last_s, large_s = np.median(seconds, axis=0)
     print(
-        f"{model[0].size:,} parameters: a round of 10 of 100 takes {1e3 * small_s:.1f} ms, or "
-        f"{small_s / own_s:.1f} times its call to allocate, and {small_s / warm_s:.1f} times that "
-        f"call repeated. With a pool of 100,000 it takes {large_s / small_s:.1f} times as long."
+        f"{model[0].size:,} parameters, deadline {cell.deadline_s}: a round of 10 of 100 takes "
+        f"{1e3 * small_s:.1f} ms, or {small_s / solving_s:.1f} times its {solves:g} calls to "
+        f"allocate, and {small_s / last_s:.1f} times the last one. With a pool of 100,000 it takes "
+        f"{large_s / small_s:.1f} times as long."
     )
 
 
@@ -103,8 +103,9 @@ def replaying(data_dir: Path | None) -> None:
 def main() -> None:
     """All but the replay, which needs the data."""
     allocate(Scenario().problem([-100, -110]))
-    overhead(MODEL)
-    overhead([MODEL[0][:1000]])
+    for cell in (CELL, Scenario(local_epochs=2, deadline_s=2)):
+        overhead(MODEL, cell)
+        overhead([MODEL[0][:1000]], cell)
     for pool, rounds in ((100, 700), (10_000, 100), (100_000, 30)):
         choosing("energy-aware", pool, min(rounds, 250))
         choosing("joint", pool, rounds, "auto")

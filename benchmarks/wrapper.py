@@ -125,7 +125,9 @@ def echo_run(strategy: EnergyAware, pool: int, rounds: int, **options: object) -
     @client.train()
     def train(message: Message, context: object) -> Message:
         samples = message.content["config"].get("mmimo-samples", 600)
-        metrics = MetricRecord({"num-examples": samples, "train_loss": 1.0})
+        metrics = MetricRecord(
+            {"num-examples": samples, "train_loss": 1.0, "mmimo-flops": 1.2e6 * samples}
+        )
         return Message(
             RecordDict({"arrays": message.content["arrays"], "m": metrics}), reply_to=message
         )

@@ -1,5 +1,6 @@
 """The tutorial runs, and the page of keys is up to date. `make docs` checks the links."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -22,3 +23,12 @@ def test_the_tutorial_runs_and_shows_its_results(tmp_path):
 def test_the_page_of_keys_is_what_its_script_writes():
     written = runpy.run_path(str(DOCS / "write_keys.py"))["page"]()
     assert (DOCS / "keys.md").read_text(encoding="utf-8") == written, "python docs/write_keys.py"
+
+
+def test_the_page_of_notes_has_every_code_and_no_other():
+    folders = [DOCS.parent / name for name in ("fl_mmimo", "strategies", "examples")]
+    source = "".join(path.read_text("utf-8") for each in folders for path in each.rglob("*.py"))
+    table = re.findall(r"^\|.*\| (`.*`) \|$", (DOCS / "notes.md").read_text("utf-8"), re.M)
+    listed = set(re.findall(r"`([a-z0-9-]+)`", " ".join(table)))
+    assert set(re.findall(r'\bwarn\(\s*"([a-z0-9-]+)"', source)) <= listed
+    assert {code for code in listed if f'"{code}"' not in source} == set()

@@ -78,9 +78,9 @@ def new_figure(
 
 
 def add_footer(figure: Figure, sentences: Iterable[str]) -> None:
-    """Write the energy model and any caveats below a figure."""
-    width = int(14 * figure.get_figwidth())
-    figure.supxlabel(plain(" ".join(sentences), width), fontsize=9, color="0.25")
+    """Write the energy model and any caveats below a figure. `save` extends the page to them."""
+    text = plain(" ".join(sentences), int(14 * figure.get_figwidth()))
+    figure.text(0.5, 0, text, ha="center", va="top", fontsize=9, color="0.25")
 
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
@@ -118,6 +118,10 @@ def save(figure: Figure, path: Path) -> None:
     """Write a figure whole, in the format of the path's ending."""
     check_format(path)
     make_legible(figure)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    for legend in figure.legends:  # or it would follow the page's edge down to the footer
+        legend.set_bbox_to_anchor((0, 0, 1, 1), figure.transFigure)
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130)
+    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130, bbox_inches="tight")
     replace_file(path, content.getvalue())

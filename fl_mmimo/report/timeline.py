@@ -42,10 +42,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
     panels[0].set(ylabel="Client (gain)", ylim=(gain_db.size - 0.4, -0.6))
     figure.colorbar(colours, ax=panels, label="Power (W)")
     figure.suptitle(style.plain(title), fontsize=11)
-    figure.supxlabel(
-        "Each lane: download (thick), computing (thin), upload (thick). White lines part sessions.",
-        fontsize=9,
-    )
+    key = "A lane: download (thick), computing (thin), upload (thick). White lines part sessions."
     parts = (part for each in allocations for part, j in each.energy_parts_j.items() if j)
-    style.add_footer(figure, [f"Energy model: {counted_parts(dict.fromkeys(parts))}."])
+    style.add_footer(figure, [key, f"Energy model: {counted_parts(dict.fromkeys(parts))}."])
     return figure

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -56,6 +57,14 @@ def test_the_ledger_can_be_recomputed_from_the_allocations(on_ray):
     assert "mlxtend" in ledger.settings["data"]
     assert "mlxtend" in done.stdout
     assert "INFO" not in done.stderr
+
+
+def test_the_summary_names_its_energy_model_and_gives_the_replay_on_5g_phones(on_ray, tmp_path):
+    out, done = on_ray
+    assert "Energy model: transmitted data and CPUs only" in done.stdout
+    run(BIN / "fl-mmimo", "replay", out, "--scenario", "5g-phones", "--out", tmp_path)
+    said_j = float(re.search(r"on 5g-phones takes (\S+) J", done.stdout)[1])
+    assert said_j == pytest.approx(load_run(tmp_path).energy_j, rel=1e-3)
 
 
 @pytest.mark.parametrize(("model", "activations"), [("mlp", 410), ("cnn", 4608 + 1024 + 74)])

@@ -32,7 +32,7 @@ def spin(seconds):
 
 
 def footer(*ledgers):
-    return run_plot.draw_runs(ledgers).get_supxlabel()
+    return run_plot.draw_runs(ledgers).texts[-1].get_text()
 
 
 @pytest.mark.parametrize(("key", "cycles"), [("mmimo-flops", 1e6), ("mmimo_cycles", 4e6)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from fl_mmimo import Run
+from fl_mmimo import InputError, Run, flops_of
 
 FEATURES = np.random.default_rng(0).normal(size=(64, 30)).astype("f4")
 
@@ -35,11 +35,14 @@ def test_a_keras_loop_gives_the_weights_of_the_bare_one():
         fit(bare, start, client)
         models.append(bare.get_weights())
     for turn in (this := run.round(charged, [2, 0])):
-        turn.upload(charged, samples=64, loss=fit(charged, turn.model, turn.client))
+        loss = fit(charged, turn.model, turn.client)
+        with pytest.raises(InputError, match=r"flops_of\(model, x\[:1\]\)"):
+            turn.upload(charged, samples=64, loss=loss)
+        turn.upload(charged, samples=64, loss=loss, flops=64 * flops_of(charged, FEATURES[:1]))
     for ours, theirs in zip(mean(u.model for u in this.updates), mean(models), strict=True):
         assert np.array_equal(ours, theirs)
     assert {row["uplink_bits"] for row in run.ledger.clients} == {32 * bare.count_params()}
-    assert {row["cycles_source"] for row in run.ledger.clients} == {"cpu-time"}
+    assert {row["cycles_source"] for row in run.ledger.clients} == {"reported"}
 
 
 @pytest.mark.parametrize("compression", [None, 8])

@@ -18,7 +18,7 @@ import fl_mmimo_flower
 from fl_mmimo import Run, Scenario, load_run
 from fl_mmimo_flower import LegacyEnergyAware, wrap_client
 from fl_mmimo_flower.offline import ray_cluster
-from ledgers import noted, table
+from ledgers import table
 from programs import BIN, free_port, run, started, wait_until
 
 RELEASE = tuple(map(int, metadata.version("flwr").split(".")[:2]))
@@ -54,7 +54,7 @@ def strategy(**options):
 def check(wrapped):
     plain, keys = Run(POOL, meter=False, **OPTIONS), ("client", "gain_db", "uplink_bits", "cycles")
     for _ in range(ROUNDS):
-        for turn in (this := plain.round(MODEL, cohort_size=2, probe=lambda k, _: (k, 10))):
+        for turn in (this := plain.round(MODEL, cohort_size=2, probe=lambda k, _: (k, 10, 4e5))):
             client = turn.client
             turn.upload(step(client, turn.model), 50 + 10 * client, flops=4e7 * (1 + client))
         assert this.updates
@@ -92,16 +92,9 @@ def test_start_simulation():
 
 
 @pytest.mark.usefixtures("_ray")
-def test_without_wrap_client_the_numbers_are_right_and_the_advice_fits():
-    def unmetered(cid):
-        client = client_fn(cid)
-        client.fit = lambda parameters, config: (parameters, 50 + 10 * int(cid), {})
-        return client
-
-    start_simulation(wrapped := strategy(compression=None, selection="random"), unmetered)
+def test_without_wrap_client_the_numbers_are_right():
+    start_simulation(wrapped := strategy(compression=None, selection="random"), client_fn)
     assert [row["samples"] - 10 * row["client"] for row in wrapped.ledger.clients] == [50] * 6
-    assert noted(wrapped.ledger, "wrap_client")
-    assert not noted(wrapped.ledger, "meter_mod")
 
 
 @pytest.mark.skipif(RELEASE > (1, 9), reason="Later releases take no ids of the user's")
@@ -142,7 +135,8 @@ def test_the_message_api_and_the_mods():
 
     @client.train()
     def train(message, context):
-        metrics = MetricRecord({"num-examples": 50 + 10 * context.node_config["partition-id"]})
+        samples = 50 + 10 * context.node_config["partition-id"]
+        metrics = MetricRecord({"num-examples": samples, "mmimo-flops": 4e7})
         content = RecordDict({"arrays": message.content["arrays"], "metrics": metrics})
         return Message(content, reply_to=message)
 
@@ -189,7 +183,7 @@ def test_what_a_release_cannot_have_names_the_one_that_it_needs(name, first):
         getattr(fl_mmimo_flower, name)
 
 
-def test_the_commands_work_with_the_typer_and_numpy_that_the_release_allows(tmp_path):
+def test_the_commands_work_with_the_libraries_that_the_release_allows(tmp_path):
     for command in (["fl-mmimo"], ["fl-mmimo", "replay"], ["fl-mmimo-mnist"]):
         assert "--help" in run(BIN / command[0], *command[1:], "--help").stdout
     (log := tmp_path / "log.csv").write_text(
@@ -210,5 +204,5 @@ def test_the_commands_work_with_the_typer_and_numpy_that_the_release_allows(tmp_
         "--design",
         "sync",
     )
-    assert "Missing argument" in run(BIN / "fl-mmimo", "replay", fails=True).stderr
-    assert "No such option" in run(BIN / "fl-mmimo", "plot", "--wrong", fails=True).stderr
+    assert "requires an argument" in run(BIN / "fl-mmimo", "replay", fails=True).stderr
+    assert "--wrong" in run(BIN / "fl-mmimo", "plot", tmp_path, "--wrong", fails=True).stderr
