@@ -37,8 +37,7 @@ def trained(data_dir: Path | None, turns: int) -> list[tuple[Model, Model]]:
 def coded(model: Model, bits: float, before: Model | None = None) -> list[bytes]:
     """A model's payloads, or those of its update."""
     sources = before and [codec.Source(at, each, True) for at, each in enumerate(before)]
-    found = codec.encode(model, bits, np.random.default_rng(0), sources)
-    return [each.payload for each in found]
+    return codec.Encoder(model, bits, sources).payloads(np.random.default_rng(0))
 
 
 def entropy_bits(payloads: list[bytes], before: Model | None) -> float:

@@ -1,4 +1,4 @@
-"""What the wrapper and the meter add to a round, the memory, and the time to choose a cohort."""
+"""What the wrapper adds to a round, the memory, and the time to choose a cohort."""
 
 import argparse
 import gc
@@ -11,18 +11,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
-from torch import nn
-from torch.utils.flop_counter import FlopCounterMode
 
 import engine
 from fl_mmimo import Scenario, allocate
-from fl_mmimo_flower import EnergyAware, compression_mod, meter_mod, simulate
-from fl_mmimo_flower.local_grid import LocalGrid
+from fl_mmimo_flower import EnergyAware, compression_mod, simulate
 from fl_mmimo_mnist import data, network
 from fl_mmimo_mnist.client_app import Setup, make_client_app
 from fl_mmimo_mnist.job import Training
@@ -72,50 +68,6 @@ def overhead(data_dir: Path | None) -> None:
         end=" ",
     )
     print(f"{1e3 * (total_s - added_s):.0f} ms, which is {added_s / (total_s - added_s):.1%}.")
-
-
-def metering(name: str, model: nn.Module, shape: tuple[int, ...]) -> None:
-    """A ClientApp's training bare, under meter_mod and under torch's own counter, in turn."""
-    images, labels = torch.randn(600, *shape), torch.randint(10, (600,))
-
-    def train(message: Message, context: object) -> Message:
-        optimiser = torch.optim.SGD(model.parameters(), lr=1e-3)
-        if name == "MLP":  # the example's own loop, which has the least to hide the meter behind
-            network.train(
-                model, images, labels, 2, Training(learning_rate=1e-3), np.random.default_rng(0)
-            )
-        else:
-            for batch, wanted in zip(images.split(32), labels.split(32), strict=True):
-                optimiser.zero_grad()
-                nn.functional.cross_entropy(model(batch), wanted).backward()
-                optimiser.step()
-        return Message(RecordDict(), reply_to=message)
-
-    def torchs_counter(message: Message, context: object, call_next: Callable) -> Message:
-        with FlopCounterMode(display=False):
-            return call_next(message, context)
-
-    grids = []
-    for mods in ([], [meter_mod], [torchs_counter]):
-        (app := ClientApp(mods=mods)).train()(train)
-        grids.append(LocalGrid(app, 1))
-    seconds = np.zeros((ROUNDS, len(grids)))
-    for repeat, at in np.ndindex(seconds.shape):
-        (node,), start_s = grids[at].get_node_ids(), time.perf_counter()
-        (reply,) = grids[at].send_and_receive([Message(RecordDict(), node, "train")])
-        seconds[repeat, at] = time.perf_counter() - start_s
-        assert reply.has_content()
-    _, ours, theirs = np.median(seconds / seconds[:, :1], axis=0)
-    print(f"{name}: {ours:.2f} times as long under meter_mod, {theirs:.2f} under torch's counter.")
-
-
-def lenet() -> nn.Module:
-    """The shape of the network in Flower's PyTorch quickstart."""
-    return nn.Sequential(
-        *(nn.Conv2d(3, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
-        *(nn.Linear(400, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
-    )
 
 
 def echo_run(strategy: EnergyAware, pool: int, rounds: int, **options: object) -> None:
@@ -171,8 +123,6 @@ if __name__ == "__main__":
     allocate(Scenario().problem([-100, -110]))
     data_dir = data.locate(parser.parse_args().data_dir, offline=False)
     overhead(data_dir)
-    metering("MLP", network.build("mlp", 0), (1, 28, 28))
-    metering("CNN", lenet(), (3, 32, 32))
     memory()
     engine.main()
     engine.replaying(data_dir)

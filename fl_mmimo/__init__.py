@@ -16,6 +16,7 @@ from fl_mmimo.common.errors import (
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.loop.run import Run
+from fl_mmimo.meter.metering import Meter
 from fl_mmimo.meter.static_flops import flops_of
 from fl_mmimo.physics.path_loss import (
     line_of_sight_probability,
@@ -37,6 +38,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Ledger",
+    "Meter",
     "Order",
     "Problem",
     "Run",

@@ -11,6 +11,7 @@ from fl_mmimo.allocation import heuristic
 from fl_mmimo.allocation.audit import audit_schedule
 from fl_mmimo.allocation.custom import METHODS, Allocator, OwnMethod, with_powers_per_beam
 from fl_mmimo.allocation.designs import DESIGNS, OWN, Design, Spatial, design_named
+from fl_mmimo.allocation.no_download import with_tokens, without_tokens
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import ANY_ROUND
 from fl_mmimo.common import checks
@@ -19,6 +20,7 @@ from fl_mmimo.common.errors import (
     InputError,
     SolverError,
     missed_deadline,
+    require,
     unknown_name,
 )
 from fl_mmimo.physics.problem import Array, Ints, Problem
@@ -101,7 +103,9 @@ def allocate(
         return _by_own(problem, with_powers_per_beam(chosen, method), method)
     if method == "newton":
         given = None if orders is None else _positions(orders, problem.num_clients)
-        allocation = _newton(chosen).solve(problem, chosen, given)
+        allocation = without_tokens(
+            _newton(chosen).solve(with_tokens(problem), chosen, given), problem
+        )
     elif method == "sca":
         seed = checks.whole("seed", seed, lowest=0)
         allocation = _by_sca(problem, with_powers_per_beam(chosen, method), seed)
@@ -127,7 +131,7 @@ def shortest_deadline_s(problem: Problem, design: str, method: str) -> float:
     chosen = design_named(design)
     if method == "heuristic":
         return heuristic.shortest_deadline_s(problem, with_powers_per_beam(chosen, method))
-    least_s = _newton(chosen).shortest_deadline_s(problem, chosen)
+    least_s = _newton(chosen).shortest_deadline_s(with_tokens(problem), chosen)
     if isinstance(method, OwnMethod):
         return method.shortest_deadline_s(problem, with_powers_per_beam(chosen, method), least_s)
     return least_s
@@ -141,7 +145,7 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
         return shortest_deadline_s(problem, design, method) <= problem.deadline_s
     if isinstance(method, OwnMethod):
         return _attempt(problem, with_powers_per_beam(chosen, method), method) is not None
-    return _newton(chosen).meets_deadline(problem, chosen)
+    return _newton(chosen).meets_deadline(with_tokens(problem), chosen)
 
 
 def most_clients(design: str, method: str) -> int:
@@ -192,6 +196,7 @@ def _by_own(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation:
 
 
 def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
+    require("cvxpy", extra="sca", needed_by="The method sca")
     from fl_mmimo.allocation.sca import solve as sca  # cvxpy is slow to load
 
     optional = (f for f in fields(problem) if f.default is not MISSING and f.name != "precoder")
@@ -206,7 +211,7 @@ def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
     if not meets_deadline(problem, design.name, "newton"):
         shortest_s = shortest_deadline_s(problem, design.name, "newton")
         raise missed_deadline(design.name, problem.deadline_s, shortest_s)
-    return sca.solve(problem, design, seed)
+    return without_tokens(sca.solve(with_tokens(problem), design, seed), problem)
 
 
 def _positions(orders: tuple[Sequence[int], Sequence[int]], count: int) -> Ints:

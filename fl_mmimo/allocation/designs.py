@@ -48,6 +48,10 @@ class Design(ABC):
         """Whether the clients spend samples and power on pilots."""
         return True
 
+    def broadcasts(self, problem: Problem) -> bool:
+        """Whether one transfer serves all downloads."""
+        return False
+
     def sharers(self, cohort: Problem) -> tuple[int, int]:
         """How many clients divide the downlink's capacity among them, and the uplink's."""
         return 1, 1
@@ -170,7 +174,6 @@ class Orthogonal(Design):
     most_clients = MappingProxyType({"newton": 200})
 
     def broadcasts(self, problem: Problem) -> bool:
-        """Whether one transfer serves all downloads."""
         return problem.antennas == 1
 
     def sends_pilots(self, problem: Problem) -> bool:

@@ -40,8 +40,7 @@ class Devices(NamedTuple):
     cycles_per_parameter_update: float = 0.0
 
 
-# The FLOPs with which training on a sample uses a parameter: in a dense layer, and at least.
-DENSE_FLOPS, FEWEST_FLOPS = 6, 4
+DENSE_FLOPS = 6  # with which training on a sample uses a parameter of a dense layer
 CYCLES_PER_PARAMETER = DENSE_FLOPS / FLOPS_PER_CYCLE
 # The median of the 52 networks in examples/measured_training.csv, which span 0.1 to 6 times this.
 ACTIVATIONS_PER_FLOP = 1.2e-3
@@ -87,7 +86,7 @@ def estimated_counts(
     uses = trained_samples * parameters
     if not uses > 0:
         uses = flops / DENSE_FLOPS
-    return ACTIVATIONS_PER_FLOP * flops, min(uses, flops / FEWEST_FLOPS) / ASSUMED_BATCH
+    return ACTIVATIONS_PER_FLOP * flops, uses / ASSUMED_BATCH
 
 
 def note_estimated_counts() -> None:
@@ -97,8 +96,8 @@ def note_estimated_counts() -> None:
         "Some work is known only as FLOPs or cycles, and its device also pays for activations and "
         f"parameter updates. Those are estimated: {1e3 * ACTIVATIONS_PER_FLOP:g} activations for "
         f"1,000 FLOPs, and an update of every parameter for each {ASSUMED_BATCH} samples. "
-        "Computing can be off severalfold. Use the meter on torch, or state activations and "
-        "parameter_updates.",
+        "Computing can be off severalfold. Use the meter on torch or flops_of on a whole batch, or "
+        "state activations and parameter_updates.",
     )
 
 

@@ -228,14 +228,14 @@ class Scenario:
         if self.bs_preset:
             fixed_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
             circuit_w = fixed_w + per_antenna_w * changes.get("antennas", self.antennas)
-        downlink_bits = changes.get("downlink_bits", self.downlink_bits or PAPER_BITS)
+        downlink_bits = changes.get("downlink_bits", usual_download_bits(self))
         values: dict[str, Any] = {key: getattr(self, key) for key in _RADIO}
         values |= {
             "gain_db": gain_db,
             "deadline_s": deadline_of(self),
             "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
             "downlink_bits": downlink_bits,
-            "uplink_bits": self.uplink_bits or downlink_bits,
+            "uplink_bits": self.uplink_bits or usual_upload_bits(downlink_bits),
             "bs_circuit_w": self.bs_share * circuit_w,
         }
         if not changes.keys() >= {"cycles", *HARDWARE}:
@@ -276,6 +276,23 @@ def usual_cycles(
     )
     flops *= usual.local_epochs * device_column(table, "samples", each * usual.samples)
     return hardware.cycles(flops, flops * mix.activations, flops * mix.parameter_updates)
+
+
+def usual_download_bits(scenario: Scenario) -> float:
+    """A client's download in a single round."""
+    return PAPER_BITS if scenario.downlink_bits is None else scenario.downlink_bits
+
+
+def usual_upload_bits(downlink_bits: Any) -> Any:
+    """The uploads of a single round that states none: as large as a download, if there is one."""
+    if checks.is_list(downlink_bits):
+        return [usual_upload_bits(each) for each in downlink_bits]
+    return downlink_bits or PAPER_BITS
+
+
+def charges_downloads(scenario: Scenario) -> bool:
+    """Whether a training run pays for sending the model."""
+    return scenario.downlink_bits != 0
 
 
 def has_paper_cpu(scenario: Scenario) -> bool:

@@ -6,7 +6,14 @@ from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import path_loss_db
 from fl_mmimo.cell.idle_energy import note_single_rounds
-from fl_mmimo.cell.scenario import PAPER_BITS, Scenario, hardware_of, has_paper_cpu, usual_cycles
+from fl_mmimo.cell.scenario import (
+    Scenario,
+    hardware_of,
+    has_paper_cpu,
+    usual_cycles,
+    usual_download_bits,
+    usual_upload_bits,
+)
 from fl_mmimo.cell.scenario_checks import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common.errors import InputError
@@ -62,14 +69,15 @@ def problem_from_table(
         > REAL_CYCLES_PER_SAMPLE
     ):
         note_paper_cpu()
-    downlink_bits = column("downlink_bits", scenario.downlink_bits or PAPER_BITS)
+    downlink_bits = column("downlink_bits", usual_download_bits(scenario))
     uplink_bits = column("uplink_bits", scenario.uplink_bits or np.nan)
+    uplink_bits = np.where(np.isnan(uplink_bits), usual_upload_bits(downlink_bits), uplink_bits)
     hardware = hardware_of(scenario, seed, pool, table)
     problem = scenario.problem(
         gain_db.tolist(),
         cycles=usual_cycles(scenario, hardware, table)[present],
         downlink_bits=one_or_each(downlink_bits),
-        uplink_bits=one_or_each(np.where(np.isnan(uplink_bits), downlink_bits, uplink_bits)),
+        uplink_bits=one_or_each(uplink_bits),
         **hardware.among(present).problem_keys(),
     )
     names = [table.names[client] for client in present]

@@ -1,6 +1,7 @@
 """The errors that the package raises on purpose, and the wording they share."""
 
 import difflib
+import importlib.util
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -90,6 +91,15 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
     return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+
+
+def require(package: str, extra: str, needed_by: str) -> None:
+    """Refuse to go on without an optional package, and name the extra that brings it."""
+    if importlib.util.find_spec(package) is None:
+        raise FlMmimoError(
+            f"{needed_by} needs {package}, which isn't installed. In fl-mmimo's folder, run: "
+            f"pip install '.[{extra}]'"
+        )
 
 
 def missed_deadline(scheme: str, deadline_s: float, shortest_s: float) -> InfeasibleError:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fl_mmimo.compression import codec
+from fl_mmimo.compression import codec, frame, rounding
 from fl_mmimo.compression.decoding import decode
 from fl_mmimo.compression.frame import Array
 
@@ -39,10 +39,9 @@ def decode_model(payloads: Payloads) -> Received:
 def encode_update(update: Arrays, received: Received, terms: Terms) -> dict[Place, bytes]:
     """An update's payloads, or none if it is no larger as it is."""
     model, places = list(received.arrays.values()), _likeliest_sources(update, received.arrays)
-    coded = codec.encode(
+    encoder = codec.Encoder(
         list(update.values()),
         terms.bits_per_value,
-        np.random.default_rng(terms.seed),
         [
             None if at is None else codec.Source(at, model[at], at in received.rounded)
             for at in places
@@ -50,13 +49,33 @@ def encode_update(update: Arrays, received: Received, terms: Terms) -> dict[Plac
         exact={own for own, at in enumerate(places) if at in terms.exact},
         room=codec.MOST_RETURNED * sum(each.size for each in model),
     )
-    payloads = {place: each.payload for place, each in zip(update, coded, strict=True)}
+    payloads = dict(zip(update, encoder.payloads(np.random.default_rng(terms.seed)), strict=True))
     return payloads if saved_bytes(update, payloads) > 0 else {}
 
 
 def saved_bytes(arrays: Arrays, payloads: Payloads) -> int:
     """By how much these payloads are smaller than the arrays that they stand for."""
-    return sum(arrays[place].nbytes - len(payload) for place, payload in payloads.items())
+    uncoded = (arrays[place].size * frame.value_bytes(arrays[place].dtype) for place in payloads)
+    return sum(uncoded) - sum(map(len, payloads.values()))
+
+
+def rebased(update: Arrays, received: Received, sent: Arrays) -> Arrays:
+    """The trained arrays of an uncoded update, without the rounding error of their download.
+
+    As for a coded one, the server adds the change to the model that it has sent.
+    """
+    before, exact, found = list(received.arrays.values()), list(sent.values()), {}
+    sources = _likeliest_sources(update, received.arrays)
+    for (place, array), at in zip(update.items(), sources, strict=True):
+        if at is None or at not in received.rounded or array.dtype.kind != "f":
+            continue
+        values = array.astype(np.promote_types(array.dtype, np.float32))
+        with np.errstate(all="ignore"):
+            change = values - before[at]
+            if rounding.sum_of_squares(change.ravel()) < rounding.sum_of_squares(values.ravel()):
+                is_pruned = (values == 0) & (before[at] != 0)
+                found[place] = frame.cast(np.where(is_pruned, 0, exact[at] + change), array.dtype)
+    return found
 
 
 def _likeliest_sources(update: Arrays, received: Arrays) -> list[int | None]:

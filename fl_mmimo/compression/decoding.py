@@ -13,6 +13,7 @@ from fl_mmimo.compression.frame import Array, Header, Mode
 from fl_mmimo.compression.rounding import Grid
 from fl_mmimo.compression.wire import PayloadError
 
+_LARGEST_BFLOAT16 = 2.0**127 * (2 - 2**-7)
 Sent = Sequence[Array] | None  # the arrays that an update answers; None for a model
 
 
@@ -55,20 +56,20 @@ def decode(payloads: Sequence[bytes], sent: Sent = None) -> list[Decoded]:
 def _flat(header: Header, sent: Sent, earlier: Sequence[Decoded]) -> Decoded:
     (mode, _, dtype, shape, reader), count = header, math.prod(header.shape)
     if mode is Mode.EXACT:
-        return Decoded(np.frombuffer(reader.take(count * dtype.itemsize), dtype), mode)
+        return Decoded(frame.read_exact(reader, count, dtype), mode)
     if mode is Mode.COPY:
         twin = earlier[_place(header, [each.array for each in earlier])]
-        return twin._replace(array=twin.array.astype(dtype), mode=mode)
+        return twin._replace(array=frame.cast(twin.array.copy(), dtype), mode=mode)
     if mode is Mode.UNCHANGED:
         at = _place(header, sent := sent or ())
-        return Decoded(sent[at].astype(dtype), mode, source=at)
+        return Decoded(frame.cast(sent[at].copy(), dtype), mode, source=at)
     if dtype.kind != "f" or (sent is not None and all(each.shape != shape for each in sent)):
         raise PayloadError("its type is invalid, or it answers an array that wasn't sent")
     if mode is Mode.RELATIVE:
-        return Decoded(relative.read(reader, count, dtype), mode)
+        return Decoded(frame.cast(relative.read(reader, count, dtype), dtype), mode)
     if mode is Mode.PALETTE:
         size = reader.number(below=tolerance.MOST_LEVELS + 1)
-        levels = np.frombuffer(reader.take(size * dtype.itemsize), dtype)
+        levels = frame.read_exact(reader, size, dtype)
         numbers = entropy.read(reader, count)
         if not size or not ((numbers >= 0) & (numbers < size)).all():
             raise PayloadError("it names a value that it doesn't list")
@@ -88,7 +89,8 @@ def _from_grid(header: Header, sent: Sent) -> Decoded:
     stands_alone = sent is None and mode is Mode.ROUNDED
     at = reader.number() if stands_alone else _place(header, sent or ())
     kept = entropy.read(reader, count) == 0 if mode is Mode.PRUNED else slice(None)
-    grid, top = Grid(*struct.unpack("<di", reader.take(12))), float(np.finfo(dtype).max)
+    grid = Grid(*struct.unpack("<di", reader.take(12)))
+    top = _LARGEST_BFLOAT16 if frame.is_bfloat16(dtype) else float(np.finfo(dtype).max)
     if not 0 < grid.step < math.inf:
         raise PayloadError("its step is invalid")
     numbers = entropy.read(reader, count if isinstance(kept, slice) else int(kept.sum()))
@@ -96,11 +98,17 @@ def _from_grid(header: Header, sent: Sent) -> Decoded:
         values = rounding.restored(numbers, grid, dtype)
         if sent and mode is not Mode.ROUNDED:
             values += sent[at].ravel()[kept]
-        if dtype.itemsize == 2 or grid.step > top / entropy.LARGEST:
+        if frame.value_bytes(dtype) == 2 or grid.step > top / entropy.LARGEST:
             values = np.clip(values, -top, top)
-        array = values.astype(dtype, copy=False)
+        array = frame.cast(values, dtype)
     if mode is Mode.PRUNED:
         array, others = np.zeros(count, dtype), array
         array[kept] = others
+    if reader.has_more:
+        outliers = reader.number(below=count // tolerance.RARE + 1)
+        places = entropy.read(reader, outliers).cumsum(dtype=np.int64)
+        if not outliers or places.min() < 0 or places.max() >= count:
+            raise PayloadError("it goes on after its end, or its outliers lie outside it")
+        array[places] = frame.read_exact(reader, outliers, dtype)
     is_rounded = mode is not Mode.ROUNDED or numbers.any()  # a constant is exact
     return Decoded(array, mode, grid.step * bool(is_rounded), None if stands_alone else at)

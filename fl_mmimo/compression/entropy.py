@@ -4,10 +4,11 @@ A Huffman code wastes little if no symbol is very likely. So small numbers are p
 byte, and a byte that still dominates is replaced by a map of where it isn't.
 """
 
-import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng import zlib_ng as zlib  # the same bytes as zlib's, in half the time
 
 from fl_mmimo.compression.wire import PayloadError, Reader, varint
 
@@ -19,6 +20,7 @@ LARGEST = 2**25
 _DIGITS = {2: 8, 3: 5, 4: 4, 6: 3, 16: 2, 256: 1}
 _MOST_CARRIED = 0.2  # the share of numbers that may need that
 _DOMINANT = 0.6  # past this share of one byte, its code of a whole bit is wasteful
+_UNPACKED = 1  # in the place of a base; the bytes of a number follow in that of the shift
 _LEVELS = 8
 _RAW_DEFLATE = -15
 _HUFFMAN, _EXCEPTIONS = 0, 1
@@ -42,16 +44,29 @@ def write(numbers: Numbers, level: int = 1) -> bytes:
     shift = max(int(sample[min(20, sample.size // 3)]).bit_length() - 1, 0)
     if level == _LEVELS:
         shift = (int(numbers.max()) // 128).bit_length()
-    high, usual = numbers, int(sample[int((1 - _MOST_CARRIED) * sample.size)]) >> shift
+    usual = int(sample[int((1 - _MOST_CARRIED) * sample.size)]) >> shift
     base = 256 if level == _LEVELS else next((b for b in _DIGITS if usual < b - 1), 256)
-    if shift:
-        high = numbers >> shift
-    carried = high >= base - 1
-    digits = carried if base == 2 else np.minimum(high, base - 1).astype(np.uint8)
-    parts = [varint(base), varint(shift), _write_bytes(_packed(digits.view(np.uint8), base))]
-    parts.append(write(high[np.flatnonzero(carried)] - (base - 1), level + 1))
-    parts += [np.packbits(numbers & (1 << bit) != 0).tobytes() for bit in range(shift)]
+    narrow = _narrowed(numbers)
+    high = narrow >> shift if shift else narrow
+    digits = high.astype(np.uint8)
+    digits[places := np.flatnonzero(high >= base - 1)] = base - 1
+    parts = [varint(base), varint(shift), _write_bytes(_packed(digits, base))]
+    parts.append(write(high[places] - (base - 1), level + 1))
+    parts += [np.packbits(narrow & (1 << bit) != 0).tobytes() for bit in range(shift)]
     return b"".join(parts)
+
+
+def _narrowed(numbers: Numbers) -> NDArray[Any]:
+    """The numbers as bytes if they fit, on which numpy is several times as quick."""
+    return numbers.astype(np.uint8, copy=False) if numbers.max() < 256 else numbers
+
+
+def write_unpacked(numbers: Numbers) -> bytes:
+    """The numbers as they are, for a reader in the same process. Most fit a byte."""
+    if not numbers.size:
+        return b""
+    narrow = _narrowed(numbers)
+    return bytes([_UNPACKED, narrow.itemsize]) + narrow.astype(f"<u{narrow.itemsize}").tobytes()
 
 
 def read(reader: Reader, count: int, level: int = 1) -> Numbers:
@@ -59,6 +74,8 @@ def read(reader: Reader, count: int, level: int = 1) -> Numbers:
     if not count:
         return np.zeros(0, np.int32)
     base, shift = reader.number(), reader.number(below=LARGEST.bit_length())
+    if base == _UNPACKED and shift in (1, 4):
+        return np.frombuffer(reader.take(shift * count), f"<u{shift}").astype(np.int32)
     if base not in _DIGITS or level > _LEVELS:
         raise PayloadError("its numbers are packed in an unknown way")
     digits = _unpacked(_read_bytes(reader, -(-count // _DIGITS[base])), base)[:count]

@@ -130,10 +130,10 @@ def rounded(values: Values, grid: Grid, rng: np.random.Generator) -> Numbers:
 
 def restored(numbers: Numbers, grid: Grid, dtype: np.dtype[Any]) -> Values:
     """The values that `rounded` stands for, in `dtype` or a wider type."""
-    values = np.empty(numbers.size, _working_type(dtype, grid))
-    for first in range(0, numbers.size, _CHUNK):
-        part = numbers[first : first + _CHUNK]
-        values[first : first + _CHUNK] = ((part >> 1) ^ -(part & 1)) + grid.centre
+    levels = numbers.astype(np.int16) if numbers.max(initial=0) < 2**15 else numbers
+    values = ((levels >> 1) ^ -(levels & 1)).astype(_working_type(dtype, grid))
+    if grid.centre:
+        values += grid.centre
     values *= grid.step
     return values
 

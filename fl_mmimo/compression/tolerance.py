@@ -7,9 +7,12 @@ optimiser's moments don't.
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fl_mmimo.compression.entropy import sample_of
+from fl_mmimo.compression.entropy import LARGEST, sample_of
 from fl_mmimo.compression.frame import Array
+
+Places = NDArray[np.intp]  # in a flat array
 
 MOST_LEVELS = 256  # an array of few values has no more
 SHORT = 16_384  # values; up to here, an array that needs care simply goes exactly
@@ -19,6 +22,8 @@ _WIDE_IF_SHORT, _WIDE = (0.2, 50.0), (0.5, 30.0)
 _LONE = 1000.0  # in a tiny array, one value this far below the least of normal ones is enough
 _SCALES_WITH = 0.4  # the correlation of two arrays' log magnitudes
 _SAMPLE = 1024
+# Outliers lie so far above the median magnitude, and there is at most one in so many values.
+_FAR, RARE = 100.0, 64
 
 
 def levels_of(array: Array) -> Array | None:
@@ -26,8 +31,24 @@ def levels_of(array: Array) -> Array | None:
     sample = sample_of(array.ravel(), MOST_LEVELS)
     if len(set(sample.tolist())) > sample.size // 4:
         return None
+    if np.unique(sample_of(array.ravel(), 4096)).size > MOST_LEVELS:  # far quicker than all
+        return None
     levels: Array = np.unique(array)
     return levels if 1 < levels.size <= MOST_LEVELS else None
+
+
+def outliers_of(array: Array) -> Places:
+    """The places of a few values far beyond the rest, as a counter is in a flattened model."""
+    flat, none = array.ravel(), np.zeros(0, np.intp)
+    sample = np.abs(sample_of(flat, 256).astype(float))
+    if not (sample := sample[sample > 0]).size:
+        return none
+    limit = _FAR * float(np.partition(sample, sample.size // 2)[sample.size // 2])
+    if max(float(flat.max()), -float(flat.min())) <= limit:
+        return none
+    places = np.flatnonzero(np.abs(flat) > limit)
+    is_few = places.size * RARE <= flat.size and np.diff(places, prepend=0).max(initial=0) < LARGEST
+    return places if is_few else none
 
 
 def has_one_sign(array: Array) -> bool:

@@ -38,7 +38,12 @@ class Reader:
                 break
         raise PayloadError("it holds a number that is out of range")
 
+    @property
+    def has_more(self) -> bool:
+        """Whether bytes are left."""
+        return bool(len(self._left))
+
     def finish(self) -> None:
         """Refuse a payload that has bytes left over."""
-        if len(self._left):
+        if self.has_more:
             raise PayloadError("it goes on after its end")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,13 @@ class Offer(NamedTuple):
 
     download: Download  # its size without coding
     arrays: Callable[[], Arrays]  # gives those that the coder takes; they may be slow to load
+    is_local: bool = False  # whether the client's turn is opened in this process
 
 
 class CodedModel(NamedTuple):
     """A client's download under compression."""
 
-    payloads: Payloads  # in the place of the offer's arrays; none if those are no larger
+    payloads: Callable[[], Payloads]  # in the place of the offer's arrays; none if no smaller
     terms: Terms
 
 
@@ -51,10 +53,11 @@ class Upload(NamedTuple):
     """A client's update as it travelled."""
 
     answer: Answer
-    payloads: Mapping[Place, Payload]
+    payloads: dict[Place, Payload]  # decoding empties it
     uncoded: Arrays  # the arrays that a client with the coder would have tried to code
     plain: Callable[[], Arrays] = dict  # gives its arrays, or at least those that aren't coded
     reply: Reply | None = None  # if the answer has been read already
+    has_own_size: bool = False  # after a quantiser of the client's own
 
 
 class Decoded(NamedTuple):
@@ -70,37 +73,51 @@ class Coder:
     def __init__(self, state: RunState) -> None:
         self._state, self._options = state, state.options
         self._sent: dict[int, tuple[Arrays, Terms]] = {}
+        self._encoders: dict[tuple[int, float], codec.Encoder] = {}  # by the arrays' id, and bits
+
+    def forget(self) -> None:
+        """Let go of the models that have been sent."""
+        self._sent, self._encoders = {}, {}
 
     def encode(self, order: Order, offer: Offer) -> tuple[CodedModel, Download]:
         """One client's download and its size. Clients' errors are independent, and so cancel."""
         assert order.downlink_bits_per_value
         assert order.uplink_bits_per_value
         state, arrays = self._state, offer.arrays()
-        rng = generator(self._options.seed, Stream.ROUNDING, state.round, order.client)
-        names = [name_of(place) for place in arrays]
+        stream = partial(generator, self._options.seed, Stream.ROUNDING, state.round, order.client)
+        names, rng = [name_of(place) for place in arrays], stream()
         exact = positions_of(self._options.exact, list(arrays))
         terms = Terms(int(rng.integers(2**53)), order.uplink_bits_per_value, tuple(sorted(exact)))
         self._sent[order.client] = arrays, terms
-        # No training would make up for the error of an array that it leaves unchanged.
-        exact |= {at for at, name in enumerate(names) if name in state.frozen}
-        coded = codec.encode(list(arrays.values()), order.downlink_bits_per_value, rng, exact=exact)
-        payloads = {place: each.payload for place, each in zip(arrays, coded, strict=True)}
+        if (key := (id(arrays), order.downlink_bits_per_value)) not in self._encoders:
+            # No training would make up for the error of an array that it leaves unchanged.
+            exact |= {at for at, name in enumerate(names) if name in state.frozen}
+            self._encoders[key] = codec.Encoder(list(arrays.values()), key[1], exact=exact)
+        encoder = self._encoders[key]
+        payloads = dict(zip(arrays, encoder.payloads(rng), strict=True))
         if (saved := saved_bytes(arrays, payloads)) <= 0:
             if offer.download.parameters:
                 warn(
                     "nothing-to-compress",
                     "Compression finds nothing to save in the model, so it goes as it is.",
                 )
-            return CodedModel({}, terms), offer.download
-        found = {name: each.distortion for name, each in zip(names, coded, strict=True)}
+            return CodedModel(dict, terms), offer.download
+        found = dict(zip(names, encoder.distortions, strict=True))
         _record_distortion(state.recorder, "downlink", found)
         _note_distortion(found, {name_of(place): each.size for place, each in arrays.items()})
-        bits, values = offer.download.bits - 8 * saved, sum(each.rounded_values for each in coded)
-        return CodedModel(payloads, terms), offer.download._replace(bits=bits, coded_values=values)
+
+        def again() -> Payloads:  # a large cohort's payloads would take many times the model
+            (same := stream()).integers(2**53)
+            return dict(zip(arrays, encoder.payloads(same, packed=False), strict=True))
+
+        bits = offer.download.bits - 8 * saved
+        download = offer.download._replace(bits=bits, coded_values=encoder.rounded_values)
+        return CodedModel(again if offer.is_local else payloads.copy, terms), download
 
     def decode(self, uploads: Mapping[int, Upload]) -> dict[int, Decoded | PayloadError]:
         """Each update's arrays, or why they can't be read. This forgets the round's models."""
-        sent, self._sent, found = self._sent, {}, dict[int, Decoded | PayloadError]()
+        sent, found = self._sent, dict[int, Decoded | PayloadError]()
+        self.forget()
         unchanged, changed = set[str](), set[str]()
         for client in sorted(uploads.keys() & sent.keys()):
             try:
@@ -134,6 +151,7 @@ def _decoded(upload: Upload, sent: Arrays, terms: Terms) -> dict[Place, decoding
     for place, (array, *_) in decoded.items():
         if upload.payloads[place].label not in (None, (str(array.dtype), array.shape)):
             raise PayloadError("its label names another shape or type")
+    upload.payloads.clear()
     return decoded
 
 

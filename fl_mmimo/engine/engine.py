@@ -119,8 +119,9 @@ class Engine:
         now, coded, self._offers = self._now, dict[int, CodedModel](), offers
         self._check_size(sum(now.alive[c] and now.world.reachable[c] for c in offers))
         downloads = {client: offer.download for client, offer in offers.items()}
-        for client, offer in offers.items():
-            if self._coder:
+        if self._coder:
+            self._coder.forget()
+            for client, offer in offers.items():
                 coded[client], downloads[client] = self._coder.encode(now.order_of(client), offer)
         plan = self._plan = make_plan(now, self.rules, Phase.TRAIN, downloads)
         next_sample = now.history.column("next_sample")
@@ -267,6 +268,8 @@ class Engine:
             return uploads[client].reply or self.read(client, uploads[client].answer, plan)
 
         if self._coder is None:
+            for client in [c for c, each in uploads.items() if not each.has_own_size][:1]:
+                warnings.on_upload(uploads[client].plain().values(), plan.offers[client])
             return {client: reply(client) for client in uploads}, {}
         found = self._coder.decode(uploads)
         decoded = {client: each for client, each in found.items() if isinstance(each, Decoded)}

@@ -139,7 +139,7 @@ class Options:
                 warn(
                     "no-effect",
                     "A training run measures its model, so the scenario's downlink_bits is "
-                    "ignored.",
+                    "ignored. Only 0 has an effect: it leaves downloads out.",
                 )
             for name in ("downlink_bits", "uplink_bits"):
                 if self.table and has_column(self.table, name):

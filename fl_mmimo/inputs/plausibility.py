@@ -26,8 +26,9 @@ _RELATIVE = (
     "gain itself"
 )
 _NOT_POSITIVE = Rule(lambda values: values <= 0, "must be above zero")
+_NEGATIVE = Rule(lambda values: values < 0, "must not be negative")
 _DEVICE_WATTS = (
-    Rule(lambda v: v < 0, "must not be negative"),
+    _NEGATIVE,
     Rule(lambda v: v > 50, "W is no client's. If these are mW, end the title in _mw"),
 )
 _IMPOSSIBLE = {
@@ -77,11 +78,11 @@ _IMPOSSIBLE = {
     ),
     "samples": (Rule(lambda v: (v < 1) | (v % 1 != 0), "must be a whole number above 0"),),
     "cycles_per_sample": (_NOT_POSITIVE,),
-    "battery_j": (Rule(lambda v: v < 0, "must not be negative"),),
+    "battery_j": (_NEGATIVE,),
     "voltage_v": (
         Rule(lambda v: (v < 0.5) | (v > 60), "V is no battery's. If these are mV, say so"),
     ),
-    "downlink_bits": (_NOT_POSITIVE,),
+    "downlink_bits": (_NEGATIVE,),
     "uplink_bits": (_NOT_POSITIVE,),
     "alpha": (Rule(lambda v: (v <= 0) | (v > 1e-15), "is no CPU's constant, such as 2e-28"),),
     "cpu_static_w": _DEVICE_WATTS,

@@ -3,7 +3,8 @@
 import math
 import operator
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any, SupportsIndex
 
 from fl_mmimo.common.errors import InputError
@@ -11,6 +12,8 @@ from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.loop.turn import NewMeter, Sent, Turn, Update, number
 from fl_mmimo.loop.weights import Weights
+from fl_mmimo.meter.metering import Meter
+from fl_mmimo.meter.static_flops.flops import Flops
 from fl_mmimo.rounds.replies import STATED, Answer
 from fl_mmimo.rounds.turns import USED
 
@@ -30,16 +33,15 @@ class Round:
     def __init__(
         self,
         engine: Engine,
-        weights: Weights,
-        dispatches: Mapping[int, Dispatch],
+        dispatches: Mapping[int, tuple[Weights, Dispatch]],
         new_meter: NewMeter,
     ) -> None:
         self.number, self.clients = engine.state.round, tuple(dispatches)
-        self._engine, self._weights, self._new_meter = engine, weights, new_meter
+        self._engine, self._new_meter = engine, new_meter
         self._waiting = deque(dispatches.items())
         self._sent: dict[int, Sent] = {}
-        self._turn: Turn | None = None  # the latest, until its upload has been collected
-        self._looping = self._looped = self._is_over = False
+        self._open: list[Turn] = []  # until their uploads have been collected
+        self._looping = self._looped = self._at_once = self._is_over = False
         self._was_read = self._is_altered = False  # by coding or by losses
         self._updates: list[Update] | None = None
 
@@ -50,13 +52,23 @@ class Round:
         return len(self.clients)
 
     def __iter__(self) -> Iterator[Turn]:
-        used_up = self._updates is not None or self._is_over or (self._looped and not self._waiting)
-        if self._looping or (used_up and self.clients):
-            raise InputError(
-                f"Round {self.number} gives each turn once. Loop over it once, before `updates`; "
-                "run.round(...) begins the next."
-            )
-        return self._turns()
+        self._check_unused()
+        return self._one_by_one()
+
+    @property
+    def turns(self) -> list[Turn]:
+        """All turns, open at once and without a meter, for threads, processes or Ray tasks.
+
+        Count each one's work with a `Meter`, and give that to its `upload`, in any order.
+
+        Raises:
+            InputError: If the round's turns have been taken one by one.
+        """
+        if not (self._at_once and self._open):
+            self._check_unused()
+            self._at_once = True
+            self._open += [self._next_turn(None) for _ in range(len(self._waiting))]
+        return list(self._open)
 
     @property
     def updates(self) -> list[Update]:
@@ -121,36 +133,51 @@ class Round:
                 able = engine.evaluator.plan(dict.fromkeys(asked, weights.download))
                 asked = [client for client in asked if client in able]
             answers = evaluated(
-                asked, weights, test, key, self._new_meter if charged else lambda: None
+                dict.fromkeys(asked, weights),
+                test,
+                key,
+                self._new_meter if charged else lambda: None,
             )
             if charged:
                 ends = engine.evaluator.settle(answers)
                 answers = {c: answer for c, answer in answers.items() if ends[c] in USED}
             return state.accuracy.report_mean(answers.values())
 
-    def _turns(self) -> Iterator[Turn]:
+    def _check_unused(self) -> None:
+        has_begun = self._looped or self._at_once
+        used_up = self._updates is not None or self._is_over or (has_begun and not self._waiting)
+        if self._looping or (used_up and self.clients):
+            raise InputError(
+                f"Round {self.number} gives each turn once. Loop over it once or take its `turns`, "
+                "before `updates`; run.round(...) begins the next."
+            )
+
+    def _next_turn(self, meter: Meter | None) -> Turn:
+        client, (weights, dispatch) = self._waiting.popleft()
+        return Turn(client, weights, dispatch, meter, self._engine)
+
+    def _one_by_one(self) -> Iterator[Turn]:
         self._looping = self._looped = True
         try:
             self._collect()
             while self._waiting and self._updates is None and not self._is_over:
-                client, dispatch = self._waiting.popleft()
-                self._turn = Turn(client, self._weights, dispatch, self._new_meter, self._engine)
-                yield self._turn
+                self._open = [self._next_turn(self._new_meter())]
+                yield self._open[0]
                 self._collect()
         finally:  # Python closes the generator when an exception or a break leaves the loop
             self._looping = False
-            if self._turn:
-                self._turn._stop_meter()
+            for turn in self._open:
+                turn._stop_meter()
 
     def _collect(self) -> None:
-        turn, self._turn = self._turn, None
-        if turn:
+        turns, self._open = self._open, []
+        for turn in turns:
             turn._end()
             self._sent |= {turn.client: turn._sent} if turn._sent else {}
 
     @property
     def _all_turns_taken(self) -> bool:
-        return not self._waiting and not (self._turn and not self._turn._is_over)
+        return not self._waiting and all(turn._is_over for turn in self._open)
 
     def _settled(self, call: str, needs_open: bool = False) -> list[Update]:
         if self._is_over and (needs_open or self._updates is None):
@@ -160,7 +187,7 @@ class Round:
             )
         if self._updates is not None:
             return self._updates
-        if not self._all_turns_taken and (self._looping or not self._looped):
+        if not self._all_turns_taken and (self._looping or not (self._looped or self._at_once)):
             raise InputError(
                 f"Round {self.number} has turns left, so it is too early for {call}. Finish "
                 "`for turn in this:` first."
@@ -242,26 +269,25 @@ class Round:
 
 
 def evaluated(
-    clients: Sequence[int], weights: Weights, function: Evaluation, key: str, new_meter: NewMeter
+    models: Mapping[int, Weights], function: Evaluation, key: str, new_meter: NewMeter
 ) -> dict[int, Answer]:
-    """Have each client apply a user's function to the model. Its figure is the metric `key`."""
+    """Have each client apply a user's function to its model. Its figure is the metric `key`."""
     answers = {}
     names = [(key, key), (STATED["trained_samples"], "samples"), (STATED["flops"], "FLOPs")]
-    for client in clients:
+    for client, weights in models.items():
         model = weights.copied()
-        meter = new_meter()
-        try:
+        with new_meter() or nullcontext() as meter:
             result = function(client, model)
-        finally:
-            reading = meter.stop() if meter else None
         figures = result if isinstance(result, tuple) and len(result) in (2, 3) else (result,)
         metrics = {
             name: number(f"Client {client}'s {title}", figure)
             for (name, title), figure in zip(names, figures, strict=False)
             if figure is not None or name == key
         }
+        if isinstance(figures[-1], Flops):
+            metrics |= figures[-1].metrics
         samples = metrics.get(STATED["trained_samples"])
-        answers[client] = Answer(0.0, 0, samples, metrics, reading, weights.framework)
+        answers[client] = Answer(0.0, 0, samples, metrics, meter and meter.work, weights.framework)
     return answers
 
 
@@ -279,5 +305,9 @@ def checked_clients(clients: Iterable[SupportsIndex], pool: int) -> list[int]:
     if outside := [client for client in numbers if not 0 <= client < pool]:
         raise InputError(f"There is no client {outside[0]}: the pool has clients 0 to {pool - 1}.")
     if len(set(numbers)) < len(numbers):
-        raise InputError("clients lists a client twice. Draw them without replacement.")
+        raise InputError(
+            "clients lists a client twice, but a client has one turn a round. For a cohort drawn "
+            "with replacement, give clients=(draws := collections.Counter(chosen)), and weight "
+            "each update by its draws: turn.upload(new, samples=draws[turn.client])."
+        )
     return numbers

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from numbers import Integral
 from os import PathLike
 from types import TracebackType
 from typing import Any, Self, SupportsIndex
@@ -10,6 +11,7 @@ from fl_mmimo.allocation.custom import Allocator
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import FlMmimoError, FlMmimoWarning, InputError
+from fl_mmimo.common.notes import warn
 from fl_mmimo.engine import resuming
 from fl_mmimo.engine.coding import Offer
 from fl_mmimo.engine.engine import Engine
@@ -18,7 +20,7 @@ from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import TableSource
 from fl_mmimo.loop.round import Evaluation, Round, checked_clients, evaluated
 from fl_mmimo.loop.turn import NewMeter
-from fl_mmimo.loop.weights import Weights
+from fl_mmimo.loop.weights import Models, OwnModels, Weights
 from fl_mmimo.meter.metering import Meter
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger
@@ -29,7 +31,10 @@ from fl_mmimo.selection.view import Policy
 
 ADVICE = Advice(
     meter="the meter",
-    measure="leave the run's meter on and train inside `for turn in this:`",
+    measure=(
+        "leave the run's meter on and train inside `for turn in this:`, or train inside "
+        "`with fl_mmimo.Meter() as meter:` and give upload work=meter.work,"
+    ),
     order="turn.samples",
     in_metrics=False,
 )
@@ -136,6 +141,7 @@ class Run:
         clients: Iterable[SupportsIndex] | None = None,
         *,
         cohort_size: int | None = None,
+        models: OwnModels | None = None,
         probe: Evaluation | None = None,
     ) -> Round:
         """Begin the next round, and end the one before it.
@@ -147,6 +153,8 @@ class Run:
             clients: The numbers of the clients that you have chosen, in the order of their turns.
             cohort_size: In place of `clients`, how many the run's `selection` may choose. Without
                 a policy, they are drawn uniformly by the seed.
+            models: What each client is sent in place of `model`, as in clustered or personalised
+                learning: a mapping or a function from its number. Only that is charged to it.
             probe: For a policy that asks for fresh losses. It is called as `probe(client, model)`,
                 and returns the loss; or the loss and the number of samples; or those and its FLOPs,
                 where the meter can't count them. Probes are charged.
@@ -169,17 +177,24 @@ class Run:
                     f"The run has ended after round {self.rounds}: {reason.sentence}. Leave your "
                     "loop once run.stopped is true."
                 )
-            offer = Offer(weights.download, weights.codable)
+            if models is None:
+                _note_models_by_client(model, self._pool)
+            sent_to = Models(weights, models)
             try:
-                engine.begin(engine.state.round + 1, self._pool, {}, offer.download)
+                engine.begin(engine.state.round + 1, self._pool, {}, weights.download)
                 if isinstance(cohort, int):
-                    cohort = self._choose(cohort, weights, probe)
-                sent = engine.send(dict.fromkeys(cohort, offer))
+                    cohort = self._choose(cohort, sent_to, probe)
+                sent = engine.send(
+                    {
+                        k: Offer(sent_to[k].download, sent_to[k].codable, is_local=True)
+                        for k in cohort
+                    }
+                )
             except BaseException:
                 engine.abandon()
                 raise
-        in_order = {client: sent[client] for client in cohort if client in sent}
-        self._latest = Round(engine, weights, in_order, self._new_meter)
+        in_order = {k: (sent_to[k], sent[k]) for k in cohort if k in sent}
+        self._latest = Round(engine, in_order, self._new_meter)
         return self._latest
 
     def save(self, model: Any) -> None:
@@ -270,7 +285,7 @@ class Run:
             )
         return checked_clients(clients, len(self._pool))
 
-    def _choose(self, size: int, weights: Weights, probe: Evaluation | None) -> list[int]:
+    def _choose(self, size: int, sent_to: Models, probe: Evaluation | None) -> list[int]:
         engine, options = self._engine, self._engine.options
 
         def ask(clients: list[int]) -> Mapping[int, Answer]:
@@ -279,11 +294,22 @@ class Run:
                     f"The policy {options.selection!r} asks clients for their losses. Give "
                     "run.round a function for that: probe=lambda client, model: loss."
                 )
-            return evaluated(clients, weights, probe, "loss", self._new_meter)
+            return evaluated({k: sent_to[k] for k in clients}, probe, "loss", self._new_meter)
 
         if options.policy is None:
             engine.state.recorder.note(cohorts_drawn_by="random")
         return engine.choose(options.policy or uniform, size, ask)
+
+
+def _note_models_by_client(model: Any, pool: range) -> None:
+    if not (isinstance(model, Mapping) and len(model) > 1):
+        return
+    if all(isinstance(key, Integral) and key in pool for key in model):
+        warn(
+            "whole-mapping",
+            "The model is a mapping with numbers as keys, and all of it is sent to each client. "
+            "If it holds a model for each client, give it as models=.",
+        )
 
 
 def _meters(counts: bool, times: bool) -> NewMeter:

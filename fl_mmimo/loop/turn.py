@@ -1,7 +1,9 @@
 """One client's part in a round of the user's own loop."""
 
 import numbers
+import threading
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,10 +15,12 @@ from fl_mmimo.engine.coding import Payload, Upload
 from fl_mmimo.engine.engine import Dispatch, Engine
 from fl_mmimo.loop.weights import Weights
 from fl_mmimo.meter.metering import Meter, Reading, unmetered
+from fl_mmimo.meter.static_flops.flops import Flops
 from fl_mmimo.rounds import model_size
 from fl_mmimo.rounds.replies import LOSS_KEYS, STATED, Answer
 
 NewMeter = Callable[[], Meter | None]
+_READING = threading.Lock()  # turns may upload from several threads at once
 
 
 class Update(NamedTuple):
@@ -41,7 +45,7 @@ class Sent(NamedTuple):
 
 
 class Turn:
-    """One client's turn to train. Iterating over a round gives these.
+    """One client's turn to train. A round gives these one by one, or all as its `turns`.
 
     Attributes:
         client: The client's number.
@@ -50,15 +54,15 @@ class Turn:
     """
 
     def __init__(
-        self, client: int, weights: Weights, dispatch: Dispatch, new_meter: NewMeter, engine: Engine
+        self, client: int, weights: Weights, dispatch: Dispatch, meter: Meter | None, engine: Engine
     ) -> None:
         self.client = client
         self.samples, self.first_sample = dispatch.samples, dispatch.first_sample
         self._weights, self._coded, self._engine = weights, dispatch.coded, engine
         self._sent: Sent | None = None
-        self._reading: Reading | None = None
-        self._is_over = False
-        self._meter = new_meter()
+        self._is_over, self._thread = False, threading.get_ident()
+        self._metering = ExitStack()
+        self._meter = meter and self._metering.enter_context(meter)
 
     def __repr__(self) -> str:
         return f"Turn(client={self.client}, samples={self.samples})"
@@ -68,6 +72,13 @@ class Turn:
         """The model as the client received it. This copy is its own, to train in place or not."""
         return self._weights.copied(self._received.arrays)
 
+    def paused(self) -> AbstractContextManager[None]:
+        """A `with` block whose work isn't the client's, such as the server's in split learning.
+
+        The gradients of its operators aren't counted either, wherever `backward` is called.
+        """
+        return self._meter.paused() if self._meter else nullcontext()
+
     def upload(
         self,
         model: Any,
@@ -76,6 +87,8 @@ class Turn:
         flops: float | None = None,
         bits: float | None = None,
         *,
+        work: Reading | None = None,
+        downlink_bits: float | None = None,
         activations: float | None = None,
         parameter_updates: float | None = None,
         trained_samples: float | None = None,
@@ -89,8 +102,12 @@ class Turn:
             samples: The update's weight in the mean, such as the samples that the client holds.
                 It says nothing of the turn's work.
             loss: Its training loss, for policies that go by losses.
-            flops: The work of the whole turn, in place of what the meter saw.
+            flops: The work of the whole turn, in place of what the meter saw. A multiple of
+                `flops_of` brings its activations and parameter updates along.
             bits: The update's size after a quantiser of your own. It then isn't compressed again.
+            work: The `work` of a `Meter` of your own, for a turn that ran elsewhere.
+            downlink_bits: All that the client received in this turn, in place of the model's size.
+                It may be 0.
             activations: The outputs of its dense layers and convolutions, over all its samples.
             parameter_updates: The parameters that each step updates, times its steps. Some devices
                 pay for these two beside the FLOPs. The meter counts both in torch.
@@ -102,46 +119,63 @@ class Turn:
             InputError: If the turn is over, a figure isn't a number from 0 on, or the turn's work
                 is not counted, stated or declared.
         """
-        if self._is_over:
-            why = "has uploaded already" if self._sent else "ended when the loop went on"
-            raise InputError(
-                f"The turn of client {self.client} {why}. Call upload once, inside "
-                "`for turn in this:`."
-            )
+        self._check_open()
+        if not isinstance(work, Reading | None):
+            raise InputError(f"work is a Meter's work, not {work!r:.60}. Give a number as flops.")
         stated = {"flops": flops, "trained_samples": trained_samples, "held_samples": held_samples}
         stated |= {"activations": activations, "parameter_updates": parameter_updates}
-        figures = {name: number(name, value) for name, value in (metrics or {}).items()}
+        stated |= {"downlink_bits": downlink_bits}
+        figures = flops.metrics if isinstance(flops, Flops) else {}
+        figures |= {name: number(name, value) for name, value in (metrics or {}).items()}
         figures |= {STATED[name]: _count(name, n) for name, n in stated.items() if n is not None}
         if loss is not None:
             figures.setdefault(self._engine.options.loss_key or LOSS_KEYS[0], number("loss", loss))
         count = None if samples is None else _count("samples", samples)
         own_bits = None if bits is None else _count("bits", bits)
-        self._reading = self._stop_meter() or self._reading
-        weights = Weights(model)
+        self._stop_meter()
+        reading, weights = work or (self._meter.work if self._meter else None), Weights(model)
         if not weights.arrays and own_bits is None:
             raise InputError("The update holds no array. Give the trained model, or its bits=.")
         payloads, size_bits = self._encoded(weights) if own_bits is None else ({}, own_bits)
         parameters = model_size.values_in(weights.tensors)
-        answer = Answer(size_bits, parameters, count, figures, self._reading, weights.framework)
-        with self._engine.state.noting():
+        answer = Answer(size_bits, parameters, count, figures, reading, weights.framework)
+        with _READING, self._engine.state.noting():
+            self._check_open()
             reply = self._engine.read(self.client, answer)
-        self._end()
-        self._sent = Sent(Upload(answer, payloads, {}, weights.codable, reply), weights)
+            if self._coded and not payloads:
+                sent = self._weights.codable()
+                weights.replace(client_coder.rebased(weights.codable(), self._received, sent))
+            weights.release(payloads)
+            upload = Upload(answer, payloads, {}, weights.codable, reply, own_bits is not None)
+            self._sent = Sent(upload, weights)
+            self._end()
 
-    def _stop_meter(self) -> Reading | None:
-        meter, self._meter = self._meter, None
-        return meter.stop() if meter else None
+    def _check_open(self) -> None:
+        if self._sent:
+            raise InputError(
+                f"The turn of client {self.client} has uploaded already. Call it once."
+            )
+        if self._is_over or (self._meter and self._thread != threading.get_ident()):
+            why = "ended when the loop went on" if self._is_over else "belongs to another thread"
+            raise InputError(
+                f"The turn of client {self.client} {why}. Call upload inside `for turn in this:`, "
+                "or take this.turns to run them at once."
+            )
+
+    def _stop_meter(self) -> None:
+        self._metering.close()
 
     def _end(self) -> None:
         self._is_over = True
         self._stop_meter()
+        vars(self).pop("_received", None)  # a copy of the model
 
     @cached_property
     def _received(self) -> Received:
-        if not (self._coded and self._coded.payloads):
-            return Received(self._weights.codable() if self._coded else {})
         with unmetered():
-            return client_coder.decode_model(self._coded.payloads)
+            if payloads := self._coded and self._coded.payloads():
+                return client_coder.decode_model(payloads)
+        return Received(self._weights.codable() if self._coded else {})
 
     def _encoded(self, update: Weights) -> tuple[dict[client_coder.Place, Payload], float]:
         """The update's payloads, and its size on the air."""

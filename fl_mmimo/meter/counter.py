@@ -1,134 +1,136 @@
 """Count the FLOPs, activations and updates of a turn in torch. Importing this imports torch."""
 
+import bisect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from enum import Enum
+from functools import cache, partial
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
-from torch.utils._pytree import tree_leaves
 
-from fl_mmimo.meter import threads
-from fl_mmimo.meter.formulas import FORMULAS, HIGHER_ORDER, Formula, activations_of, is_heavy
-from fl_mmimo.meter.updates import UpdateCounter, may_update
-
-_PLAIN = torch.Tensor.__torch_dispatch__
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+from fl_mmimo.common.errors import FlMmimoError
+from fl_mmimo.meter import threads, torch_hooks
+from fl_mmimo.meter.formulas import FORMULAS, Formula, activations_of, is_heavy
+from fl_mmimo.meter.static_flops.flops import FLOPS_OF_COMPLEX
+from fl_mmimo.meter.updates import UpdateCounter, written_by
 
 
-class _Kind(Enum):
-    LIGHT = 1
-    COMPOSITE = 2  # made of others; autograd takes it apart before we see it, unless it is off
-    UNKNOWN = 3
-    WRITE = 4  # light, and perhaps an optimiser's step
-
-
-_TREATMENTS: dict[Any, _Kind | Formula] = {}
-
-
-class FlopCounter(TorchDispatchMode):
-    """Counts the work of each operator that torch dispatches.
-
-    torch's own counter gives LSTMs and attention nothing, and is several times slower.
-    """
-
-    supports_higher_order_operators = True
+class Counter:
+    """One thread's work. torch's own counter is far slower, and gives LSTMs nothing."""
 
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
         self.flops = self.operators = 0
         self.activations, self.updates, self.saw_backward = 0.0, UpdateCounter(), False
         self.uncounted: set[str] = set()
-
-    @classmethod
-    def ignore_compile_internals(cls) -> bool:
-        """Let torch.compile work as it does without us. Its code still calls torch's products."""
-        return True
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Decline torch's guard against torch.compile, which loads it and slows every operator."""
-        frames: Any = torch._C._dynamo.eval_frame
-        if not hasattr(frames, "set_code_exec_strategy"):
-            return True
-        never = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.SKIP)
-        frames.set_code_exec_strategy(cls.__torch_dispatch__.__code__, never)
-        return False
-
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if types and any(each.__torch_dispatch__ is not _PLAIN for each in types):
-            return NotImplemented  # a jagged tensor, say, first turns this into plain operators
-        self.operators += 1
-        treatment = _TREATMENTS.get(func) or _TREATMENTS.setdefault(func, _treatment(func))
-        if treatment is _Kind.WRITE:
-            self.updates.saw_write(args[0])
-        if treatment is _Kind.LIGHT or treatment is _Kind.WRITE:
-            return func(*args, **kwargs) if kwargs else func(*args)
-        if treatment is _Kind.COMPOSITE:
-            with self:  # by the C++ kernel, as the Python ones may round differently
-                return func._op_dk(_COMPOSITE, *args, **kwargs or {})
-        result = func(*args, **kwargs or {})
-        if any(getattr(each, "is_meta", False) for each in args):  # shapes without values
-            return result
-        if treatment is not _Kind.UNKNOWN:
-            try:
-                self._count(treatment, args, result)
-            except (RuntimeError, IndexError, AttributeError):  # a layout that it doesn't know
-                treatment = _Kind.UNKNOWN
-        if treatment is _Kind.UNKNOWN:
-            self.uncounted.add(func.name())
-            touched = tree_leaves((args, result))
-            self.flops += sum(each.numel() for each in touched if isinstance(each, torch.Tensor))
-        return result
-
-    def _count(self, formula: Formula, args: Sequence[Any], result: Any) -> None:
-        backward_pass = torch._C._current_graph_task_id()
-        self.saw_backward |= backward_pass != -1
-        self.flops += (flops := formula(args, result))
-        self.updates.saw_product(args, backward_pass)
-        if flops and backward_pass == -1:
-            # A device's cost of an activation is that in training, of which this pass is a third.
-            share = 1 if torch.is_grad_enabled() else 1 / 3
-            self.activations += share * activations_of(formula, args, result)
-
-
-@contextmanager
-def counting() -> Iterator[list[FlopCounter]]:
-    """Count this thread's work, and that of the threads it starts. Yields a counter for each."""
-    counters = [FlopCounter()]
+        self._switches: list[int] = []  # the autograd nodes at which pauses began and ended
 
     @contextmanager
-    def in_another_thread() -> Iterator[None]:
-        counters.append(own := FlopCounter())
-        _push_mode(own)  # `with` would also set flags that all threads share
+    def paused(self) -> Iterator[None]:
+        """Leave out this block's work, and the gradients of its operators whenever they are run."""
+        if self._is_paused(None):
+            yield
+            return
+        self.updates.settle()
+        self._switches.append(torch_hooks.next_node())
         try:
             yield
         finally:
-            _pop_mode()
+            self.updates.settle(counts=False)
+            self._switches.append(torch_hooks.next_node())
 
-    with counters[0], threads.running_inside(in_another_thread):
+    def before_backward(self, leaves: Sequence[Any], nodes: int) -> None:
+        """Take note of the tensors that a step may update after this pass."""
+        self.operators += 2 * nodes  # forward and backward
+        self.updates.settle(counts=not self._is_paused(None))
+        self.updates.expect(leaves)
+
+    def saw_product(self, args: Sequence[Any], result: Any, *, name: str, formula: Formula) -> None:
+        """Count an operator that has a formula."""
+        self.operators += 1
+        try:
+            if not (flops := formula(args, result)):
+                return
+        except (RuntimeError, IndexError, AttributeError):  # a layout that it doesn't know
+            self.saw_unknown(args, result, name=name)
+            return
+        node, first = torch_hooks.backward_node(), next(filter(torch.is_tensor, args))
+        if self._is_paused(node) or not torch_hooks.has_values(first):
+            return
+        self.flops += flops * (FLOPS_OF_COMPLEX if first.is_complex() else 1)
+        if node is None:
+            # A device's cost of an activation is that in training, of which this pass is a third.
+            share = 1 if torch.is_grad_enabled() else 1 / 3
+            self.activations += share * activations_of(formula, args, result)
+        else:
+            self.saw_backward = True
+
+    def saw_unknown(self, args: Sequence[Any], result: Any, *, name: str) -> None:
+        """Name a heavy operator without a formula, and count a FLOP for each value it touches."""
+        self.operators += 1
+        tensors = list(_tensors_in([args, result]))
+        if all(map(torch_hooks.has_values, tensors)) and not self._is_paused(
+            torch_hooks.backward_node()
+        ):
+            self.uncounted.add(name)
+            self.flops += sum(each.numel() for each in tensors)
+
+    def saw_write(self, args: Sequence[Any], _: Any, *, source_at: int) -> None:
+        """Count an operator that may be a part of an optimiser's step."""
+        self.operators += 1
+        self.updates.saw_write(args, source_at, counts=not self._is_paused(None))
+
+    def _is_paused(self, node: int | None) -> bool:
+        """Whether it is paused now, or was when the forward operator of this number ran."""
+        passed = len(self._switches) if node is None else bisect.bisect(self._switches, node)
+        return passed % 2 == 1
+
+
+@contextmanager
+def counting() -> Iterator[list[Counter]]:
+    """Count this thread's work, and that of the threads it starts. Yields a counter for each."""
+    _check_counting()
+    counters: list[Counter] = []
+
+    @contextmanager
+    def in_this_thread() -> Iterator[None]:
+        counters.append(own := Counter())
+        try:
+            with torch_hooks.listening(own, _handler_of):
+                yield
+        finally:
+            own.updates.settle()
+
+    with in_this_thread(), threads.running_inside(in_this_thread):
         yield counters
 
 
-def _treatment(func: Any) -> _Kind | Formula:
-    if not isinstance(func, torch._ops.OpOverload):  # it runs a function that we can't see into
-        return HIGHER_ORDER.get(func.name(), _Kind.UNKNOWN)
-    name = func.overloadpacket.__name__
-    if func.namespace == "aten" and may_update(name):
-        return _Kind.WRITE
-    if func.namespace == "aten" and (formula := FORMULAS.get(name.removesuffix("_"))):
-        return formula
-    if func.namespace != "prim" and _has_kernel(func, _COMPOSITE):
-        # One with a kernel of its own, such as silu_backward, would round differently in parts.
-        return _Kind.LIGHT if _has_kernel(func, torch._C.DispatchKey.CPU) else _Kind.COMPOSITE
-    return _Kind.UNKNOWN if is_heavy(func.namespace, name) else _Kind.LIGHT
+@cache
+def _check_counting() -> None:
+    """Refuse a torch whose private parts have changed so that a known product is miscounted."""
+    counter = Counter()
+    with torch_hooks.listening(counter, _handler_of):
+        torch.ones(2, 3, device="cpu") @ torch.ones(3, 5, device="cpu")
+    if counter.flops != 2 * 2 * 3 * 5:
+        raise FlMmimoError(
+            f"The meter miscounts under torch {torch.__version__}. Upgrade fl-mmimo, or switch "
+            "the meter off and state each turn's flops."
+        )
 
 
-def _has_kernel(func: Any, key: Any) -> bool:
-    name = func.name()
-    return torch._C._dispatch_has_kernel(name) and torch._C._dispatch_has_kernel_for_dispatch_key(
-        name, key
-    )
+def _handler_of(namespace: str, name: str, is_composite: bool) -> torch_hooks.Handler | None:
+    full_name = f"{namespace}::{name}"
+    if namespace == "aten" and (source_at := written_by(name)):
+        return partial(Counter.saw_write, source_at=source_at)
+    if namespace == "aten" and (formula := FORMULAS.get(name.removesuffix("_"))):
+        return partial(Counter.saw_product, name=full_name, formula=formula)
+    if is_heavy(namespace, name) and not is_composite:  # a composite's parts are counted
+        return partial(Counter.saw_unknown, name=full_name)
+    return None
+
+
+def _tensors_in(nest: Any) -> Iterator[Any]:
+    if isinstance(nest, list | tuple):
+        for each in nest:
+            yield from _tensors_in(each)
+    elif isinstance(nest, torch.Tensor):
+        yield nest

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any
 
+from fl_mmimo.meter.torch_hooks import complex_part
+
 Formula = Callable[[Sequence[Any], Any], int]  # from an operator's arguments and its result
 
 # Operators of torch's own that do more than a few FLOPs for each value that they touch.
@@ -17,7 +19,8 @@ _HEAVY = re.compile(
     r"|[cp]dist|euclidean|linalg_(?!check|vector_norm|cross|_)|cholesky|solve|geqrf|ormqr"
 )
 _LIGHT = re.compile(r"upsample|fused_lstm_cell|flatten_weight|reorder|^_use_")
-_LIGHT_NAMESPACES = ("profiler", "prim", "c10d", "_c10d_functional")
+_LIGHT_NAMESPACES = ("profiler", "prim", "inductor", "c10d", "_c10d_functional")
+_LSTM = 2  # among the modes of cuDNN and MIOpen
 
 
 def is_heavy(namespace: str, name: str) -> bool:
@@ -33,11 +36,25 @@ def _product(first: int) -> Formula:
     def flops(args: Sequence[Any], _: Any) -> int:
         left, right = args[first], args[first + 1]
         if _is_sparse(right):
-            return 2 * int(right._nnz() * left.shape[-2])
-        values = left._nnz() if _is_sparse(left) else left.numel()
+            return 2 * stored_values(right) * int(left.shape[-2])
+        values = stored_values(left) if _is_sparse(left) else left.numel()
         return 2 * int(values * (right.shape[-1] if right.dim() > 1 else 1))
 
     return flops
+
+
+def _grouped(args: Sequence[Any], _: Any) -> int:
+    """The FLOPs of products in groups. A flat operand is split among the groups."""
+    left, right = args[:2]
+    return 2 * int(prod(left.shape[-right.dim() :]) * right.shape[-1])
+
+
+def _linear(args: Sequence[Any], _: Any) -> int:
+    return 2 * _tokens(args[0]) * int(args[1].numel())
+
+
+def _linear_backward(args: Sequence[Any], _: Any) -> int:
+    return 2 * _tokens(args[0]) * int(args[2].numel() * sum(args[3][:2]))
 
 
 def _is_sparse(tensor: Any) -> bool:
@@ -47,17 +64,21 @@ def _is_sparse(tensor: Any) -> bool:
 def _outer(args: Sequence[Any], result: Any) -> int:
     """The FLOPs of a product by broadcasting, as einsum writes per-sample gradients."""
     size = result.numel()
-    if not hasattr(args[1], "numel") or not all(1 < _stored(each) < size for each in args[:2]):
+    if args[0].numel() == size and args[0].is_contiguous():
+        return 0
+    if not hasattr(args[1], "numel") or not all(1 < stored_values(x) < size for x in args[:2]):
         return 0
     return 2 * int(size)
 
 
-def _stored(tensor: Any) -> int:
-    """The number of values that a tensor stores, which for an expanded one is below its size.
+def stored_values(tensor: Any) -> int:
+    """The number of values that a tensor stores, which is below its size if sparse or expanded.
 
     The backward pass of a sum expands its gradient without copying it.
     """
-    if _is_sparse(tensor) or tensor.is_contiguous():
+    if _is_sparse(tensor):
+        return int((tensor.coalesce() if tensor.is_sparse else tensor).values().numel())
+    if tensor.is_contiguous():
         return int(tensor.numel())
     return prod(length for length, step in zip(tensor.shape, tensor.stride(), strict=True) if step)
 
@@ -65,7 +86,12 @@ def _stored(tensor: Any) -> int:
 def _one_convolution(weight: Any, input_: Any, output: Any, transposed: bool) -> int:
     # The weight has only one group's input channels, so groups need no term of their own.
     swept = (input_ if transposed else output).shape
-    return 2 * int(weight.numel() * swept[0] * prod(swept[2:]))
+    flops = 2 * int(weight.numel() * swept[0] * prod(swept[2:]))
+    if None in (parts := (complex_part(weight), complex_part(input_))):
+        return flops
+    # A complex convolution counts as four real ones. torch runs three: two of like parts, and one
+    # of their sums. Written out, it is two of like parts and two of unlike ones.
+    return flops * (3 if parts[0] == parts[1] else 1) // 2
 
 
 def _convolution(args: Sequence[Any], result: Any) -> int:
@@ -90,6 +116,50 @@ def _lstm_backward(args: Sequence[Any], _: Any) -> int:
     weights = from_input.numel() * (from_input.requires_grad + input_.requires_grad)
     weights += from_state.numel() * (from_state.requires_grad + 1)
     return 2 * _tokens(input_) * int(weights)
+
+
+def _matrices(weights: Sequence[Any]) -> list[Any]:
+    return [each for each in weights if each.dim() == 2]
+
+
+def _stacked_rnn(weights_at: int) -> Formula:
+    """The formula for all layers of a recurrent network on a GPU."""
+    return lambda args, _: (
+        2 * _tokens(args[0]) * sum(w.numel() for w in _matrices(args[weights_at]))
+    )
+
+
+def _stacked_rnn_backward(
+    input_: Any, state: Any, weights: Sequence[Any], layers: int, counts_first_step: bool
+) -> int:
+    """The FLOPs of the gradients that are needed, which a GPU's kernels may exceed.
+
+    `state` is the first hidden state, [layer and direction, sample, unit].
+    """
+    matrices, tokens, multiply_adds = _matrices(weights), _tokens(input_), 0
+    in_a_cell, in_a_layer = len(matrices) // len(state), len(matrices) // layers
+    later_tokens = tokens - (0 if counts_first_step or state.requires_grad else state.shape[1])
+    for at, matrix in enumerate(matrices):
+        below = [input_, *matrices[: at - at % in_a_layer]]
+        # A cell has a matrix for its input, one for its state, and perhaps a projection.
+        to_operand = (tokens * any(each.requires_grad for each in below), later_tokens, tokens)
+        multiply_adds += matrix.numel() * (
+            tokens * matrix.requires_grad + to_operand[at % in_a_cell]
+        )
+    return 2 * int(multiply_adds)
+
+
+def _cudnn_backward(layers_at: int) -> Formula:
+    def flops(args: Sequence[Any], _: Any) -> int:
+        # The count follows the CPU's, whose kernel for plain LSTMs skips no first step.
+        is_plain = args[10] == _LSTM and args[0].dim() == 3 and args[4].shape == args[5].shape
+        return _stacked_rnn_backward(args[0], args[4], args[1], args[layers_at], is_plain)
+
+    return flops
+
+
+def _mps_lstm_backward(args: Sequence[Any], _: Any) -> int:
+    return _stacked_rnn_backward(args[5], args[7][0], args[8], args[10], counts_first_step=True)
 
 
 def _attention(args: Sequence[Any], _: Any) -> int:
@@ -126,6 +196,9 @@ def activations_of(formula: Formula, args: Sequence[Any], result: Any) -> int:
     """The outputs of the products within a forward operator. Fused attention stores no scores."""
     if formula is _lstm:
         return _tokens(args[0]) * int(args[1].shape[0] + args[2].shape[0])
+    if formula in (_cudnn_rnn, _mps_lstm):
+        weights = args[1 if formula is _cudnn_rnn else 2]
+        return _tokens(args[0]) * sum(len(each) for each in _matrices(weights))
     if formula is _encoder_layer:
         return _tokens(args[0]) * int(5 * args[0].size(-1) + args[14].shape[0])
     if formula is _fused_attention:
@@ -140,15 +213,16 @@ _ATTENTIONS = [
         "flash_attention",
         "efficient_attention",
         "cudnn_attention",
+        "fused_attention_overrideable",
     )
 ]
-# Operators that take functions. Those of flex_attention only adjust its scores.
-HIGHER_ORDER: dict[str, Formula] = {
-    "flex_attention": _attention,
-    "flex_attention_backward": lambda args, _: 2 * _attention(args, None),
-}
+_cudnn_rnn, _mps_lstm = _stacked_rnn(1), _stacked_rnn(2)
 FORMULAS: dict[str, Formula] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot", "_int_mm"), _product(0)),
+    **dict.fromkeys(("_scaled_mm", "_scaled_mm_v2"), _product(0)),
+    **dict.fromkeys(("_grouped_mm", "_scaled_grouped_mm", "_scaled_grouped_mm_v2"), _grouped),
+    "linear": _linear,
+    "linear_backward": _linear_backward,
     **dict.fromkeys(("addmm", "addbmm", "baddbmm", "addmv"), _product(1)),
     **dict.fromkeys(("_addmm_activation", "_sparse_addmm"), _product(1)),
     "addr": lambda _, result: 2 * result.numel(),
@@ -157,7 +231,12 @@ FORMULAS: dict[str, Formula] = {
     "convolution_backward": _convolution_backward,
     "mkldnn_rnn_layer": _lstm,
     "mkldnn_rnn_layer_backward": _lstm_backward,
-    **dict.fromkeys(_ATTENTIONS, _attention),
+    **dict.fromkeys(("_cudnn_rnn", "miopen_rnn"), _cudnn_rnn),
+    "_cudnn_rnn_backward": _cudnn_backward(layers_at=13),
+    "miopen_rnn_backward": _cudnn_backward(layers_at=12),
+    "_lstm_mps": _mps_lstm,
+    "lstm_mps_backward": _mps_lstm_backward,
+    **dict.fromkeys((*_ATTENTIONS, "_scaled_dot_product_attention_math_for_mps"), _attention),
     **{f"{name}_backward": _attention_backward for name in _ATTENTIONS},
     "_native_multi_head_attention": _fused_attention,
     "_transformer_encoder_layer_fwd": _encoder_layer,

@@ -2,12 +2,21 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from fl_mmimo.common.errors import InputError
+from fl_mmimo.physics.problem import Floats
+
+if TYPE_CHECKING:
+    from fl_mmimo.meter.counter import Counter
 
 # A count explains CPU time at the pace of a very slow machine: so many FLOPs a second, and so long
 # for each operator. Beyond that, a turn may take some time to load its data.
@@ -15,20 +24,24 @@ _SLOWEST_FLOPS_PER_S, _SLOWEST_OPERATOR_S, _LOADING_S = 2e8, 1e-3, 1.0
 _CLOCK_NOISE_S = 0.03
 _FEW_PASSES = 1000  # as in a test of the model, and far below training without gradients
 
-_unmetered_s = ContextVar("unmetered_s", default=0.0)
+_unmetered_s: ContextVar[Floats | float] = ContextVar("unmetered_s", default=0.0)
+_running: dict["Meter", int] = {}  # with the thread of each
 
 
-def metered_s() -> float:
-    """A clock whose differences are the processor time to charge."""
-    return time.process_time() + _children_s() - _unmetered_s.get()
+def _clocks_s() -> Floats:
+    """The CPU time to charge so far: that of the process with its children, and this thread's."""
+    clocks_s: Floats = np.array([time.process_time() + _children_s(), time.thread_time()])
+    return clocks_s - _unmetered_s.get()
 
 
 @contextmanager
 def unmetered() -> Iterator[None]:
     """Keep a block out of the CPU time, as coding is charged by a rule of its own."""
-    start_s = time.process_time()
-    yield
-    _unmetered_s.set(_unmetered_s.get() + time.process_time() - start_s)
+    start_s = _clocks_s()
+    try:
+        yield
+    finally:
+        _unmetered_s.set(_unmetered_s.get() + _clocks_s() - start_s)
 
 
 def _children_s() -> float:
@@ -85,37 +98,74 @@ def uncounted_framework() -> str | None:
 
 
 class Meter:
-    """Counts work from its creation until `stop`, which must be called in the same thread."""
+    """Counts the work that torch does in a `with` block, in any thread or process.
+
+    Give its `work` to `Turn.upload`. The turns of `for turn in this:` have a meter already.
+
+    Example:
+        >>> import torch
+        >>> with Meter() as meter:
+        ...     _ = torch.ones(8, 20) @ torch.ones(20, 5)
+        >>> meter.work.flops
+        1600
+
+    Args:
+        counts: Whether to count, or only to take the CPU time.
+    """
 
     def __init__(self, counts: bool = True) -> None:
-        self._counts = counts  # or only takes the CPU time
-        self._counting, self._tally = ExitStack(), None
-        if counts and "torch" in sys.modules:
+        self._counts, self._exits = counts, ExitStack()
+        self._counters: list[Counter] = []
+        self._work: Reading | None = None
+
+    @property
+    def work(self) -> Reading:
+        """What the meter saw, with its `flops`, `activations` and `parameter_updates`. It pickles.
+
+        Raises:
+            InputError: If the block hasn't ended.
+        """
+        if self._work is None:
+            raise InputError("Read meter.work after the block `with Meter() as meter:` has ended.")
+        return self._work
+
+    def __enter__(self) -> Self:
+        self._work, self._has_company = None, False
+        if self._counts and "torch" in sys.modules:
             from fl_mmimo.meter.counter import counting
 
-            self._tally = self._counting.enter_context(counting())
-        self._modules, self._start_s = len(sys.modules), metered_s()
+            self._counters = self._exits.enter_context(counting())
+        _running[self] = threading.get_ident()
+        for other, thread in _running.copy().items():
+            if thread != _running[self]:  # the process's time is then not one turn's
+                self._has_company = other._has_company = True
+        self._modules, self._start_s = len(sys.modules), _clocks_s()
+        return self
 
-    def stop(self) -> Reading:
-        """Switch the meter off, and return what it has seen."""
-        cpu_s, tally = max(metered_s() - self._start_s, 0), self._tally
-        self._counting.close()
-        if tally is None:
-            return Reading(
-                cpu_s=cpu_s,
-                torch_came_late=self._counts and "torch" in sys.modules,
-                framework=uncounted_framework(),
+    def __exit__(self, *_: object) -> None:
+        cpu_s = max((_clocks_s() - self._start_s).item(int(self._has_company)), 0)
+        del _running[self]
+        self._exits.close()
+        self._work = Reading(cpu_s=cpu_s, framework=uncounted_framework())
+        if not (counters := self._counters):
+            self._work = self._work._replace(
+                torch_came_late=self._counts and "torch" in sys.modules
             )
-        saw_backward = any(each.saw_backward for each in tally)
-        updates = sum(each.updates.count for each in tally)
-        return Reading(
-            flops=sum(each.flops for each in tally),
-            uncounted=tuple(sorted({name for each in tally for name in each.uncounted})),
-            cpu_s=cpu_s,
-            operators=sum(each.operators for each in tally),
+            return
+        saw_backward = any(each.saw_backward for each in counters)
+        updates = sum(each.updates.count for each in counters)
+        self._work = self._work._replace(
+            flops=sum(each.flops for each in counters),
+            uncounted=tuple(sorted({name for each in counters for name in each.uncounted})),
+            operators=sum(each.operators for each in counters),
             saw_backward=saw_backward,
             loaded_modules=len(sys.modules) > self._modules,
-            activations=sum(each.activations for each in tally),
+            activations=sum(each.activations for each in counters),
             parameter_updates=None if saw_backward and not updates else updates,
-            framework=uncounted_framework(),
         )
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave out what this thread does in a block, and the gradients of those operators."""
+        with self._counters[0].paused() if self._counters else nullcontext(), unmetered():
+            yield

@@ -21,9 +21,9 @@ GROUPS: dict[str, dict[str, str]] = {
         "charged. The heuristics ignore them.",
         "clients_per_round": "The cohort's size K in sweeps and in the examples.",
         "downlink_bits": "The bits that a client downloads. Unset, it is 8e6. A training run "
-        "measures its model instead.",
-        "uplink_bits": "The bits that a client uploads. Unset, it is downlink_bits. In a training "
-        "run it is only the estimate until a client has replied.",
+        "measures its model instead, unless this is 0, which leaves downloads out.",
+        "uplink_bits": "The bits that a client uploads. Unset, it is as many as it downloads, or "
+        "else 8e6. In a training run it is only the estimate until a client has replied.",
     },
     "The cell": {
         "side_m": "The side of the square cell, in metres. The base station is at its centre.",

@@ -52,7 +52,7 @@ CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
 }
 # These take one number, or one per client.
 CLIENT_CHECKS: dict[str, Callable[[str, object], float]] = {
-    "downlink_bits": checks.positive,
+    "downlink_bits": checks.not_negative,
     "uplink_bits": checks.positive,
     "alpha": checks.positive,
     "cpu_static_w": checks.not_negative,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.cell.devices import CYCLES_PER_PARAMETER, DENSE_MIX, FLOPS_PER_CYCLE, Hardware
+from fl_mmimo.cell.scenario import charges_downloads
 from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.physics.problem import Floats, Ints, Mask
 from fl_mmimo.rounds.history import Known, Situation
@@ -102,7 +103,7 @@ class Estimates:
         is_seen = not np.isnan(self.known.activations_per_flop).all()
         return Work(
             samples=samples,
-            downlink_bits=self._downlink_bits.item(at),
+            downlink_bits=self._received_bits.item(at),
             uplink_bits=self._uplink_bits.item(at),
             flops=flops,
             activations=flops * activations.item(at),
@@ -248,6 +249,13 @@ class Estimates:
         return self._updated(usual, {client: offer.bits for client, offer in self.offers.items()})
 
     @cached_property
+    def _received_bits(self) -> Floats:
+        """The downloads that will be charged, which clients may state."""
+        usual = float(charges_downloads(self.now.world.scenario))
+        share = self._filled(self.known.received_share, usual) if self._training else usual
+        return share * self._downlink_bits
+
+    @cached_property
     def _uplink_bits(self) -> Floats:
         if not self._training:
             return self._all(REPORT_BITS)
@@ -270,7 +278,7 @@ class Estimates:
                 values, uplink_bits
             )
             cycles = cycles + coding * (values > 0)
-        return Load(cycles, self._downlink_bits, uplink_bits).usable()
+        return Load(cycles, self._received_bits, uplink_bits).usable()
 
     def _certain_load(self) -> Load:
         """The least load of any other client, without work that isn't declared or its own."""

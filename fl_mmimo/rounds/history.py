@@ -32,6 +32,7 @@ class Known(NamedTuple):
     epoch_share: Floats
     # Its last reply.
     samples: Floats  # that it holds
+    received_share: Floats  # all that it has received, over its download of the model
     upload_bits: Floats
     upload_share: Floats  # of its download
     loss: Floats
@@ -236,6 +237,7 @@ def _shown_by(turn: Turn, model: Download) -> Changes:
         }
     return shown | {
         "samples": held,
+        "received_share": work.downlink_bits / offered.bits if offered.bits else None,
         "upload_bits": uplink_bits,
         "upload_share": max(uplink_bits, 1) / max(downlink_bits, 1),
         "loss": reply.loss,

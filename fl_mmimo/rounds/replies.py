@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from fl_mmimo.cell.devices import FLOPS_PER_CYCLE, TIMED_CPU_HZ, estimated_counts
+from fl_mmimo.cell.scenario import charges_downloads
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.meter.metering import Reading
@@ -22,14 +23,14 @@ STATED = {
     name: f"mmimo-{name.replace('_', '-')}"
     for name in (
         *("cycles", "flops", "activations", "parameter_updates"),
-        *("trained_samples", "held_samples"),
+        *("trained_samples", "held_samples", "downlink_bits"),
     )
 }
 CONFLICT = 2.0  # two figures for one thing conflict if they differ by more than this factor
 ROUNDING = 0.1  # whole batches may take an obedient client this share past its order
 _FLOPS_OF = {
     "jax": "steps * fl_mmimo.flops_of(train_step, params, batch)",
-    "keras": "epochs * n * fl_mmimo.flops_of(model, x[:1])",
+    "keras": "steps * fl_mmimo.flops_of(model, x[:batch_size])",
 }
 
 
@@ -110,7 +111,8 @@ class Reader:
         loss_keys: Sequence[str] = LOSS_KEYS
         if key := self.rules.loss_key:  # it names the training loss; an evaluation's may differ
             loss_keys = (key,) if self._training else (key, *LOSS_KEYS)
-        sizes = samples, self.offered.bits, answer.bits, flops, *counts
+        usual_bits = self.offered.bits if charges_downloads(self.now.world.scenario) else 0.0
+        sizes = samples, self._stated.get("downlink_bits", usual_bits), answer.bits, flops, *counts
         return Reply(
             work=Work._make([*sizes, 0.0, 0.0, samples_source, source, counts_source]),
             weight=answer.weight if answer.weight is None or answer.weight >= 0 else None,
@@ -286,8 +288,8 @@ class Reader:
             reading = Reading()
         activations = stated.get("activations", reading.activations)
         updates = stated.get("parameter_updates", reading.parameter_updates)
-        if updates is None and not self._training:
-            updates = 0.0
+        if not self._training:  # flops_of takes any call for a step
+            updates = reading.parameter_updates or 0.0
         if activations is not None and updates is not None:
             is_stated = "activations" in stated or "parameter_updates" in stated
             return activations, updates, Source.REPORTED if is_stated else Source.MEASURED

@@ -78,7 +78,7 @@ def _works(plan: Plan, replies: Mapping[int, Reply]) -> tuple[dict[int, Work], W
         if now.rates and training:
             decoded = plan.offers[client].coded_values
             encoded = replies[client].coded_values if client in replies else decoded
-            cycles = DECODING.cycles(decoded, work.downlink_bits) if decoded else 0.0
+            cycles = DECODING.cycles(decoded, plan.offers[client].bits) if decoded else 0.0
             cycles += ENCODING.cycles(encoded, work.uplink_bits) if encoded else 0.0
             works[client] = work._replace(coding_cycles=cycles)
         elif client in replies and not training:

@@ -1,6 +1,11 @@
 """The notes that a round calls for: who was left out, what ran late, and what was estimated."""
 
 import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fl_mmimo.cell.devices import TIMED_CPU_HZ, note_estimated_counts
 from fl_mmimo.cell.scenario import deadline_of, has_paper_cpu, states_deadline
@@ -14,6 +19,7 @@ from fl_mmimo.rounds.history import Situation
 from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.turns import Exchange, Outcome, Source, Work
 
+SPARSE = 0.1  # the share of an array's values that aren't zero
 FAR_EXTENDED = 100  # times the deadline
 
 
@@ -25,6 +31,24 @@ def on_model(before: Download, model: Download) -> None:
             "Aggregation has turned the model into float64, as FedAdam and SecAgg+ do, so the "
             "download is charged at its new size. Cast the aggregate back to avoid that.",
             f"It grew from {before.bits / 8e6:.3g} to {model.bits / 8e6:.3g} MB.",
+        )
+
+
+def on_upload(arrays: Collection[NDArray[Any]], offered: Download) -> None:
+    """Note an uncoded upload that takes far more bits than its sender probably meant."""
+    floats = [each for each in arrays if each.dtype.kind == "f"]
+    values, wide = sum(a.size for a in floats), sum(a.size for a in floats if a.itemsize == 8)
+    if 2 * wide > values and offered.parameters and not offered.in_float64:
+        warn(
+            "float64",
+            "Clients upload float64 for a narrower model, as numpy's arithmetic easily makes it, "
+            "and are charged 64 bits a value. If that wasn't meant, cast the update back.",
+        )
+    if 0 < sum(np.count_nonzero(each != 0) for each in floats) <= SPARSE * values:
+        warn(
+            "sparse-upload",
+            "An upload is mostly zeros, and is charged whole, as it was sent. If only the rest is "
+            "meant to travel, upload those values with their indices, or in a loop give bits=.",
         )
 
 

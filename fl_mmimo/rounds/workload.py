@@ -15,7 +15,7 @@ from fl_mmimo.rounds.history import Situation
 from fl_mmimo.rounds.lone_turns import LoneTurns
 from fl_mmimo.rounds.turns import Work
 
-LEAST_BITS = 8.0  # an empty model still takes a message
+LEAST_BITS = 8.0  # an empty update still takes a message
 
 
 class Load(NamedTuple):
@@ -26,9 +26,9 @@ class Load(NamedTuple):
     uplink_bits: Floats
 
     def usable(self) -> "Load":
-        """This load in whole bits and with nothing at zero, which the allocator can't take."""
+        """This load in whole bits, and with some work and upload, as the allocator needs them."""
         down, up = (np.maximum(np.ceil(bits - 1e-3), LEAST_BITS) for bits in self[1:])
-        return Load(np.maximum(self.cycles, 1), down, up)
+        return Load(np.maximum(self.cycles, 1), np.where(self.downlink_bits > 0, down, 0), up)
 
 
 def cycles_on(hardware: Hardware, works: Iterable[Work]) -> Floats:
@@ -144,7 +144,7 @@ class Workload:
             design,
             self.gain_db,
             self.hardware,
-            *self.load,
+            *self.load._replace(downlink_bits=np.maximum(self.load.downlink_bits, 1)),
             self.extends,
             self.overtime_price_w,
             self.clients,

@@ -41,11 +41,9 @@ def meter_mod(
     legacy = {
         reply: WRAPPED in configs[ins] for ins, reply in _LEGACY_RECORDS.items() if ins in configs
     }
-    meter = Meter()
-    try:
+    with Meter() as meter:
         reply = call_next(message, context)
-    finally:
-        report = identity._replace(reading=meter.stop())
+    report = identity._replace(reading=meter.work)
     if reply.has_content():
         # A copy, as the app may reuse its own content.
         content = reply.content = RecordDict(dict(reply.content.items()))

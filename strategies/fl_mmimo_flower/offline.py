@@ -5,12 +5,13 @@ import os
 import socket
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.errors import FlMmimoError, InputError, require
 from fl_mmimo_flower.reflection import temporary_attributes
 
 SWITCHES = {
@@ -18,7 +19,7 @@ SWITCHES = {
     "FLWR_DISABLE_UPDATE_CHECK": "1",
     "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
     "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",  # only silences a notice about GPUs
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "1",  # a worker that asks for no GPU sees none
 }
 LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray stays on loopback on Linux too
 
@@ -51,6 +52,7 @@ def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
 
     A Ray that the caller has started is used as it is, and left running.
     """
+    require("ray", extra="ray", needed_by="The engine ray, unlike the engine local,")
     if (running := sys.modules.get("ray")) and running.is_initialized():
         if address is not None:
             raise InputError("This program has started Ray already. Leave out the Ray address.")
@@ -74,8 +76,11 @@ def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
         found = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "HOME": str(Path.home())}
         try:
             try:
-                with environment(
-                    {"HOME": home, "USERPROFILE": home, "PYTHONPATH": found["PYTHONPATH"]}
+                with (
+                    environment(
+                        {"HOME": home, "USERPROFILE": home, "PYTHONPATH": found["PYTHONPATH"]}
+                    ),
+                    warnings.catch_warnings(action="ignore", category=FutureWarning),
                 ):
                     ray.init(
                         address=address or "local",

@@ -26,6 +26,8 @@ def simulate(
     ray_address: str | None = None,
     verbose: bool = False,
     run_config: Mapping[str, Any] | None = None,
+    client_cpus: float = 1,
+    client_gpus: float = 0,
 ) -> None:
     """Run two Flower apps to their end on this machine, with no traffic to the outside.
 
@@ -48,6 +50,8 @@ def simulate(
         verbose: Whether to show what Ray and the clients on it print.
         run_config: What both apps find in their context. Nested tables are flattened to keys such
             as "params.eta", as under `flwr run`.
+        client_cpus: The cores that Ray sets aside for each client while it runs.
+        client_gpus: The GPUs likewise. With 0.25, four clients share one; with 0, they see none.
 
     Raises:
         InputError: If an argument is invalid.
@@ -57,6 +61,12 @@ def simulate(
         raise unknown_name("engine", engine, ENGINES)
     if engine == "local" and ray_address:
         raise InputError("The local engine doesn't use Ray. Leave out the Ray address.")
+    resources = {
+        "num_cpus": checks.positive("client_cpus", client_cpus),
+        "num_gpus": checks.not_negative("client_gpus", client_gpus),
+    }
+    if engine == "local" and (client_cpus, client_gpus) != (1, 0):
+        raise InputError("Local clients share this process. Leave out client_cpus and client_gpus.")
     config = _flattened({} if run_config is None else run_config)
     with offline.environment(offline.SWITCHES):
         offline.silence_telemetry()
@@ -65,8 +75,9 @@ def simulate(
 
             client_app = ConfiguredClientApp(client_app, config)
         if engine == "ray":
-            with offline.ray_cluster(ray_address, verbose):
-                _on_ray(server_app, client_app, num_clients, config)
+            with offline.ray_cluster(ray_address, verbose) as ray:
+                _check_resources(resources, ray.cluster_resources())
+                _on_ray(server_app, client_app, num_clients, config, resources)
             return
         from flwr.app import Context, RecordDict
 
@@ -92,8 +103,20 @@ def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _check_resources(asked: Mapping[str, float], found: Mapping[str, float]) -> None:
+    for kind in ("cpu", "gpu"):
+        if (amount := asked[f"num_{kind}s"]) > (total := found.get(kind.upper(), 0)):
+            raise InputError(
+                f"client_{kind}s is {amount:g}, but Ray has {total:g} in all. Lower it."
+            )
+
+
 def _on_ray(
-    server_app: "ServerApp", client_app: "ClientApp", num_clients: int, config: dict[str, Any]
+    server_app: "ServerApp",
+    client_app: "ClientApp",
+    num_clients: int,
+    config: dict[str, Any],
+    resources: Mapping[str, float],
 ) -> None:
     from flwr.serverapp import ServerApp
     from flwr.simulation import run_simulation
@@ -116,7 +139,7 @@ def _on_ray(
         finally:
             idle.set()
 
-    backend: Any = {"client_resources": {"num_cpus": 1, "num_gpus": 0.0}}
+    backend: Any = {"client_resources": resources}
     with _interrupt_sets(stop):
         try:
             run_simulation(guarded, client_app, num_clients, backend_config=backend)

@@ -129,11 +129,9 @@ class WrappedClient(_Delegating, Client):
     def _metered(self, method: Callable[[Any], Any], ins: FitIns | EvaluateIns) -> Any:
         if WRAPPED not in ins.config:  # no wrapper would take the report out again
             return method(ins)
-        meter = Meter()
-        try:
+        with Meter() as meter:
             result = method(ins)
-        finally:
-            report = self._identity._replace(reading=meter.stop())
+        report = self._identity._replace(reading=meter.work)
         return replace(result, metrics={**result.metrics, KEY: report.text()})
 
     def _who(self) -> Report:

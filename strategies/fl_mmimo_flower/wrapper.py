@@ -219,7 +219,7 @@ class Wrapper:
         shares, completed = self._engine.planned_shares(), []
         for client in (client for client in by_client if client in sent):
             coded, config = sent[client].coded, _config(client, sent[client], shares[client])
-            completed.append(by_client[client].completed(config, coded and coded.payloads))
+            completed.append(by_client[client].completed(config, coded and coded.payloads()))
         return completed
 
     def _aggregate(

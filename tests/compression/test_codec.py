@@ -14,8 +14,7 @@ from fl_mmimo.compression.wire import PayloadError, Reader, varint
 
 def payloads(model, bits, seed=0, received=None):
     sources = received and [codec.Source(at, each, True) for at, each in enumerate(received)]
-    coded = codec.encode(model, bits, np.random.default_rng(seed), sources)
-    return [each.payload for each in coded]
+    return codec.Encoder(model, bits, sources).payloads(np.random.default_rng(seed))
 
 
 def through(model, bits, seed=0):

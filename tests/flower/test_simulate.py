@@ -3,7 +3,8 @@
 import os
 
 import pytest
-from flwr.app import ArrayRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.clientapp import ClientApp
 from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
@@ -55,3 +56,26 @@ def test_legacy_api_on_a_ray_that_the_caller_has_started():
         assert ray.get(kept) == "the caller's"
     check(strategy.ledger)
     assert not ray.is_initialized()
+
+
+def test_each_client_gets_the_cores_asked_for_and_no_gpu():
+    server, client, seen = ServerApp(), ClientApp(), []
+
+    @client.query()
+    def resources(message, context):
+        import ray
+
+        found = ray.get_runtime_context().get_assigned_resources()
+        facts = {"cpus": found["CPU"], "gpus": os.environ.get("CUDA_VISIBLE_DEVICES", "all")}
+        return Message(RecordDict({"facts": ConfigRecord(facts)}), reply_to=message)
+
+    @server.main()
+    def main(grid, context):
+        question = Message(RecordDict(), next(iter(grid.get_node_ids())), "query")
+        seen.extend(dict(reply.content["facts"]) for reply in grid.send_and_receive([question]))
+
+    with ray_cluster(None):
+        with pytest.raises(InputError, match="client_gpus is 99, but Ray has"):
+            simulate(server, client, 1, client_gpus=99)
+        simulate(server, client, 1, client_cpus=0.5)
+    assert seen == [{"cpus": 0.5, "gpus": ""}]

@@ -36,13 +36,24 @@ def test_a_keras_loop_gives_the_weights_of_the_bare_one():
         models.append(bare.get_weights())
     for turn in (this := run.round(charged, [2, 0])):
         loss = fit(charged, turn.model, turn.client)
-        with pytest.raises(InputError, match=r"flops_of\(model, x\[:1\]\)"):
+        with pytest.raises(InputError, match=r"flops_of\(model, x\[:batch_size\]\)"):
             turn.upload(charged, samples=64, loss=loss)
-        turn.upload(charged, samples=64, loss=loss, flops=64 * flops_of(charged, FEATURES[:1]))
+        turn.upload(
+            charged, samples=64, loss=loss, flops=np.int64(2) * flops_of(charged, FEATURES[:32])
+        )
     for ours, theirs in zip(mean(u.model for u in this.updates), mean(models), strict=True):
         assert np.array_equal(ours, theirs)
     assert {row["uplink_bits"] for row in run.ledger.clients} == {32 * bare.count_params()}
     assert {row["cycles_source"] for row in run.ledger.clients} == {"reported"}
+    counts = {
+        (r["activations"], r["parameter_updates"], r["counts_source"]) for r in run.ledger.clients
+    }
+    assert counts == {(64 * 21, 2 * (31 * 20 + 40 + 21), "reported")}
+
+
+def test_a_typed_key_is_carried():
+    for turn in Run(1).round({"key": (key := jax.random.key(3)), "w": FEATURES}, [0]):
+        assert turn.model["key"] == key
 
 
 @pytest.mark.parametrize("compression", [None, 8])

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from fl_mmimo import Run
+from fl_mmimo import Meter, Run
 
 STEPS, BATCH = 3, 4
 
@@ -96,15 +96,64 @@ def test_a_pass_without_gradients_counts_a_third_also_in_a_fused_layer():
     assert counts(work)[:2] == (pytest.approx(5 * (5 * 8 + 24)), 0)
 
 
+def replace_data(parameter):
+    parameter.data = parameter.data - 0.1 * parameter.grad
+
+
+@pytest.mark.parametrize("step", [lambda p: p.data.add_(p.grad, alpha=-0.1), replace_data])
+def test_an_embedding_that_is_stepped_by_hand_counts_as_under_sgd(step):
+    model = nn.Sequential(nn.Embedding(1000, 8), nn.Linear(8, 2))
+
+    def work():
+        for _ in range(STEPS):
+            model(torch.arange(BATCH)).sum().backward()
+            list(map(step, model.parameters()))
+
+    assert counts(work) == (STEPS * BATCH * 2, STEPS * 8018, "measured")
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.SparseAdam, torch.optim.Adagrad])
+def test_a_sparse_embedding_updates_the_rows_that_are_touched(kind):
+    table, head = nn.Embedding(1000, 8, sparse=True), torch.ones(8, 2)
+    optimiser = kind(table.parameters(), 0.1)
+
+    def work():
+        (table(torch.tensor([3, 5, 3, 9])) @ head).sum().backward()
+        optimiser.step()
+
+    assert counts(work)[1:] == (3 * 8, "measured")
+
+
 def test_updates_that_cant_be_seen_are_estimated_and_never_zero():
-    model = mlp()
+    def work():
+        weight = torch.ones(8, 2, requires_grad=True)
+        return weight - torch.autograd.grad((torch.ones(BATCH, 8) @ weight).sum(), weight)[0]
 
-    def out_of_place():
-        for each in model.parameters():
-            each.data = each.data - 0.1 * each.grad
+    activations, updates, source = counts(work)
+    assert (activations, updates > 0, source) == (BATCH * 2, True, "estimated")
 
-    activations, updates, source = counts(training(model, out_of_place))
-    assert (activations, updates > 0, source) == (STEPS * BATCH * 18, True, "estimated")
+
+def test_the_estimate_updates_every_parameter_for_32_samples_however_few_the_flops():
+    for turn in (run := Run(1)).round([np.zeros(320_396, "f4")], [0]):
+        turn.upload(turn.model, trained_samples=600, flops=1_382_400)
+    assert run.ledger.clients[0]["parameter_updates"] == 6_007_425
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda **kind: nn.Linear(8, 6, **kind), (8,)),
+        (lambda **kind: nn.Conv1d(3, 4, 3, **kind), (3, 9)),
+    ],
+)
+def test_a_complex_multiply_add_is_eight_flops(make, shape):
+    def flops(dtype):
+        model = nn.Sequential(make(dtype=dtype))
+        with Meter() as meter:
+            model(torch.ones(BATCH, *shape, dtype=dtype, requires_grad=True)).abs().sum().backward()
+        return meter.work.flops
+
+    assert flops(torch.complex64) == 4 * flops(torch.float32)
 
 
 def test_a_little_torch_says_nothing_of_work_that_was_done_elsewhere():

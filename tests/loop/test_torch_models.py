@@ -6,9 +6,9 @@ from collections import OrderedDict
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from fl_mmimo import InputError, Run
+from fl_mmimo.meter import torch_hooks
 from ledgers import column
 
 
@@ -79,7 +79,7 @@ def test_a_probe_is_metered_and_coding_is_not():
 @pytest.mark.parametrize("where", ["turn", "probe"])
 def test_an_error_leaves_the_meter_off(error, where):
     def fail(*_):
-        assert _get_current_dispatch_mode() is not None
+        assert torch_hooks._OWN.listeners
         raise error
 
     def loop():
@@ -89,7 +89,7 @@ def test_an_error_leaves_the_meter_off(error, where):
 
     with pytest.raises(error) as caught:  # which keeps the loop's frame alive, as a notebook does
         loop()
-    assert (caught.type, _get_current_dispatch_mode()) == (error, None)
+    assert (caught.type, torch_hooks._OWN.listeners) == (error, ())
 
 
 def test_a_sparse_tensor_is_refused_by_name():

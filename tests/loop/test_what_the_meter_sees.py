@@ -42,8 +42,7 @@ def test_a_whole_graph_is_compiled_and_counted():
 
 @pytest.mark.notes("cpu-time")
 def test_flex_attention():
-    from torch.nn.attention.flex_attention import flex_attention
-
+    flex_attention = pytest.importorskip("torch.nn.attention.flex_attention").flex_attention
     heads = torch.randn(1, 2, 64, 16)
     metered(lambda: flex_attention(heads, heads, heads), cpu_time=True)  # which compiles it
     flops, source, _ = metered(lambda: flex_attention(heads, heads, heads))

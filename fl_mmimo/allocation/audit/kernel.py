@@ -90,7 +90,8 @@ def carry(
                 bits = symbols_hz * min(bps_hz, cell.max_bps_hz) * on_air_s
                 share = own_w / cell.ue_power_w if link else total_w / cell.bs_power_w
                 use.power_share = max(use.power_share, share)
-                use.bits_share += bits / (client.uplink_bits if link else client.downlink_bits)
+                needed_bits = client.uplink_bits if link else client.downlink_bits
+                use.bits_share += bits / needed_bits if needed_bits else 1.0
                 use.time_s += own_s
                 energy_j += (
                     own_w * on_air_s / (client.ue_efficiency if link else cell.bs_efficiency)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fl_mmimo.allocation.audit.limits import MOST, cpu_faults
 from fl_mmimo.allocation.result import Allocation
@@ -104,7 +105,7 @@ def _pilot_share(problem: Problem) -> float:
     return problem.num_clients / problem.coherence_samples if problem.antennas > 1 else 0.0
 
 
-def _delivers(problem: Problem, name: str, use: _Use, needed_bits: object) -> None:
+def _delivers(problem: Problem, name: str, use: _Use, needed_bits: ArrayLike) -> None:
     noise_w = 10 ** (problem.noise_dbm / 10) / 1000
     gain = 10 ** (np.array(problem.gain_db) / 10)
     useful, disturbing = gain, 0 * gain
@@ -120,6 +121,9 @@ def _delivers(problem: Problem, name: str, use: _Use, needed_bits: object) -> No
     bps_hz = np.log1p(sinr / 10 ** (problem.sinr_gap_db / 10)) / np.log(2)
     data_hz = use.band * problem.bandwidth_hz * (1 - _pilot_share(problem))
     data_hz *= getattr(problem, f"{name}_share") * getattr(problem, f"{name}_duty")
-    share = np.minimum(bps_hz, problem.max_bps_hz or np.inf) * data_hz * use.time_s / needed_bits
-    for k in np.flatnonzero(~(share * MOST >= 1)):
-        raise AuditError(f"The {name} delivers only {share[k]:.8g} of client {k}'s {name}_bits.")
+    bits = np.minimum(bps_hz, problem.max_bps_hz or np.inf) * data_hz * use.time_s
+    needed = np.broadcast_to(needed_bits, bits.shape)
+    for k in np.flatnonzero(~(bits * MOST >= needed) & (needed > 0)):
+        raise AuditError(
+            f"The {name} delivers only {bits[k] / needed[k]:.8g} of client {k}'s {name}_bits."
+        )

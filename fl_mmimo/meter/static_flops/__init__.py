@@ -3,9 +3,10 @@
 from typing import Any
 
 from fl_mmimo.common.errors import InputError
+from fl_mmimo.meter.static_flops.flops import Flops
 
 
-def flops_of(work: Any, *inputs: Any) -> int:
+def flops_of(work: Any, *inputs: Any) -> Flops:
     """The FLOPs of one step of JAX or Keras, counted as the meter counts torch's.
 
     That is two for each multiply-add of a matrix product or a convolution. Nothing is trained.
@@ -13,7 +14,7 @@ def flops_of(work: Any, *inputs: Any) -> int:
     Example:
         >>> import jax.numpy as jnp
         >>> flops_of(lambda weights, batch: batch @ weights, jnp.ones((20, 5)), jnp.ones((8, 20)))
-        1600
+        1600.0
 
     Args:
         work: A JAX function, compiled or not; or a Keras model, on any backend.
@@ -21,9 +22,11 @@ def flops_of(work: Any, *inputs: Any) -> int:
 
     Returns:
         The FLOPs of one call of the function, or of a forward and a backward pass over the batch.
+        Its multiples and sums carry the activations and parameter updates to `Turn.upload`, and
+        have all three as `metrics` for Flower. A model's batch is taken for one step.
 
     Raises:
-        InputError: If `work` is neither, or has a loop whose length isn't known beforehand.
+        InputError: If `work` is neither, or has work that can't be counted beforehand.
     """
     if hasattr(work, "trainable_variables"):
         from fl_mmimo.meter.static_flops.keras_passes import training_flops

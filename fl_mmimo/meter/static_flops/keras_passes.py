@@ -6,15 +6,32 @@ import re
 from math import prod
 from typing import Any
 
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.meter.metering import Meter
+from fl_mmimo.meter.static_flops.flops import FLOPS_OF_COMPLEX, Flops
 from fl_mmimo.meter.static_flops.jax_programs import traced_flops
 
 
-def training_flops(model: Any, batch: Any) -> int:
-    """The FLOPs of both passes over one batch. They run as in testing, so no statistic moves."""
+def training_flops(model: Any, batch: Any) -> Flops:
+    """The work of one step on a batch. A lone sample stands for its share of an unknown batch."""
     keras: Any = importlib.import_module("keras")
-    backend = keras.backend.backend()
     batch = keras.tree.map_structure(keras.ops.convert_to_tensor, batch)
+    count = _both_passes(keras, model, batch)
+    if keras.tree.flatten(batch)[0].shape[0] > 1:
+        parameters = sum(prod(each.shape) for each in model.trainable_variables)
+        return Flops(count, count.activations, parameters)
+    pair = keras.tree.map_structure(lambda each: keras.ops.concatenate([each, each]), batch)
+    if _both_passes(keras, model, pair) < 1.9 * count:
+        raise InputError(
+            "Some of this model's work is done once a batch, as under LoRA, so one sample doesn't "
+            "stand for it. Use steps * flops_of(model, x[:batch_size])."
+        )
+    return Flops(count, count.activations)
+
+
+def _both_passes(keras: Any, model: Any, batch: Any) -> Flops:
+    """The work of both passes. They run as in testing, so no statistic moves."""
+    backend = keras.backend.backend()
 
     def total(outputs: Any) -> Any:
         return sum(keras.ops.sum(each) for each in keras.tree.flatten(outputs))
@@ -25,17 +42,17 @@ def training_flops(model: Any, batch: Any) -> int:
         gradient = jax.grad(lambda own: total(model.stateless_call(own, fixed, batch)[0]))
         return traced_flops(lambda: gradient([each.value for each in model.trainable_variables]))
     if backend == "torch":
-        meter, torch = Meter(), importlib.import_module("torch")
-        try:
-            weights = [each.value for each in model.trainable_variables]
+        torch, weights = (
+            importlib.import_module("torch"),
+            [each.value for each in model.trainable_variables],
+        )
+        with Meter() as meter:
             torch.autograd.grad(total(model(batch)), weights, allow_unused=True)
-        finally:
-            reading = meter.stop()
-        return reading.flops or 0
+        return Flops(meter.work.flops or 0, meter.work.activations or 0)
     return _on_tensorflow(model, batch)
 
 
-def _on_tensorflow(model: Any, batch: Any) -> int:
+def _on_tensorflow(model: Any, batch: Any) -> Flops:
     """The FLOPs of a forward pass, and as many again for each gradient that `fit` needs."""
     tensorflow: Any = importlib.import_module("tensorflow")
     hooks: Any = importlib.import_module("tensorflow.python.framework.op_callbacks")
@@ -44,7 +61,9 @@ def _on_tensorflow(model: Any, batch: Any) -> int:
 
     def count(name: str, inputs: Any, settings: Any, outputs: Any, *_: Any, **__: Any) -> None:
         if outputs and (forward := _of_operation(os.fsdecode(name), inputs, settings, outputs[0])):
-            counts.append(forward * (1 + sum(tapes.should_record_backprop([x]) for x in inputs)))
+            passes = 1 + sum(tapes.should_record_backprop([x]) for x in inputs)
+            passes *= FLOPS_OF_COMPLEX if outputs[0].dtype.is_complex else 1
+            counts.append(Flops(2 * forward * passes, prod(outputs[0].shape)))
 
     hooks.add_op_callback(count)
     try:
@@ -53,7 +72,7 @@ def _on_tensorflow(model: Any, batch: Any) -> int:
             model(batch)
     finally:
         hooks.remove_op_callback(count)
-    return 2 * int(sum(counts))
+    return sum(counts, Flops(0))
 
 
 def _of_operation(name: str, inputs: Any, settings: Any, result: Any) -> int:
