@@ -10,6 +10,7 @@ from multiprocessing import Pool
 import numpy as np
 
 from fl_mmimo import Allocation, InfeasibleError, Problem, allocate
+from fl_mmimo.allocation.allocate import most_clients
 from rounds import random_round, shortest_s
 
 DESIGNS = ("sync", "async", "sb")
@@ -65,6 +66,17 @@ def _attempt(all_keys: bool, real_link: bool, seed: int) -> list[float] | str:
         return f"seed {seed}: {error!r}"
 
 
+def _large_attempt(design: str, seed: int) -> list[float] | str:
+    try:
+        problem = random_round(seed, most_clients(design, "newton"), None, True, seed % 4 > 1, True)
+        start = time.perf_counter()
+        found = allocate(problem, design)
+        gap = found.energy_j / found.lower_bound_j - 1 if design in DESIGNS[:2] else 0.0
+        return [gap, gap, time.perf_counter() - start, False]
+    except Exception as error:
+        return f"seed {seed}: {error!r}"
+
+
 def main() -> None:
     """Print the failures and the worst figures; exit with 1 if any round failed."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -75,12 +87,14 @@ def main() -> None:
         "--all-keys", action="store_true", help="processors, precoders and the rest"
     )
     parser.add_argument("--real-link", action="store_true", help="gap, cap, duties and access")
+    parser.add_argument("--large", choices=DESIGNS, help="that design, up to its limit of clients")
     options = parser.parse_args()
     allocate(random_round(0, most_clients=2))
     seeds = range(options.first_seed, options.first_seed + options.rounds)
     failures, figures = 0, []
     with Pool(options.workers) as pool:
         attempt = partial(_attempt, options.all_keys, options.real_link)
+        attempt = partial(_large_attempt, options.large) if options.large else attempt
         for result in pool.imap_unordered(attempt, seeds, chunksize=4):
             if isinstance(result, str):
                 failures += 1
@@ -91,7 +105,7 @@ def main() -> None:
     print(f"{failures} of {options.rounds} rounds failed; {capped.mean():.0%} are at the cap")
     print(f"largest duality gap: sync {sync_gap.max():.1e}, async {async_gap.max():.1e}")
     median, high, worst = np.percentile(seconds, [50, 95, 100])
-    print(f"sb: median {median:.3f} s, 95th percentile {high:.2f} s, longest {worst:.1f} s")
+    print(f"time: median {median:.3f} s, 95th percentile {high:.2f} s, longest {worst:.1f} s")
     sys.exit(1 if failures else 0)
 
 

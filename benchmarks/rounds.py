@@ -66,11 +66,13 @@ def random_round(
     overheads: bool | None = None,
     all_keys: bool = False,
     real_link: bool = False,
+    large: bool = False,
 ) -> Problem:
     """A round from the whole supported range; by default, every other one has overheads.
 
     With `all_keys`, each key beyond those is drawn too, for the round or for each client.
     With `real_link`, so are the link's keys, and the highest rate is often low enough to bind.
+    A `large` round has 30 clients or more, evenly in their logarithm, with room for the pilots.
     """
     rng = np.random.default_rng(seed)
 
@@ -80,7 +82,7 @@ def random_round(
     def per_client(typical: float, sigma: float) -> list[float]:
         return list(typical * rng.lognormal(0, sigma, clients))
 
-    clients = int(rng.integers(1, most_clients + 1))
+    clients = round(spread(30, most_clients)) if large else int(rng.integers(1, most_clients + 1))
     alpha, max_cpu_hz = [(5e-21, 5e9), (2e-28, 2e9)][rng.integers(2)]
     uplink_bits = spread(1e4, 1e9)
     data = {
@@ -93,6 +95,9 @@ def random_round(
         "max_cpu_hz": per_client(max_cpu_hz, 0.4) if rng.random() < 0.3 else max_cpu_hz,
         "alpha": alpha,
     }
+    if large:
+        data["antennas"] = clients + round(spread(1, 3 * clients))
+        data["coherence_samples"] = round(clients * spread(1.2, 5))
     stretch = 1 + spread(0.001, 99)
     if seed % 2 if overheads is None else overheads:
         data |= {

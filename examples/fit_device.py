@@ -4,33 +4,32 @@ The table has a row for each network and batch size, as measured_training.csv ha
 """
 
 import argparse
-import csv
 import sys
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import nnls
+
+from fl_mmimo import InputError
+from fl_mmimo.inputs import reading
+from fl_mmimo.inputs.columns import Layout
+from fl_mmimo.inputs.table_values import values_of
 
 KEYS = ("cycles_per_flop", "cycles_per_activation", "cycles_per_parameter_update")
 COUNTS = ("forward_macs", "activations", "parameters", "batch")
 
 
 def read_rows(path):
-    """The table's rows by their titles. With semicolons, a comma is a decimal mark."""
-    lines = Path(path).read_text(encoding="utf-8-sig").strip().splitlines() or [""]
-    separator = max(",;\t", key=lines[0].count)
-    if separator == ";":
-        lines = [line.replace(",", ".") for line in lines]
-    titles, *rows = (
-        [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)
-    )
-    titles = [title.lower().replace(" ", "_") for title in titles]
-    return [dict(zip(titles, row, strict=False)) for row in rows if any(row)]
+    """The table's rows, read as fl-mmimo reads any table."""
+    needed = ("model", *COUNTS, "seconds_per_sample")
+    titles = {name: name.replace("_", "") for name in (*needed, "device", "joules_per_sample")}
+    rows = reading.read_rows(path, Layout(titles, needed))
+    columns = {**rows.cells, **values_of(rows, optional=["joules_per_sample"])}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def numbers(rows, *columns):
-    """These columns of the rows, with NaN for an empty cell."""
-    return np.array([[float(row.get(name) or "nan") for row in rows] for name in columns])
+    """These columns of the rows, with NaN for one that the table lacks."""
+    return np.array([[row.get(name, np.nan) for row in rows] for name in columns])
 
 
 def work_per_sample(rows):
@@ -78,29 +77,28 @@ def report(device, rows, cpu_hz):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", help="a CSV file")
+    parser.add_argument("table", help="a text table or a workbook")
     parser.add_argument("--device", default="", help="fit only the devices whose name has this")
     parser.add_argument("--cpu-hz", type=float, default=1.7088e9, help="any will give these times")
     options, by_device = parser.parse_args(), {}
     try:
         for row in read_rows(options.table):
-            if options.device.lower() in row.get("device", "").lower():
-                by_device.setdefault(row.get("device", ""), []).append(row)
+            if options.device.lower() in str(row.get("device", "")).lower():
+                by_device.setdefault(str(row.get("device", "")), []).append(row)
         if not by_device:
             raise ValueError(f"no row has a device like {options.device!r}")
         for device, rows in by_device.items():
             needed = numbers(rows, *COUNTS, "seconds_per_sample")
             if not ((needed > 0) & (needed < np.inf)).all():
-                raise ValueError(
-                    f"the first line must name {', '.join(COUNTS)} and seconds_per_sample, and "
-                    "each row needs a number above zero for all of them"
-                )
+                raise ValueError(f"{', '.join(COUNTS)} and the seconds must all be above zero")
             if len({row.get("model") for row in rows}) < 4:
                 raise ValueError(
                     f"three costs need four networks or more, and {device!r} has fewer"
                 )
             report(device, rows, options.cpu_hz)
-    except (OSError, ValueError) as error:
+    except InputError as error:
+        sys.exit(str(error))
+    except ValueError as error:
         sys.exit(f"{options.table}: {error}.")
 
 

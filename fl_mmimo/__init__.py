@@ -28,6 +28,7 @@ from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records.ledger import Ledger, load_run
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.selection.view import SelectionView
+from fl_mmimo.studies.replay.replaying import replay
 
 __all__ = [
     "Allocation",
@@ -53,6 +54,7 @@ __all__ = [
     "load_run",
     "paper_path_loss_db",
     "read_clients",
+    "replay",
     "uma_path_loss_db",
     "umi_path_loss_db",
 ]

@@ -33,7 +33,11 @@ def test_imports_run_in_one_direction():
                 if isinstance(node, ast.Import | ast.ImportFrom):
                     prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                     names = [prefix + alias.name for alias in node.names]
-                    if path.name in ("counter.py", "updates.py"):  # loaded once the app has torch
+                    if path.name in (
+                        "counter.py",
+                        "updates.py",
+                        "torch_hooks.py",
+                    ):  # loaded once the app has torch
                         names = [name for name in names if not name.startswith("torch")]
                     upward += [(path.name, name) for name in names if layer(name) > own]
                     checked += 1

@@ -11,6 +11,7 @@ from fl_mmimo.allocation.designs import DESIGNS
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.population import Population
 from fl_mmimo.cell.scenario import hardware_of
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.loop.run import ADVICE
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.history import History, Situation
@@ -51,7 +52,7 @@ def make_view(
         extends=False,
         clients=np.arange(count),
         gain_db=world.gain_db,
-        hardware=hardware_of(scenario, 0, count, None),
+        hardware=hardware_of(scenario, Lots(0), count, None),
         load=load,
         find_certain=lambda: load,
     )

@@ -143,7 +143,7 @@ class Experiment:
         changes = Changes(
             designs=[ledger.schemes[0].design],
             method="newton",
-            scenario_file=REAL_CELL,
+            scenario=REAL_CELL,
             table=self._table,
         )
         # The run has shown its own notes. A cell that can't serve its cohorts gives no figure.

@@ -8,14 +8,21 @@ from numpy.typing import ArrayLike
 
 from fl_mmimo.cell.scenario import Scenario, deadline_of
 from fl_mmimo.common.errors import InputError
-from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.common.streams import Lots, Stream, generator
 from fl_mmimo.physics import path_loss
 from fl_mmimo.physics.problem import Floats
 
 
-def places_m(scenario: Scenario, seed: int, count: int, waypoint: int = 0) -> Floats:
+def places_m(scenario: Scenario, lots: Lots, count: int, waypoint: int = 0) -> Floats:
     """Each client's place, or a later waypoint, as [client, xy] around the base station."""
-    rng, found = generator(seed, Stream.PLACE, waypoint), np.zeros((0, 2))
+    if lots.by_name:
+        found, attempt = np.zeros((count, 2)), 0
+        while (too_near := np.hypot(*found.T) < max(scenario.min_distance_m, 1e-9)).any():
+            shares = [lots.uniform(count, Stream.PLACE, waypoint, attempt, xy) for xy in (0, 1)]
+            found[too_near] = scenario.side_m * (np.transpose(shares)[too_near] - 0.5)
+            attempt += 1
+        return found
+    rng, found = generator(lots.seed, Stream.PLACE, waypoint), np.zeros((0, 2))
     while len(found) < count:
         drawn = rng.uniform(-scenario.side_m / 2, scenario.side_m / 2, (count, 2))
         found = np.concatenate([found, drawn[np.hypot(*drawn.T) >= scenario.min_distance_m]])
@@ -25,9 +32,9 @@ def places_m(scenario: Scenario, seed: int, count: int, waypoint: int = 0) -> Fl
 class Walkers:
     """Clients that head for one waypoint after another, at one speed and without pauses."""
 
-    def __init__(self, scenario: Scenario, seed: int, count: int) -> None:
-        self._scenario, self._seed = scenario, seed
-        self._at_m, self._goal_m = (places_m(scenario, seed, count, leg) for leg in (0, 1))
+    def __init__(self, scenario: Scenario, lots: Lots, count: int) -> None:
+        self._scenario, self._lots = scenario, lots
+        self._at_m, self._goal_m = (places_m(scenario, lots, count, leg) for leg in (0, 1))
         self._leg = np.ones(count, dtype=int)
 
     @property
@@ -52,7 +59,7 @@ class Walkers:
             self._leg += arrived
             for leg in np.unique(self._leg[arrived]).tolist():
                 turning = arrived & (self._leg == leg)
-                goals_m = places_m(self._scenario, self._seed, self._leg.size, leg)
+                goals_m = places_m(self._scenario, self._lots, self._leg.size, leg)
                 self._goal_m[turning] = goals_m[turning]
 
 
@@ -82,10 +89,10 @@ def floored(gain_db: Floats, floor_db: float | None) -> Floats:
 class Channel:
     """The large-scale gains of the current round. They only move forward, and keep no history."""
 
-    def __init__(self, scenario: Scenario, seed: int, count: int) -> None:
-        self._scenario, self._seed, self.count = scenario, seed, count
+    def __init__(self, scenario: Scenario, lots: Lots, count: int) -> None:
+        self._scenario, self._lots, self.count = scenario, lots, count
         self._urban = None if callable(scenario.channel) else path_loss.URBAN.get(scenario.channel)
-        self._walkers = Walkers(scenario, seed, count)
+        self._walkers = Walkers(scenario, lots, count)
         self.round = 1
         self.positions_m = self._walkers.positions_m
         self._at_own_places: tuple[Floats | float, Floats] | None = None
@@ -148,7 +155,7 @@ class Channel:
         return np.where(self.in_sight(np.hypot(*self.positions_m.T)), seen_m, hidden_m)
 
     def _fresh(self, stream: Stream) -> Floats:
-        return generator(self._seed, stream, self.round).standard_normal(self.count)
+        return self._lots.normal(self.count, stream, self.round)
 
     def _blend(self, stream: Stream, old: Floats, kept: Floats | float) -> Floats:
         blended: Floats = kept * old + np.sqrt(1 - kept**2) * self._fresh(stream)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fl_mmimo.common.notes import warn
-from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.common.streams import Lots, Stream
 from fl_mmimo.inputs.client_table import ClientTable, device_column, has_column
 from fl_mmimo.inputs.columns import DEVICE_NAMES
 from fl_mmimo.physics.energy import frozen
@@ -119,7 +119,7 @@ class Hardware(NamedTuple):
         cls,
         kinds: Sequence[Devices],
         classes_hz: Sequence[float],
-        seed: int,
+        lots: Lots,
         count: int,
         table: ClientTable | None,
     ) -> "Hardware":
@@ -127,9 +127,13 @@ class Hardware(NamedTuple):
 
         With `classes_hz`, the seed draws each client's top frequency from those.
         """
-        values = {key: np.resize([getattr(k, key) for k in kinds], count) for key in cls._fields}
+        places = (
+            lots.uniform(count, Stream.CPU, 0) * len(kinds) if lots.by_name else np.arange(count)
+        )
+        kind = np.asarray(places, dtype=int) % len(kinds)
+        values = {key: np.take([getattr(k, key) for k in kinds], kind) for key in cls._fields}
         if classes_hz:
-            draws = generator(seed, Stream.CPU).random(count)
+            draws = lots.uniform(count, Stream.CPU)
             values["max_cpu_hz"] = np.take(classes_hz, (draws * len(classes_hz)).astype(int))
         if table and has_column(table, "device"):
             listed = device_column(table, "device", np.full(count, np.nan))

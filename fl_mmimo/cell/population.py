@@ -13,7 +13,7 @@ from fl_mmimo.cell.scenario import Scenario, gain_floor_db, hardware_of
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting, some, warn
-from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.common.streams import Lots, Stream
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.physics.energy import freeze_arrays
@@ -75,19 +75,19 @@ class Population:
     def __init__(
         self,
         scenario: Scenario,
-        seed: int,
+        lots: Lots,
         table: ClientTable | None,
         samples: Sequence[float] | None,
         cycles_per_sample: float | None,
     ) -> None:
-        self._scenario, self._seed, self._samples = scenario, seed, samples
+        self._scenario, self._lots, self._samples = scenario, lots, samples
         with collecting([], quiet=True):  # the run's options have given its notes
             self._table = table and in_cell(table, scenario)
         self._cycles_per_sample = cycles_per_sample
         traced = client_table.traced_rounds(table) if table else None
         self._traced = None if traced is None else set(traced.tolist())
-        self._channel = Channel(scenario, seed, 0)
-        hardware_of(scenario, seed, len(table.names) if table else 0, self._table)  # to check it
+        self._channel = Channel(scenario, lots, 0)
+        hardware_of(scenario, lots, len(table.names) if table else 0, self._table)  # to check it
         self._pool: _Pool | None = None
         self._connected: tuple[Sequence[int], Ints] = (), np.zeros(0, np.int64)
 
@@ -109,7 +109,7 @@ class Population:
         count = max(int(numbers.max(initial=0)) + 1, least_count)
         if count != self._channel.count:
             self.check_count(count)
-            self._channel = Channel(scenario, self._seed, count)
+            self._channel = Channel(scenario, self._lots, count)
         if self._pool is None or self._pool.samples.size != count:
             self._pool = self._pool_of(count)
         self._channel.advance(round_)
@@ -144,7 +144,7 @@ class Population:
 
         samples = column("samples", self._scenario.samples or np.nan)
         return _Pool(
-            hardware=hardware_of(self._scenario, self._seed, count, self._table),
+            hardware=hardware_of(self._scenario, self._lots, count, self._table),
             capacity_j=column("battery_j", self._scenario.battery_j or np.inf),
             samples=samples if self._samples is None else np.array(self._samples[:count]),
             cycles_per_sample=column("cycles_per_sample", self._cycles_per_sample or np.nan),
@@ -183,7 +183,7 @@ class Population:
     def _by_chance(self, stream: Stream, round_: int, chance: float) -> Mask:
         if chance in (0, 1):
             return np.full(self._channel.count, bool(chance))
-        return generator(self._seed, stream, round_).random(self._channel.count) < chance
+        return self._lots.uniform(self._channel.count, stream, round_) < chance
 
     def _note_unused_rows(self, names: Sequence[str], connected: set[int]) -> None:
         if unused := [repr(name) for client, name in enumerate(names) if client not in connected]:

@@ -23,6 +23,7 @@ from fl_mmimo.cell.scenario_checks import AUTO, BASE_STATIONS
 from fl_mmimo.common import checks
 from fl_mmimo.common.display import html_table
 from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.inputs.client_table import ClientTable, device_column, has_column
 from fl_mmimo.physics import keys
@@ -239,7 +240,7 @@ class Scenario:
             "bs_circuit_w": self.bs_share * circuit_w,
         }
         if not changes.keys() >= {"cycles", *HARDWARE}:
-            hardware = hardware_of(self, checks.whole("seed", seed, lowest=0), count)
+            hardware = hardware_of(self, Lots(checks.whole("seed", seed, lowest=0)), count)
             values |= hardware.problem_keys()
             values["cycles"] = None if "cycles" in changes else usual_cycles(self, hardware)
         values |= changes
@@ -255,10 +256,10 @@ class Scenario:
 
 
 def hardware_of(
-    scenario: Scenario, seed: int, count: int, table: ClientTable | None = None
+    scenario: Scenario, lots: Lots, count: int, table: ClientTable | None = None
 ) -> Hardware:
     """The devices of a pool of so many clients."""
-    return Hardware.of(device_kinds(scenario), scenario.cpu_classes_hz, seed, count, table)
+    return Hardware.of(device_kinds(scenario), scenario.cpu_classes_hz, lots, count, table)
 
 
 def usual_cycles(

@@ -18,6 +18,7 @@ from fl_mmimo.cell.scenario_checks import REAL_CYCLES_PER_SAMPLE, note_paper_cpu
 from fl_mmimo.cell.table_in_cell import in_cell
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.physics.path_loss import URBAN
@@ -72,7 +73,7 @@ def problem_from_table(
     downlink_bits = column("downlink_bits", usual_download_bits(scenario))
     uplink_bits = column("uplink_bits", scenario.uplink_bits or np.nan)
     uplink_bits = np.where(np.isnan(uplink_bits), usual_upload_bits(downlink_bits), uplink_bits)
-    hardware = hardware_of(scenario, seed, pool, table)
+    hardware = hardware_of(scenario, Lots(seed), pool, table)
     problem = scenario.problem(
         gain_db.tolist(),
         cycles=usual_cycles(scenario, hardware, table)[present],

@@ -7,20 +7,21 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.cli import flags
 from fl_mmimo.cli.flags import CellFlags, TableFlags
 from fl_mmimo.common import checks
-from fl_mmimo.common.errors import InputError
+from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.common.notes import printable
 from fl_mmimo.inputs.reading import read_clients
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.records import folder
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.studies import replay_sweep, sweep
+from fl_mmimo.studies.replay import replaying
 from fl_mmimo.studies.replay.changes import Changes
 from fl_mmimo.studies.replay.charging import Replay
-from fl_mmimo.studies.replay.script import Script, read_table
-from fl_mmimo.studies.replay.stored import read_run
+from fl_mmimo.studies.replay.script import Script
 
 _TAKE_A_LIST = ("devices", "cpu_classes_hz")
 
@@ -38,6 +39,7 @@ def replay(
     target_accuracy: float | None = None,
     hold: Annotated[int | None, flags.FROM_1] = None,
     overwrite: flags.Overwrite = False,
+    listed_rounds_only: bool = False,
     client_table: Annotated[Path | None, Parameter(group="The cell")] = None,
     cell_flags: CellFlags = CellFlags(),
     table_flags: TableFlags = TableFlags(),
@@ -54,38 +56,30 @@ def replay(
         seed: Draws the clients' channels.
         target_accuracy: The accuracy to which the joules are counted.
         hold: The mean of so many evaluations must reach it.
+        listed_rounds_only: Charge a log that lacks some rounds.
         client_table: Other channels and devices.
     """
-    reading = table_flags.arguments()
-    if source.is_dir():
-        script = read_run(source)
-    else:  # these three flags are the log's
-        script = read_table(
-            source, *(reading.pop(n, None) for n in ("columns", "encoding", "sheet"))
-        )
+    reading, of_log = table_flags.arguments(), dict.fromkeys(("columns", "encoding", "sheet"))
+    if not source.is_dir():
+        of_log = {name: reading.pop(name, None) for name in of_log}
     if reading and not client_table:
         raise InputError("These flags say how to read a table. Name it with --client-table.")
-    if (written := out.resolve()) == source.resolve():
-        raise InputError("--out is the source itself. Give the replay a folder of its own.")
     keys, lists = _parsed(cell_flags.texts())
-    wanted = Changes(
-        designs=design or (),
-        method=method,
-        seed=seed,
-        scenario_file=cell_flags.scenario,
-        keys=keys,
-        table=read_clients(client_table, seed=seed or 0, **reading) if client_table else None,
-        target_accuracy=target_accuracy and checks.positive("--target-accuracy", target_accuracy),
-        hold=hold,
+    table = read_clients(client_table, seed=seed or 0, **reading) if client_table else None
+    shared: dict[str, Any] = {"method": method, "seed": seed, "scenario": cell_flags.scenario}
+    shared["hold"] = hold
+    shared["target_accuracy"] = target_accuracy and checks.positive(
+        "--target-accuracy", target_accuracy
     )
     if lists:
+        script = replaying.script_of(source, out, table, listed_rounds_only, of_log)
+        wanted = Changes(designs=design or (), keys=keys, table=table, **shared)
         _sweep(script, wanted, lists, out, overwrite)
         return
-    one = Replay(script, wanted, written, overwrite)
-    with terminal.progress(len(script.rounds), "Replaying") as show:
-        ledger = one.run(lambda done: show(done, ""))
-    tables.plot_run(ledger)
-    tables.print_run(ledger)
+    shared |= {"overwrite": overwrite, "listed_rounds_only": listed_rounds_only, **of_log}
+    for key in keys.keys() - Scenario().to_dict().keys():
+        raise unknown_name("key", key, Scenario().to_dict())
+    tables.print_run(replaying.replay(source, out, design=design, clients=table, **shared, **keys))
     print(f"Plot: {printable(out / folder.PLOT)}")
 
 

@@ -1,8 +1,8 @@
 """The steps of a round: channel, cohort, send, receive, record. `Run` and Flower call these."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -70,6 +70,7 @@ class Engine:
         self._offers: Mapping[int, Offer] = {}
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
+        self._before = self.policy_state, self.observation, self.state.frozen
 
     @property
     def ledger(self) -> Ledger:
@@ -84,6 +85,7 @@ class Engine:
             raise InputError("This wrapper has already run. Create a new one for each run.")
         warnings.on_model(self.state.model, model)
         self._orders, self._plan = {}, None
+        self._before = self.policy_state, self.observation, self.state.frozen
         self.state.open_round(round_, connected, names, model)
 
     def choose(
@@ -102,7 +104,7 @@ class Engine:
             cohort_size=cohort_size,
             available=available,
             rng=generator(self.options.seed, Stream.SELECTION, self.state.round),
-            state=self.policy_state,
+            state=checked_state(name, self.policy_state),  # a copy, should the round be abandoned
             _updates=self.observation.updates or self.observation.absent_because,
             _now=now,
             _rules=self.rules,
@@ -164,8 +166,9 @@ class Engine:
         if plan is None:
             return {}
         uploads = {client: uploads[client] for client in plan.cohort if client in uploads}
-        replies, decoded = self._replies(plan, uploads, on_unread)
-        exchange = self._unaggregated = settle(plan, replies, summed)
+        with self.abandoning_on_error():
+            replies, decoded = self._replies(plan, uploads, on_unread)
+            exchange = self._unaggregated = settle(plan, replies, summed)
         if error := missed_deadline(plan, exchange):
             self.abort()
             raise error
@@ -216,18 +219,17 @@ class Engine:
     def abandon(self) -> None:
         """Forget a round that has begun, but that its clients will never finish."""
         self._plan = self._unaggregated = None
-        self.state.abandon_round()
+        if self.state.abandon_round():
+            self.policy_state, self.observation, self.state.frozen = self._before
 
-    def close(self, error: BaseException | None = None) -> None:
-        """End the run, in order or by this error, and leave its status."""
-        if error is None:
-            self.end()
-            self.note_status(Status.FINISHED)
-        elif isinstance(error, Exception):
-            self.abort()
-        else:
-            with suppress(FlMmimoError):  # a full disk must not hide the cause
-                self.state.recorder.set_status(Status.INTERRUPTED)
+    @contextmanager
+    def abandoning_on_error(self) -> Iterator[None]:
+        """If this block fails or is interrupted, its round leaves no row."""
+        try:
+            yield
+        except BaseException:
+            self.abandon()
+            raise
 
     def reason_to_stop(self) -> Status | None:
         """Why no further round should run, if there is a reason."""

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
+from hashlib import sha256
 from importlib import metadata
 from os import PathLike
 from pathlib import Path
@@ -99,6 +100,7 @@ class Options:
     # An app that knows its own model and tests can tell these two.
     known_cycles_per_sample: float | None = None
     accuracy_is_fraction: bool = False
+    lot_names: Sequence[str] = ()  # the clients of a log, whose draws go by their names
     stored_cycles_per_sample: float | None = None  # of a resumed run of an earlier release
 
     def __post_init__(self) -> None:
@@ -191,6 +193,7 @@ class Options:
             **{name: getattr(self, name) for name in plain},
             "exact": list(self.exact) or None,
             "source_digests": {"selection": self.selection_digest, "method": method_digest},
+            "samples_digest": self.samples and sha256(repr(self.samples).encode()).hexdigest()[:16],
             "client_table": self.table.source if self.table else None,
             "scenario": self.scenario.to_dict(),
             "data": None,

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from fl_mmimo.cell.scenario import Scenario, states_deadline
@@ -10,58 +11,85 @@ from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import collecting, warn
 from fl_mmimo.engine.engine import Engine
 from fl_mmimo.engine.options import Options
-from fl_mmimo.records import checkpoint, folder, upgrade
+from fl_mmimo.records import checkpoint, folder
 from fl_mmimo.records.checkpoint import Checkpoint, Model
-from fl_mmimo.records.ledger import load_run
-from fl_mmimo.records.writing import latest, replace_file, writing
+from fl_mmimo.records.claim import Claim
+from fl_mmimo.records.ledger import Ledger, load_run
+from fl_mmimo.records.rows import Status
+from fl_mmimo.records.writing import replace_file
 from fl_mmimo.rounds.replies import Advice
 from fl_mmimo.rounds.turns import Source
 from fl_mmimo.selection.updates import Observation
 
 # These change how long or where a run goes on, not what its rounds have been.
-MAY_CHANGE = (
-    *("status", "status_code", "energy_budget_j", "target_accuracy", "hold", "rounds", "launch"),
-    "cpu_time",
+MAY_CHANGE = ("energy_budget_j", "target_accuracy", "hold", "rounds", "launch", "cpu_time")
+_NO_SETTINGS = (
+    "status",
+    "status_code",
+    "format",
+    "versions",
+    "notes",
+    "note_codes",
+    "usual_target",
 )
-_NO_SETTINGS = ("format", "versions", "notes", "note_codes", "usual_target")
 
 
-def save(engine: Engine, model: Model) -> None:
+def save(engine: Engine, model: Model, layout: Any = None) -> None:
     """Store the run as it is after its latest recorded round, with the model that this gave."""
-    state, out = engine.state, engine.options.out
+    state, seen = engine.state, engine.observation
+    if state.ledger.rounds[-1]["round"] > state.round:
+        return  # a finished run that was only opened; its checkpoint is of this round already
+    out = state.recorder.own_folder()
     assert out is not None
-    with writing(out):
-        sizes = {name: latest(out / name).stat().st_size for name in folder.LOGS}
-    saved = Checkpoint(state.round, state.history, engine.policy_state, model, sizes, state.frozen)
-    saved = saved._replace(updates=engine.observation.updates, mean_update=engine.observation.mean)
-    replace_file(out / folder.CHECKPOINT, saved.content())
+    kept = state.round, state.history, engine.policy_state, model, layout, state.frozen
+    replace_file(out / folder.CHECKPOINT, Checkpoint(*kept, seen.updates, seen.mean).content())
+    state.recorder.note(has_checkpoint=True)
 
 
-def resumed(options: Options, advice: Advice) -> tuple[Engine, Model | None]:
-    """The engine in the state of the run's folder, and its model unless no round has finished."""
-    out = options.out
-    assert out is not None
-    upgrade.finish(out)
-    stored = folder.read_settings(out)
-    engine = Engine(as_begun(options, stored), advice)
+def resumed(options: Options, advice: Advice) -> tuple[Engine, Checkpoint | None]:
+    """The engine in the state of the run's folder, with its checkpoint, or else at the start."""
+    assert options.out is not None
+    claim = Claim(options.out)
+    try:
+        return _taken_up(options.out, claim, options, advice)
+    except BaseException:
+        claim.release()
+        raise
+
+
+def _taken_up(
+    out: Path, claim: Claim, options: Options, advice: Advice
+) -> tuple[Engine, Checkpoint | None]:
+    if not (out / folder.CHECKPOINT).exists():
+        _check_restart(out, options)
+        engine = Engine(options, advice)
+        engine.state.recorder.hold(claim)
+        return engine, None
+    ledger, saved = load_run(out), checkpoint.read(out)
+    stored, last_round = ledger.settings, ledger.rounds[-1]["round"] if ledger.rounds else 0
+    engine = Engine(as_begun(options, ledger), advice)
     state, wanted = engine.state, engine.state.ledger.settings
     with collecting(state.notes):
         refuse_changes(stored, wanted)
-    if not (path := out / folder.CHECKPOINT).exists():
-        if len(load_run(out).rows_of()) > 1:
-            raise InputError(f"{path} is missing, so the run can't go on. Start a new one.")
-        return Engine(options, advice), None
-    saved = checkpoint.read(out)
-    checkpoint.rewind_logs(out, saved)
-    if stored["format"] < folder.FORMAT:
-        upgrade.upgrade(out, saved)
+    if last_round < saved.round:
+        raise InputError(f"{out / folder.ROUNDS} ends before round {saved.round}. Restore it.")
     state.round, state.history, engine.policy_state = saved.round, saved.history, saved.policy_state
     state.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
-    state.recorder.take_up(load_run(out))
+    state.recorder.hold(claim, ledger)
     state.notes[:] = dict.fromkeys([*stored["notes"], *state.notes])
+    if not Status(stored["status_code"]).has_ended:
+        if last_round == saved.round:  # nothing is cut, and the run may have only its end to write
+            state.recorder.own_folder()
+        state.forget_later_rounds()
+    elif last_round > saved.round:
+        warn(
+            "finished",
+            f"The run in {out} is finished, after {last_round} rounds. It was last saved after "
+            f"round {saved.round}: restore gives that state, and further rounds go on from there.",
+        )
     with state.noting():
         state.recorder.note(**{key: wanted[key] for key in MAY_CHANGE if key in wanted})
-        if stored["format"] == 1:
+        if stored.get("first_format") == 1 and "older-release" not in stored["note_codes"]:
             warn(
                 "older-release",
                 f"Rounds up to {saved.round} were charged by the first release, in which the "
@@ -72,24 +100,36 @@ def resumed(options: Options, advice: Advice) -> tuple[Engine, Model | None]:
                 "other-versions",
                 "Package versions differ from those that began this run, so digits may too.",
             )
-    return engine, saved.model
+    return engine, saved
 
 
-def as_begun(options: Options, stored: Mapping[str, Any]) -> Options:
+def _check_restart(out: Path, options: Options) -> None:
+    """Without a checkpoint, only a run that broke off before its first save may start again."""
+    if not folder.has_rounds(out):
+        return
+    ledger = load_run(out)
+    stored = ledger.settings
+    refuse_changes(stored, as_begun(options, ledger).settings())
+    had_one = stored.get("has_checkpoint") or ("launch" in stored and len(ledger.rows_of()) > 1)
+    if had_one or Status(stored["status_code"]).has_ended:
+        raise InputError(
+            f"{out / folder.CHECKPOINT} is missing, so this run ({stored['status']}) "
+            "can't go on. Read it with load_run, or start a new one in another folder."
+        )
+
+
+def as_begun(options: Options, ledger: Ledger) -> Options:
     """The options with which a stored run goes on.
 
     One that an earlier release began keeps the deadline and the work that it has stored, where
     those weren't stated, so that all its rounds are charged alike.
     """
-    if "first_format" not in stored:
+    if "first_format" not in (stored := ledger.settings):
         return options
-    assert options.out is not None
     scenario = options.scenario
     if not states_deadline(scenario):
         scenario = scenario.replace(deadline_s=stored["scenario"]["deadline_s"])
-    was_timed = any(
-        row["cycles_source"] == Source.CPU_TIME for row in load_run(options.out).clients
-    )
+    was_timed = any(row["cycles_source"] == Source.CPU_TIME for row in ledger.clients)
     return replace(
         options,
         scenario=scenario,
@@ -100,7 +140,7 @@ def as_begun(options: Options, stored: Mapping[str, Any]) -> Options:
 
 def refuse_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
     """Name every setting that differs from the stored run's, and mustn't."""
-    free = {*MAY_CHANGE, *_NO_SETTINGS}
+    free = {*MAY_CHANGE, *_NO_SETTINGS, *({"samples_digest"} - stored.keys())}
     fixed = {key: value for key, value in wanted.items() if key not in free}
     _refuse_other_source(stored, fixed.pop("source_digests", {}))
     stored = {**stored, "scenario": Scenario().to_dict() | stored["scenario"]}  # keys added since
@@ -134,4 +174,8 @@ def _differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterat
             then = {name: 0 if type(each) is float else each for name, each in value.items()}
             yield from _differences(then | stored[key], value)
         elif stored.get(key) != value:
-            yield f"{key} was {stored.get(key)!r} and is now {value!r}"
+            yield (
+                "samples differ"
+                if key == "samples_digest"
+                else f"{key} was {stored.get(key)!r} and is now {value!r}"
+            )

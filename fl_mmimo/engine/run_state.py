@@ -1,19 +1,23 @@
 """The state of a run: the open round's world and exchanges, the history, and the ledger."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from operator import itemgetter
 
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cell.population import Population
 from fl_mmimo.common.errors import FlMmimoError
 from fl_mmimo.common.notes import collecting
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.compression.costs import rates_of
 from fl_mmimo.engine.accuracy import Accuracy
 from fl_mmimo.engine.options import Options
 from fl_mmimo.physics.problem import Mask
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.recorder import Recorder
+from fl_mmimo.records.rows import Status
 from fl_mmimo.rounds import warnings
 from fl_mmimo.rounds.history import History, Situation
 from fl_mmimo.rounds.model_size import Download
@@ -28,13 +32,14 @@ class RunState:
         self.recorder = Recorder(options.settings(), options.out, options.overwrite)
         self.population = Population(
             options.scenario,
-            options.seed,
+            Lots(options.seed, options.lot_names),
             options.table,
             options.samples,
             options.cycles_per_sample,
         )
         self.accuracy = Accuracy(options, self.recorder)
         self.round, self.history = 0, History.of(0, {})
+        self._before = self.round, self.history
         self.is_open, self.model = False, Download(0, 0)
         self.frozen = frozenset[str]()  # the arrays that the latest training left unchanged
         self.exchanges: list[Exchange] = []
@@ -66,6 +71,9 @@ class RunState:
         self, round_: int, connected: Sequence[int], names: Mapping[int, str], model: Download
     ) -> None:
         """Move the channels on to this round. The first one creates the run folder."""
+        if self.ledger.folder and self.recorder.opened and not self.recorder.is_writing:
+            self.forget_later_rounds()
+            self.recorder.set_status(Status.UNFINISHED)
         self._before = self.round, self.history
         self.round, self.model = round_, model
         self.connect(connected, names)
@@ -74,6 +82,11 @@ class RunState:
         self.recorder.open()
         self.accuracy.new_round()
         self.is_open, self.exchanges = True, []
+
+    def forget_later_rounds(self) -> None:
+        """Drop what a resumed run's ledger has from after its checkpoint. The folder keeps it."""
+        for rows in (self.ledger.rounds, self.ledger.clients):
+            del rows[bisect_right(rows, self.round, key=itemgetter("round")) :]
 
     def connect(self, connected: Sequence[int], names: Mapping[int, str]) -> None:
         """Say anew who is connected in the open round."""
@@ -109,7 +122,9 @@ class RunState:
         self.recorder.note(num_clients=self.world.count)
         self.recorder.record(self.now, self.exchanges, known or self.accuracy.scores())
 
-    def abandon_round(self) -> None:
-        """Forget a round that hasn't been recorded, as if it had never begun."""
-        if not self.ledger.rounds or self.ledger.rounds[-1]["round"] < self.round:
-            self.is_open, (self.round, self.history) = False, self._before
+    def abandon_round(self) -> bool:
+        """Forget a round that hasn't been recorded, as if it had never begun. Says if it did."""
+        if self.ledger.rounds and self.ledger.rounds[-1]["round"] >= self.round:
+            return False
+        self.is_open, (self.round, self.history) = False, self._before
+        return True

@@ -22,9 +22,11 @@ DEVICE_COLUMNS = (
 DEVICE_NAMES = ("phone", "pixel-3", "pixel-6", "meizu-16t")  # the column device indexes this
 COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)
 WORK_COLUMNS = ("flops", "cycles")
+TEXT_COLUMNS = ("client", "device", "model")
+TWIN = "~"  # begins the name of a second column for the same thing, which must agree with the first
 
 _NUMBER = re.compile(r"[-+\d.eE,; \t]*")
-_BY_KEY = {key(name): name for name in COLUMNS} | {"devices": "device"}
+_BY_KEY = {key(name): name for name in COLUMNS} | {"devices": "device", "pathloss": "path_loss_db"}
 _GAINS = re.compile(r"(path|channel|largescale)gain|pg")
 _LOSSES = re.compile(r"(propagation|coupling|channel)loss|pl")
 _MEASURED = re.compile(r"gain|loss|atten|power|rsrp|rssi|rxlev|level|signal|si?nr")
@@ -65,7 +67,10 @@ class Header:
     def __init__(self, mapped: Mapping[str, str], layout: Layout) -> None:
         self._layout = layout
         ours = {name: self._of_layout(name) or _ours(name) for name in mapped}
-        self._mapped = {key(theirs): ours[name] for name, theirs in mapped.items()}
+        self._mapped = {
+            theirs if re.fullmatch(r"#\d+", theirs) else key(theirs): ours[name]
+            for name, theirs in mapped.items()
+        }
         self._wanted = {ours[name][0]: theirs for name, theirs in mapped.items()}
 
     def tests(self) -> list[Callable[[Sequence[str]], bool]]:
@@ -85,18 +90,21 @@ class Header:
         )
 
     def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
-        """The columns to read, by our names."""
+        """The columns to read, by our names, and any twins of theirs."""
         found = self._candidates(titles)
         for name in self._wanted.keys() - {each.name for each in found if each.is_mapped}:
             raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
         has_channel = any(each.name in CHANNEL_COLUMNS for each in found)
         channel = _one_channel(path, found) if has_channel else ()
-        chosen: dict[str, Column] = {}
+        chosen, twins = dict[str, Column](), dict[str, Column]()
         for column in sorted(found, key=lambda each: each.rank):
             if column.name in (*CHANNEL_COLUMNS, "y_m") and column.name not in channel:
                 continue
             kind = "flops" if column.name in WORK_COLUMNS else column.name
             if (first := chosen.setdefault(kind, column)) != column and first.rank == column.rank:
+                if key(first.title) == key(column.title):
+                    twins[f"{TWIN * (len(twins) + 1)}{column.name}"] = column
+                    continue
                 raise InputError(
                     f"{path} has both {first.title!r} and {column.title!r} for {kind}, which may "
                     f"disagree. Remove one, or choose: {_flag(first)}."
@@ -108,14 +116,14 @@ class Header:
             )
         if "round" in chosen and "client" not in chosen:
             raise InputError(f"{path} has a round column, so it needs a client column too.")
-        _note_unused(path, titles, chosen)
+        _note_unused(path, titles, chosen | twins)
         checked = (
             _with_clear_unit(path, each)
             if each.name in self._layout.titles
             else _fitted(path, each)
             for each in chosen.values()
         )
-        return {each.name: each for each in checked}
+        return {each.name: each for each in checked} | twins
 
     def _names_at_least(self, count: int, titles: Sequence[str]) -> bool:
         return len({c.name for c in self._candidates(titles)} & self._layout.titles.keys()) >= count
@@ -136,7 +144,7 @@ class Header:
             if _NUMBER.fullmatch(title) and key(title) not in self._mapped:
                 continue  # a matrix may have thousands in a row
             stem, unit = units.split(title)
-            if mapping := self._mapped.get(key(title)):
+            if mapping := self._mapped.get(f"#{place + 1}") or self._mapped.get(key(title)):
                 name, named = mapping
                 # The title's own unit holds, unless the mapping names one beyond our plain name.
                 is_plain = named is None or (named.factor == 1 and name in self._layout.titles)

@@ -29,17 +29,19 @@ LOG = Layout(
     },
     needed=("round", "client", "downlink_bits", "uplink_bits", "flops"),
 )
+_OF_A_TURN = ("downlink_bits", "uplink_bits", *WORK_COLUMNS)
 _OPTIONAL = ("samples", "accuracy", "activations", "parameter_updates")
 
 
 class Log(NamedTuple):
-    """A log's rows. Whole numbers from 0 are the clients' own; other names get theirs in turn."""
+    """A log's turns. Whole numbers from 0 are the clients' own; other names are sorted."""
 
     round: Ints  # of each row, from 1
     client: Ints
     values: Mapping[str, Floats]  # of each row, by our name for the column
-    accuracy: Mapping[int, float]  # by round
+    accuracy: Mapping[int, float | None]  # of each round that it lists
     names: tuple[str, ...]  # of the pool, by number
+    is_named: bool
     table: ClientTable | None  # if the log gives channels
 
 
@@ -52,19 +54,32 @@ def read_log(
     """Read a log. `columns` maps our names to the file's titles."""
     rows = reading.read_rows(source, LOG, columns, encoding, sheet)
     assert isinstance(rows, table_values.Rows)
-    values = table_values.values_of(rows, _OPTIONAL)
+    values = table_values.values_of(rows, (*_OPTIONAL, *_OF_A_TURN))
+    in_file = _checked("round", values["round"], rows.blame)
+    rounds = _rounds(rows.path, in_file, partial(rows.blame, "round"))
+    accuracy = dict.fromkeys(np.unique(rounds).tolist()) | _by_round(
+        values.pop("accuracy", None), rounds, partial(rows.blame, "accuracy")
+    )
+    of_turn = values.keys() & set(_OF_A_TURN)
+    if not (took_part := np.any([np.nan_to_num(values[name]) for name in of_turn], axis=0)).all():
+        if not took_part.any():
+            raise rows.blame("uplink_bits", 0, "no row has any bits or work. Check the columns")
+        idle = f"{np.count_nonzero(~took_part):,} rows without bits or work, which are no turns"
+        warn("ignored-rows", f"{rows.path}: leaving out {idle}.")
+        rows, rounds = rows.only(took_part), rounds[took_part]
+        values = {name: own[took_part] for name, own in values.items()}
     own = {name: _checked(name, values[name], rows.blame) for name in values.keys() & LOG.titles}
-    rounds = _rounds(rows.path, own.pop("round"), partial(rows.blame, "round"))
-    names, client = _numbered(*table_values.identified(rows, rounds), rows.blame)
-    accuracy = _by_round(own.pop("accuracy", None), rounds, partial(rows.blame, "accuracy"))
+    names, client, is_named = _numbered(*table_values.identified(rows, rounds), rows.blame)
     describes_clients = rows.columns.keys() - LOG.titles.keys()
     table = (
         table_values.table_of(rows, values, names, client, rounds) if describes_clients else None
     )
-    return Log(rounds, client, own, accuracy, names, table)
+    return Log(rounds, client, own, accuracy, names, is_named, table)
 
 
 def _checked(name: str, values: Floats, blame: table_values.Blame) -> Floats:
+    for row in np.flatnonzero(np.isnan(values))[: name in _OF_A_TURN]:
+        raise blame(name, row, "the cell is empty. Fill it or remove the row")
     for row in np.flatnonzero(np.isinf(values) | (values < 0))[:1]:
         raise blame(name, row, f"{values[row]:g} isn't a finite number from 0 on")
     if (name.endswith("bits") or name in WORK_COLUMNS) and 0 < np.median(values) < 100:
@@ -87,20 +102,21 @@ def _rounds(path: Path, values: Floats, blame: table_numbers.Blame) -> Ints:
 
 def _numbered(
     names: tuple[str, ...], client: Ints, blame: table_values.Blame
-) -> tuple[tuple[str, ...], Ints]:
-    """The pool's names and each row's client, by the clients' own numbers if they have such."""
+) -> tuple[tuple[str, ...], Ints, bool]:
+    """The pool's names, each row's client, and whether clients go by names and not by numbers."""
     try:
         own = np.array([float(name.replace(",", ".")) for name in names])
     except ValueError:
-        return names, client
-    if not (np.isfinite(own) & (own >= 0) & (own % 1 == 0)).all():
-        return names, client
+        own = np.full(len(names), np.inf)
+    if not ((np.abs(own) < MOST_CLIENTS) & (own == own.round())).all():  # such as Flower's node ids
+        order = np.argsort(names)
+        return tuple(names[at] for at in order), order.argsort()[client], True
+    for row in np.flatnonzero(own[client] < 0)[:1]:
+        problem = f"{own[client[row]]:g} is no client's number"
+        raise blame("client", row, f"{problem}. If these are the server's rows, remove them")
     if np.unique(own).size < own.size:
         raise blame("client", 0, "one number is written in two ways. Write each in one")
-    for row in np.flatnonzero(own[client] >= MOST_CLIENTS)[:1]:
-        problem = f"a pool has at most {MOST_CLIENTS:,} clients"
-        raise blame("client", row, f"{problem}. Number them from 0, or give them names")
-    return tuple(map(str, range(int(own.max()) + 1))), own.astype(np.int64)[client]
+    return tuple(map(str, range(int(own.max()) + 1))), own.astype(np.int64)[client], False
 
 
 def _by_round(values: Floats | None, rounds: Ints, blame: table_numbers.Blame) -> dict[int, float]:

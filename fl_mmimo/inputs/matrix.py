@@ -184,7 +184,10 @@ def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
 
 def _chosen(path: Path, names: Mapping[str, Any], variable: str | None) -> str:
     if not names:
-        raise InputError(f"{path} holds no array of numbers. Save the gains as a plain matrix.")
+        raise InputError(
+            f"{path} holds no plain array of numbers; cells or sparse matrices aren't read. "
+            "Save the gains as one full matrix."
+        )
     if variable is None and len(names) > 1:
         raise InputError(
             f"{path} holds the arrays {', '.join(names)}. Name one: --variable, or sheet=."

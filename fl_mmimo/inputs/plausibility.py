@@ -12,6 +12,8 @@ from fl_mmimo.physics.problem import Floats, Mask
 NO_SIGNAL_TEXTS = ("", "-", "--", "n/a", "na", "nan", "null", "none", "#n/a")
 _MARKS_DB = (200, 250, 255, 999, 9999, 32767, 32768, 2**31 - 1, 2**31, np.inf)
 
+_INAUDIBLE = {"gain_db": (-np.inf, -250), "path_loss_db": (250, 1e3), "gain_linear": (0, 1e-25)}
+
 
 class Rule(NamedTuple):
     """What is wrong with the values that `catches` finds, and what to do about it."""
@@ -35,8 +37,8 @@ _IMPOSSIBLE = {
     "gain_db": (
         Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
         Rule(
-            lambda v: (v >= 0) | (v < -250),
-            "must be negative, down to -250. If these are losses, name the column path_loss_db",
+            lambda v: v >= 0,
+            "must be negative. If these are losses, name the column path_loss_db",
         ),
         Rule(lambda v: v > -25, f"dB {_RELATIVE}"),
     ),
@@ -44,15 +46,14 @@ _IMPOSSIBLE = {
         Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
         Rule(lambda v: v > 1e3, "dB is no real loss. If these are linear, give 10 log10 of them"),
         Rule(
-            lambda v: (v < 0) | (v > 250),
-            "must be positive, up to 250. If these are gains, name the column gain_db",
+            lambda v: v < 0,
+            "must be positive. If these are gains, name the column gain_db",
         ),
         Rule(lambda v: v < 25, f"dB {_RELATIVE}"),
     ),
     "gain_linear": (
         Rule(lambda v: v < 0, "can't be negative. If these are in dB, name the column gain_db"),
         Rule(lambda v: v > 10**-2.5, _RELATIVE),
-        Rule(lambda v: v < 1e-25, "is weaker than any real link. Write 0 for no signal"),
     ),
     "rsrp_dbm": (
         Rule(
@@ -124,7 +125,9 @@ def no_signal(name: str, values: Floats) -> Mask:
         too_high = (values > -25) & ~marks
         if np.unique(values[too_high]).size == 1 and 2 * too_high.sum() < (~marks).sum():
             marks |= too_high  # one odd value among real ones; a wrong unit would give many
-    return np.asarray(marks | ((values == 0) & (name == "gain_linear")))
+    # Ray tracers give figures for paths that no receiver could hear.
+    lowest, highest = _INAUDIBLE.get(name, (0, 0))
+    return np.asarray(marks | ((lowest <= values) & (values < highest)))
 
 
 def refuse_impossible(name: str, values: Floats, blame: Blame) -> None:

@@ -20,12 +20,10 @@ from fl_mmimo.inputs import (
     workbook,
 )
 from fl_mmimo.inputs.client_table import ClientTable
-from fl_mmimo.inputs.columns import (
-    Header,
-    Layout,
-)
+from fl_mmimo.inputs.columns import TWIN, Header, Layout
 from fl_mmimo.inputs.table_cells import Cells
 from fl_mmimo.inputs.table_values import Rows
+from fl_mmimo.inputs.units import key
 from fl_mmimo.physics.problem import Floats
 
 TableSource = str | PathLike[str] | Mapping[Any, Any] | Any  # the last stands for a DataFrame
@@ -123,9 +121,17 @@ def read_rows(
             raise header.missing(path, "numbers without titles")
         return found
     chosen = header.columns(path, found.header)
-    return Rows(
-        path, found.delimiter, chosen, *table_rows.collect(path, found, chosen), layout.titles
-    )
+    numbers, cells = table_rows.collect(path, found, chosen)
+    for twin in [name for name in chosen if name.startswith(TWIN)]:
+        second, again = chosen.pop(twin), cells.pop(twin)
+        first = next(name for name, each in chosen.items() if key(each.title) == key(second.title))
+        if cells[first] != again:
+            raise InputError(
+                f"{path} has the title {second.title!r} twice, over other values. Choose one by "
+                f"its position: --column '{first}=#{chosen[first].place + 1}' or "
+                f"'{first}=#{second.place + 1}'."
+            )
+    return Rows(path, found.delimiter, chosen, numbers, cells, layout.titles)
 
 
 def _opened(path: Path, header: Header, encoding: str | None, sheet: str | None) -> Cells | Floats:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(
     r"([-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?", re.ASCII
 )
+_ONLY_PLAIN = re.compile(r"[-+.eE0-9]*")
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 
 Blame = Callable[[int, str], InputError]  # the error for a cell, by its index in the column
@@ -41,6 +43,9 @@ def decimal_marks(columns: Sequence[Sequence[Any]]) -> set[str]:
 
 def numbers(cells: Sequence[Any], decimal: str | None, blame: Blame) -> Floats:
     """The values, NaN where a cell is empty. `decimal` is the file's mark, if that is known."""
+    if decimal == "." and _ONLY_PLAIN.fullmatch("".join(map(str, cells))):
+        with suppress(ValueError):  # most columns need none of the care below
+            return np.array([cell if cell != "" else math.nan for cell in cells], dtype=float)
     values = np.empty(len(cells))
     for index, cell in enumerate(cells):
         if type(cell) in (int, float):

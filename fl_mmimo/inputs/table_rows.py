@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import deque
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ _STATISTIC = re.compile(
     r"min(imum)?|max(imum)?|st(an)?d(ard)?(dev(iation)?)?|stdev|sd|count|variance"
 )
 _CLOSING_ROWS = 12
+_SPACE = re.compile("[\xa0\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
 
 
 def collect(
@@ -37,8 +40,9 @@ def collect(
     width = max(at for at, title in enumerate(table.header) if title.strip()) + 1
     closing: deque[Row] = deque(maxlen=_CLOSING_ROWS)
     headers: list[int] = []
+    places = [(cells[name].append, column.place) for name, column in columns.items()]
     for number, row in table.rows:
-        if not any(str(cell).strip() for cell in row):
+        if not "".join(row if table.delimiter else map(str, row)).strip():
             continue
         if row == table.header:
             headers.append(number)
@@ -47,8 +51,9 @@ def collect(
             _check_width(path, number, row, width, table.delimiter)
         row_numbers.append(number)
         closing.append((number, row))
-        for name, column in columns.items():
-            cells[name].append(row[column.place] if column.place < len(row) else "")
+        padded = row if len(row) >= width else [*row, *[""] * width]
+        for append, place in places:
+            append(padded[place])
     if headers:
         warn("ignored-rows", f"{path}: leaving out rows that repeat the header: {some(headers)}.")
     if summaries := _summaries(list(closing), columns, cells, table):
@@ -98,6 +103,12 @@ def _summaries(
     return found[: len(found) if paired else certain][::-1]
 
 
+@lru_cache(maxsize=100_000)
+def tidy_name(name: str) -> str:
+    """A name without what can't be seen: the kind of a space, or how an accent is coded."""
+    return _SPACE.sub(" ", _INVISIBLE.sub("", unicodedata.normalize("NFC", name))).strip()
+
+
 def identify(
     path: Path, cells: Mapping[str, list[Any]], rounds: Ints | None, blame: Blame
 ) -> tuple[tuple[str, ...], Ints]:
@@ -106,7 +117,7 @@ def identify(
     index_of: dict[str, int] = {}
     client = np.empty(count, dtype=np.int64)
     for row, cell in enumerate(cells.get("client", range(count))):
-        if not (name := unicodedata.normalize("NFC", str(cell).strip())):
+        if not (name := tidy_name(str(cell))):
             raise blame(row, "the name is empty. Name the client")
         client[row] = index_of.setdefault(name, len(index_of))
     alike: dict[str, list[str]] = {}

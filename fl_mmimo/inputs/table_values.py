@@ -1,7 +1,8 @@
 """From a table's cells to checked numbers, and from those to its clients' channels and devices."""
 
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import lru_cache, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +17,15 @@ from fl_mmimo.inputs.columns import (
     DEVICE_COLUMNS,
     DEVICE_NAMES,
     TENTATIVE_COLUMNS,
+    TEXT_COLUMNS,
     Column,
 )
 from fl_mmimo.inputs.plausibility import ChannelValues
-from fl_mmimo.physics.problem import Floats, Ints
+from fl_mmimo.physics.problem import Floats, Ints, Mask
 
 Blame = Callable[[str, int, str], InputError]  # by our name for the column, and the cell's index
+
+_MAY_LACK_A_SIGNAL = ("gain_db", "path_loss_db", "gain_linear", "rsrp_dbm")
 
 
 class Rows(NamedTuple):
@@ -33,6 +37,11 @@ class Rows(NamedTuple):
     numbers: list[int]  # of the rows in the file
     cells: Mapping[str, list[Any]]
     own: Collection[str]  # the columns of its layout, which don't describe clients
+
+    def only(self, kept: Mask) -> "Rows":
+        """These rows alone."""
+        cells = {name: list(compress(own, kept)) for name, own in self.cells.items()}
+        return self._replace(numbers=list(compress(self.numbers, kept)), cells=cells)
 
     def blame(self, name: str, index: int, problem: str) -> InputError:
         """The error for a cell, by our name for its column and its index in that."""
@@ -84,16 +93,12 @@ def table_of(
     return client_table.make(rows.path, names, client, rounds, channel, devices)
 
 
+@lru_cache(maxsize=4096, typed=True)
 def _blanked(cell: Any) -> Any:
     """A cell with NaN as empty, which MATLAB and pandas write for a figure that is missing."""
-    text = table_numbers.clean(cell)
-    return (
-        ""
-        if text.lower() in plausibility.NO_SIGNAL_TEXTS
-        else text[:-1]
-        if text.endswith("%")
-        else cell
-    )
+    if (text := table_numbers.clean(cell)).lower() in plausibility.NO_SIGNAL_TEXTS:
+        return ""
+    return text[:-1] if text.endswith("%") else cell
 
 
 def _channel(rows: Rows, values: Mapping[str, Floats]) -> ChannelValues:
@@ -161,7 +166,7 @@ def _numbers(
     own: Collection[str] = (),
 ) -> dict[str, Floats]:
     """The values of these columns, which together show the file's decimal mark."""
-    numeric = {name: column for name, column in cells.items() if name != "client"}
+    numeric = {name: column for name, column in cells.items() if name not in TEXT_COLUMNS}
     marks = table_numbers.decimal_marks(list(numeric.values()))
     if not marks and delimiter == ",":
         marks = {"."}
@@ -176,20 +181,22 @@ def _numbers(
         if name.endswith(
             ("_db", "_dbm")
         ):  # never in the thousands, so either mark is a decimal one
-            column, decimal = [_in_decibels(name, cell) for cell in column], "."
+            column, decimal = list(map(_in_decibels, column)), "."
         found = values[name] = table_numbers.numbers(column, decimal, partial(blame, name))
-        for index in np.flatnonzero(np.isnan(found))[: name not in optional]:
+        for index in np.flatnonzero(np.isnan(found))[
+            : name not in (*optional, *_MAY_LACK_A_SIGNAL)
+        ]:
             if name not in DEVICE_COLUMNS or name in own:
                 raise blame(name, index, "the cell is empty. Fill it or remove the row")
             warn("assumed", str(blame(name, index, "empty cells take the scenario's value")))
     return values
 
 
-def _in_decibels(name: str, cell: Any) -> Any:
+def _in_decibels(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     text = table_numbers.clean(cell).lower()
-    silent = text in plausibility.NO_SIGNAL_TEXTS and name == "rsrp_dbm"
+    silent = text in plausibility.NO_SIGNAL_TEXTS
     return -np.inf if silent or text in ("inf", "-inf") else cell.replace(",", ".")
 
 

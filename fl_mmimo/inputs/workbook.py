@@ -62,8 +62,11 @@ def _opened(data: bytes, path: Path) -> Any:
     import openpyxl  # slow to load
 
     try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        unpacked = sum(part.file_size for part in archive.infolist())
         if unpacked <= min(max(_MOST_SHRINKING * len(data), _SMALL_BYTES), MAX_UNPACKED_BYTES):
+            if b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+                raise ValueError("it is Strict Open XML, and not an ordinary Excel workbook")
             return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise _damaged(path, error) from None
@@ -117,4 +120,6 @@ def _rows(sheet: Any, path: Path) -> Iterator[tuple[int, list[Any]]]:
 
 
 def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} isn't a readable xlsx workbook ({error}). Save it again, or as CSV.")
+    return InputError(
+        f"{path} isn't a readable xlsx workbook ({error}). Save it as an ordinary .xlsx, or as CSV."
+    )

@@ -193,16 +193,19 @@ class Round:
                 "`for turn in this:` first."
             )
         self._collect()
-        self._updates, engine = [], self._engine
+        engine = self._engine
         with engine.state.noting():
             try:
                 self._updates = self._received()
-            except Exception:
-                engine.abort()
+                engine.aggregated(used=True)
+                if not engine.options.charge_evaluation:  # nothing more can be spent in this round
+                    engine.record()
+            except BaseException as error:
+                self._is_over = True
+                if isinstance(error, Exception):
+                    engine.abort()
+                engine.abandon()
                 raise
-            engine.aggregated(used=True)
-            if not engine.options.charge_evaluation:  # nothing more can be spent in this round
-                engine.record()
         return self._updates
 
     def _received(self) -> list[Update]:

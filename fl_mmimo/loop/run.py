@@ -18,13 +18,13 @@ from fl_mmimo.engine.engine import Engine
 from fl_mmimo.engine.options import options_from, with_run_arguments
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.reading import TableSource
+from fl_mmimo.loop import closing, saving
 from fl_mmimo.loop.round import Evaluation, Round, checked_clients, evaluated
 from fl_mmimo.loop.turn import NewMeter
 from fl_mmimo.loop.weights import Models, OwnModels, Weights
 from fl_mmimo.meter.metering import Meter
-from fl_mmimo.records import folder
+from fl_mmimo.records.checkpoint import Checkpoint
 from fl_mmimo.records.ledger import Ledger
-from fl_mmimo.report.tables import plot_run
 from fl_mmimo.rounds.replies import Advice, Answer
 from fl_mmimo.selection.schedulers import uniform
 from fl_mmimo.selection.view import Policy
@@ -101,13 +101,11 @@ class Run:
             raise InputError("resume goes on in a run's folder. Give out=, and no overwrite.")
         options = options_from(arguments, about={"num_clients": len(self._pool)})
         self._latest: Round | None = None  # which is falsy if its cohort is empty
-        self._is_closed, self._saved = False, None
-        self._engine = Engine(options, ADVICE)
+        self._is_closed, self._engine = False, Engine(options, ADVICE)
+        self._saved: Checkpoint | None = None
         self._engine.state.population.check_count(len(self._pool))
-        if resume and options.out and (options.out / folder.SETTINGS).exists():
+        if resume:
             self._engine, self._saved = resuming.resumed(options, ADVICE)
-        elif resume and options.out:
-            folder.refuse_if_used(options.out)
 
     def __repr__(self) -> str:
         ledger = self._engine.ledger
@@ -123,9 +121,10 @@ class Run:
 
     @property
     def rounds(self) -> int:
-        """The number of rounds in the ledger, with those from before a resume."""
-        rows = self.ledger.rounds
-        return int(rows[-1]["round"]) if rows else 0
+        """The number of rounds that are over. A resumed run counts on from its last `save`."""
+        rows, state = self.ledger.rounds, self._engine.state
+        last = int(rows[-1]["round"]) if rows else 0
+        return last if last <= state.round or self.stopped else state.round
 
     @property
     def stopped(self) -> bool:
@@ -180,7 +179,7 @@ class Run:
             if models is None:
                 _note_models_by_client(model, self._pool)
             sent_to = Models(weights, models)
-            try:
+            with engine.abandoning_on_error():
                 engine.begin(engine.state.round + 1, self._pool, {}, weights.download)
                 if isinstance(cohort, int):
                     cohort = self._choose(cohort, sent_to, probe)
@@ -190,9 +189,6 @@ class Run:
                         for k in cohort
                     }
                 )
-            except BaseException:
-                engine.abandon()
-                raise
         in_order = {k: (sent_to[k], sent[k]) for k in cohort if k in sent}
         self._latest = Round(engine, in_order, self._new_meter)
         return self._latest
@@ -201,16 +197,17 @@ class Run:
         """End the latest round, and store a checkpoint from which `resume=True` goes on.
 
         Args:
-            model: All that your loop needs to go on, in any form that `round` takes: the
-                aggregated weights, or a dictionary of those and the server's optimiser state.
+            model: All that your loop needs to go on: what `round` takes, optimisers or their
+                `state_dict`, text, numbers and None, in any nest of lists and dictionaries.
 
         Raises:
-            InputError: If the run has no folder, no round yet, or a round with turns left.
+            InputError: If it holds anything else, or the run has no folder, no round yet, or a
+                round with turns left.
         """
         self._between_rounds("save")
         if not (self._engine.options.out and self.rounds):
             raise InputError("save needs a run folder and a finished round. Give the run out=.")
-        resuming.save(self._engine, _by_name(Weights(model).arrays))
+        resuming.save(self._engine, *saving.packed(model))
 
     def restore(self, model: Any) -> Any:
         """Get back what `save` stored, after `Run(..., resume=True)`.
@@ -219,23 +216,16 @@ class Run:
             model: The same kind of thing as was saved, as it is at the start of training.
 
         Returns:
-            A copy of `model` with the saved values, or with its own if nothing was saved.
+            What was saved, or else a copy of `model`. Arrays take the kind and the device of those
+            in `model`, and a module or an optimiser comes as its `state_dict`.
 
         Raises:
             InputError: If the checkpoint holds other arrays than `model`.
         """
-        weights = Weights(model)
-        if self._saved is None:
-            return weights.copied()
-        own, saved = _by_name(weights.arrays), self._saved
-        for name in (*own, *saved):
-            if name not in own or name not in saved or own[name].shape != saved[name].shape:
-                raise InputError(
-                    f"The checkpoint and this model differ in the array {name!r}. Give restore "
-                    "the same kind of model as save got."
-                )
-        self._saved = None
-        return weights.copied(dict(zip(weights.arrays, map(saved.__getitem__, own), strict=True)))
+        saved = self._saved
+        arrays, layout = (saved.model, saved.layout) if saved else saving.packed(model)
+        restored, self._saved = saving.unpacked(arrays, layout, model), None
+        return restored
 
     def close(self) -> None:
         """End the run, and write its status and its plot. Leaving `with Run(...)` does this too."""
@@ -259,9 +249,8 @@ class Run:
             raise
         finally:
             with engine.state.noting():
-                engine.close(None if engine.reason_to_stop() else error)
-                with suppress(*((FlMmimoError,) if error else ())):  # a full disk comes second
-                    plot_run(engine.ledger)
+                has_ended = engine.reason_to_stop()
+            closing.close(engine, None if has_ended else error)
 
     def _between_rounds(self, call: str) -> None:
         if self._is_closed:
@@ -315,7 +304,3 @@ def _note_models_by_client(model: Any, pool: range) -> None:
 def _meters(counts: bool, times: bool) -> NewMeter:
     """What starts the meter of each turn, if the run needs a count or the CPU time."""
     return lambda: Meter(counts) if counts or times else None
-
-
-def _by_name(arrays: Mapping[tuple[str, str], Any]) -> dict[str, Any]:
-    return {"/".join(filter(None, place)): array for place, array in arrays.items()}

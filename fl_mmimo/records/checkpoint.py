@@ -28,14 +28,14 @@ class Checkpoint(NamedTuple):
     history: History
     policy_state: dict[str, Any]
     model: Model
-    log_bytes: Mapping[str, int]  # the size of each log then
+    layout: Any = None  # how a loop's own state is made of those arrays
     frozen: frozenset[str] = frozenset()  # the arrays that the latest training left unchanged
     updates: Updates | None = None  # of that round, if the policy reads them
     mean_update: Mapping[str, NDArray[Any]] = {}
 
     def content(self) -> bytes:
         """The bytes of checkpoint.npz."""
-        notes = {key: getattr(self, key) for key in ("round", "log_bytes")}
+        notes = {key: getattr(self, key) for key in ("round", "layout")}
         notes["policy_state"] = plain_data.to_json(self.policy_state)
         notes["frozen"] = sorted(self.frozen)
         notes["lasting"] = self.history.lasting
@@ -66,13 +66,14 @@ def read(out: Path) -> Checkpoint:
             recent = [Precedent(*each) for each in notes.get("recent", ())]
             lasting = map(_with_numbers_as_keys, notes.get("lasting", ()))
             history = History.of(known["spent_j"].size, known, recent, lasting)
-            sizes = {name: notes["log_bytes"][name] for name in folder.LOGS}
             frozen = frozenset(notes.get("frozen", ()))
             updates = Updates.from_dict(notes["updates"]) if notes.get("updates") else None
             keys = enumerate(notes.get("mean_update_keys", ()))
             seen = updates, {key: arrays[f"mean_update_{at}"] for at, key in keys}
             state = plain_data.from_json(notes["policy_state"])
-            return Checkpoint(notes["round"], history, state, model, sizes, frozen, *seen)
+            return Checkpoint(
+                notes["round"], history, state, model, notes.get("layout"), frozen, *seen
+            )
     except (zipfile.BadZipFile, EOFError):
         raise InputError(
             f"{path} is damaged. Restore it from a copy, or start a new run."
@@ -82,13 +83,3 @@ def read(out: Path) -> Checkpoint:
 def _with_numbers_as_keys(stored: Mapping[str, Mapping[str, float]]) -> Memories:
     """The lasting costs' memories, with the clients' numbers that JSON has turned into text."""
     return {name: {int(c): each for c, each in own.items()} for name, own in stored.items()}
-
-
-def rewind_logs(out: Path, checkpoint: Checkpoint) -> None:
-    """Cut off what was written after the checkpoint."""
-    for name in folder.LOGS:  # cutting a log that was saved anew would lose rows
-        with folder.reading(out / name), latest(out / name).open("rb") as log:
-            log.seek(checkpoint.log_bytes[name] - 1)
-            if log.read(1) != b"\n":
-                raise InputError(f"{out / name} has changed since the run wrote it. Restore it.")
-    folder.truncate(out, checkpoint.log_bytes)

@@ -7,8 +7,11 @@ crash therefore leaves at most a torn tail, which readers skip.
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +32,14 @@ SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
 )
 PLOT, PAGE, CHECKPOINT = "accuracy_vs_energy.png", "report.html", "checkpoint.npz"
 LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
-OF_A_RUN = (SETTINGS, *LOGS, PLOT, CHECKPOINT)
+OF_A_RUN = (CHECKPOINT, PLOT, *LOGS[::-1], SETTINGS)  # in the order in which they are deleted
+# How our files begin, in letters alone: a spreadsheet may have saved them in its own way.
+_BEGINNINGS = {
+    SETTINGS: b"format",
+    ROUNDS: b"rounddesignmethodenergyj",
+    CLIENTS: b"rounddesignmethodphase",
+    ALLOCATIONS: b"rounddesign",
+}
 
 _TEXT_COLUMNS = (
     *("design", "method", "phase", "name", "outcome"),
@@ -65,51 +75,86 @@ def csv_bytes(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def write_table(path: Path, rows: Sequence[Row]) -> None:
-    """A CSV file of rows that share their keys."""
-    replace_file(path, csv_bytes([list(rows[0]), *(row.values() for row in rows)]))
+def write_table(path: Path, rows: Sequence[Row], columns: Sequence[str] = ()) -> None:
+    """A CSV file of rows that share their keys. Without a row, it needs its `columns`."""
+
+    def parts() -> Iterator[bytes]:
+        yield csv_bytes([columns or rows[0]])
+        for at in range(0, len(rows), 1000):
+            yield csv_bytes(row.values() for row in rows[at : at + 1000])
+
+    replace_file(path, parts())
 
 
-def upgraded(folder: Path, name: str) -> Path:
-    """Where a file in the current format waits to replace an older one."""
-    return folder / f".{name}.upgraded"
+def has_rounds(folder: Path) -> bool:
+    """Whether rounds.csv has more than its titles."""
+    if not (path := latest(folder / ROUNDS)).is_file():
+        return False
+    with reading(path), path.open("rb") as file:
+        return bool(file.readline() and file.readline())
 
 
-def refuse_if_used(folder: Path) -> None:
-    """Refuse a folder that holds a run already."""
+def refuse_if_used(folder: Path, overwrite: bool = False) -> None:
+    """Refuse a folder that has other files by our names, or a run that isn't to be replaced."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the run.")
-    if used := [name for name in OF_A_RUN if (folder / name).exists()]:
+    for name in (name for name in OF_A_RUN if (folder / name).exists()):
+        if not _is_ours(folder / name):
+            raise InputError(
+                f"{folder / name} isn't a file that fl-mmimo wrote, but a run would replace it. "
+                "Choose another folder, or rename the file."
+            )
+    if not overwrite and ((folder / SETTINGS).exists() or has_rounds(folder)):
         raise InputError(
-            f"{folder} already holds a run ({used[0]}). Choose another folder, or ask to "
-            "overwrite it: --overwrite, or overwrite=True in Python."
+            f"{folder} already holds a run. Choose another folder, or ask to overwrite it: "
+            "--overwrite, or overwrite=True in Python."
         )
 
 
+def _is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    if path.name in _BEGINNINGS:
+        with reading(path), path.open("rb") as file:
+            start = file.read(400)
+        return not start or re.sub(rb"[^a-z]", b"", start).startswith(_BEGINNINGS[path.name])
+    if path.name == CHECKPOINT:
+        with reading(path), path.open("rb") as file:
+            return b"notes.npy" in file.read(100)  # the first entry of its archive
+    return path.with_name(SETTINGS).exists()
+
+
 def create(folder: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
-    """Start a run. Files that aren't ours are left alone."""
-    if not overwrite:
-        refuse_if_used(folder)
+    """Start a run. Until its run.json has been written, the folder counts as unused."""
+    refuse_if_used(folder, overwrite)
     with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in (*OF_A_RUN, PAGE) if overwrite else ():
-            (folder / name).unlink(missing_ok=True)
-            upgraded(folder, name).unlink(missing_ok=True)
+        for name in (PAGE, *OF_A_RUN) if (folder / SETTINGS).exists() else OF_A_RUN:
             stand_in(folder / name).unlink(missing_ok=True)
-        (folder / ALLOCATIONS).touch(exist_ok=False)  # of two runs racing here, one fails
-    replace_file(folder / ROUNDS, csv_bytes([ROUND_COLUMNS]))
-    replace_file(folder / CLIENTS, csv_bytes([CLIENT_COLUMNS]))
+            (folder / name).unlink(missing_ok=True)
+        (folder / ALLOCATIONS).touch()
+    write_table(folder / ROUNDS, [], ROUND_COLUMNS)
+    write_table(folder / CLIENTS, [], CLIENT_COLUMNS)
     write_settings(folder, settings)
 
 
 def write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
     """Replace run.json."""
-    replace_file(folder / SETTINGS, settings_bytes(settings))
+    replace_file(folder / SETTINGS, (json.dumps(settings, indent=2) + "\n").encode())
 
 
-def settings_bytes(settings: Mapping[str, Any]) -> bytes:
-    """The content of run.json."""
-    return (json.dumps(settings, indent=2) + "\n").encode()
+def rewrite(folder: Path, rounds: Sequence[Row], clients: Sequence[Row]) -> None:
+    """Leave just these first rounds in the logs, in the current format.
+
+    rounds.csv goes first, and readers take old and new columns alike. So the folder opens wherever
+    this is cut off.
+    """
+    write_table(folder / ROUNDS, rounds, ROUND_COLUMNS)
+    write_table(folder / CLIENTS, clients, CLIENT_COLUMNS)
+    with changing(folder / ALLOCATIONS, "r+b") as log:
+        kept = islice(filter(bytes.strip, iter(log.readline, b"")), len(rounds))
+        if sum(line.endswith(b"\n") for line in kept) < len(rounds):
+            raise InputError(f"{folder / ALLOCATIONS} lacks rounds. Restore it from a copy.")
+        log.truncate(log.tell())
 
 
 def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: list[Row]) -> None:
@@ -126,7 +171,9 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
                 sizes[name] = log.tell()
                 log.write(contents[name])
     except BaseException:  # a full disk or Ctrl-C leaves no part of a round behind
-        truncate(folder, sizes)
+        for name in reversed(sizes):
+            with changing(folder / name, "r+b") as log:
+                log.truncate(sizes[name])
         raise
 
 
@@ -146,14 +193,6 @@ def catch_up_all(folder: Path) -> None:
     """Write the files that another program has held open, if it has closed them."""
     for name in OF_A_RUN:
         catch_up(folder / name)
-
-
-def truncate(folder: Path, sizes: Mapping[str, int]) -> None:
-    """Cut these logs back to their sizes after an earlier round."""
-    for name in LOGS:
-        if name in sizes:
-            with changing(folder / name, "r+b") as log:
-                log.truncate(sizes[name])
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
@@ -178,24 +217,36 @@ def read_settings(folder: Path) -> dict[str, Any]:
 def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
     """The complete rows of one of our CSV files."""
     with reading(path):
-        data = latest(path).read_bytes()
-        if not data.startswith((b"\xff\xfe", b"\xfe\xff")):  # a tear may split a character
-            whole, newline, tail = data.rpartition(b"\n")
-            data = whole + newline + tail.decode(errors="ignore").encode()
-        text = text_file.decode(data, path)
-        reader = csv.DictReader(io.StringIO(text))
-        absent = [name for name in columns if name not in (reader.fieldnames or ())]
-        if missing := [name for name in absent if name not in ADDED_COLUMNS]:
+        lines = csv.reader(_whole_lines(path))
+        titles = next(lines, [])
+        if missing := [name for name in columns if name not in (*titles, *ADDED_COLUMNS)]:
             raise InputError(f"{path} lacks the column {missing[0]}. Restore the original file.")
-        rows = list(reader)
-        # Without its line end, the last number of a row may have lost digits.
-        if rows and (not text.endswith("\n") or None in rows[-1].values()):
-            rows.pop()
-        return [
-            {key: ADDED_COLUMNS[key] if key in absent else _cell(key, row[key]) for key in columns}
-            for row in rows
-            if any(row.values())
+        template = {name: ADDED_COLUMNS.get(name) for name in columns}
+        # Rows share the values that repeat, as they do in a run's own memory.
+        readers = [
+            (name, titles.index(name), lru_cache(4096)(partial(_cell, name)))
+            for name in columns
+            if name in titles
         ]
+        return [
+            template | {name: read(row[at]) for name, at, read in readers}
+            for row in lines
+            if any(row) and len(row) >= len(titles)
+        ]
+
+
+def _whole_lines(path: Path) -> Iterator[str]:
+    """A file's lines, less a last one without its end, whose last number may have lost digits."""
+    with latest(path).open("rb") as file:
+        is_ascii = all(line.isascii() and b"\0" not in line for line in file)
+        file.seek(0)
+        if is_ascii:  # read whole, a long run's text would take more memory than its rows
+            yield from (line.decode() for line in file if line.endswith(b"\n"))
+            return
+        data = file.read()
+    if not data.startswith((b"\xff\xfe", b"\xfe\xff")):  # a tear may split a character
+        data = data[: data.rfind(b"\n") + 1] or data
+    yield from (line[0] for line in re.finditer(".*\n", text_file.decode(data, path)))
 
 
 def _cell(column: str, text: str) -> Any:
@@ -203,4 +254,4 @@ def _cell(column: str, text: str) -> Any:
         return text.removeprefix("'")
     if text == "":
         return None
-    return int(text) if column in _WHOLE_COLUMNS else float(text)
+    return int(text) if column in _WHOLE_COLUMNS or text.isdecimal() else float(text)

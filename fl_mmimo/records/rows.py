@@ -46,6 +46,11 @@ class Status(StrEnum):
     BATTERIES = "batteries"
 
     @property
+    def has_ended(self) -> bool:
+        """Whether the run came to its end in order."""
+        return self not in (Status.UNFINISHED, Status.FAILED, Status.INTERRUPTED)
+
+    @property
     def sentence(self) -> str:
         """The status in words."""
         return {

@@ -6,7 +6,7 @@ file's place at the first write after it has been closed.
 
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -46,13 +46,14 @@ def catch_up(path: Path) -> Path:
     return pending
 
 
-def replace_file(path: Path, content: bytes) -> None:
+def replace_file(path: Path, content: bytes | Iterable[bytes]) -> None:
     """Write a whole file, so that a reader finds the old one or the new one."""
     draft = _draft_of(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                file.writelines([content] if isinstance(content, bytes) else content)
             try:
                 draft.replace(catch_up(path))
             except PermissionError:

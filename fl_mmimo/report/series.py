@@ -8,6 +8,7 @@ import numpy as np
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.physics.problem import Floats
 from fl_mmimo.records.ledger import Ledger, metric_of
 from fl_mmimo.records.metric import held_accuracies
@@ -75,7 +76,7 @@ def positions_m(ledger: Ledger) -> Floats:
     found = np.full((count, 2), np.nan)
     if not settings.get("client_table"):
         cell = Scenario(**{key: settings["scenario"][key] for key in ("side_m", "min_distance_m")})
-        found[:] = Channel(cell, settings["seed"], count).positions_m
+        found[:] = Channel(cell, Lots(settings["seed"]), count).positions_m
     for row in reversed(ledger.clients):
         if row["x_m"] is not None and row["client"] < count:
             found[row["client"]] = row["x_m"], row["y_m"]

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from rich import box
@@ -47,6 +47,11 @@ def progress(total: int, what: str) -> Iterator[Callable[[int, str], None]]:
     with Progress(*columns, status, console=console, redirect_stdout=False) as bar:
         task = bar.add_task("", total=total, status="")
         yield lambda done, text: bar.update(task, completed=done, status=printable(text))
+
+
+def waiting(what: str) -> AbstractContextManager[Any]:
+    """Show a spinner during a step of unknown length."""
+    return Console(stderr=True).status(Text(printable(what)))
 
 
 def run_command(command: Callable[[], Any]) -> None:

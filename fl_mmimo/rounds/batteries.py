@@ -18,6 +18,8 @@ from fl_mmimo.rounds.lone_turns import LoneTurns
 from fl_mmimo.rounds.turns import Exchange, Outcome
 from fl_mmimo.rounds.workload import Load, Workload
 
+ENOUGH_ABLE = 8
+
 
 def gone_flat(now: Situation, rules: Rules, training: Sequence[Exchange]) -> Mask:
     """The clients that couldn't pay for the lightest recent turn, even with the cell to themselves.
@@ -32,17 +34,23 @@ def gone_flat(now: Situation, rules: Rules, training: Sequence[Exchange]) -> Mas
     own, battery_j = workload.alone, now.battery_j
     able = now.alive & np.isfinite(own.energy_j)  # being too slow isn't the battery's fault
     # For one client a design and its stand-in are the same.
-    at_risk = np.flatnonzero(able & (battery_j < _ceiling_j(own))).tolist()
-    judges = dict.fromkeys(at_risk, Scheme(now.design.stand_in.name, rules.lead.quick_method))
+    at_risk = np.flatnonzero(able & (battery_j < _ceiling_j(own)))
+    at_risk = at_risk[np.argsort(battery_j[at_risk] / own.device_j[at_risk], kind="stable")]
+    quick = Scheme(now.design.stand_in.name, rules.lead.quick_method)
+    judges = dict.fromkeys(at_risk.tolist(), quick)
     if rules.lead.is_own:  # it may cost anything and be slow, so it judges where there is a sign
         for exchange in training:
             short = [t.client for t in exchange.turns if t.outcome is Outcome.BATTERY]
             short += [c for c, paid_j in exchange.device_j.items() if paid_j > battery_j[c]]
             judges |= {client: rules.lead for client in short if able[client]}
+    # The poorest come first, so after a few that can pay, the rest can too. One that was asked in
+    # this round is always judged.
+    asked, able_ones = {turn.client for each in training for turn in each.turns}, 0
     for client, scheme in judges.items():
-        alone = replace(rules, schemes=(scheme,))
-        with naming_clients([client]):
-            flat[client] |= _too_dear(workload, client, alone, now)
+        if able_ones < ENOUGH_ABLE or client in asked:
+            with naming_clients([client]):
+                flat[client] |= _too_dear(workload, client, replace(rules, schemes=(scheme,)), now)
+            able_ones += not flat[client]
     return flat
 
 

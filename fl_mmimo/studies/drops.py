@@ -15,7 +15,7 @@ from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.cores import usable_cores
 from fl_mmimo.common.errors import FlMmimoError
 from fl_mmimo.common.notes import collecting
-from fl_mmimo.common.streams import Stream, generator
+from fl_mmimo.common.streams import Lots, Stream, generator
 from fl_mmimo.physics.problem import Problem
 from fl_mmimo.report.terminal import progress
 
@@ -28,7 +28,7 @@ def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
     own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
     count = scenario.clients_per_round
     gain_db = floored(
-        Channel(scenario, own_seed, count).gain_db(), scenario.lowest_gain_db
+        Channel(scenario, Lots(own_seed), count).gain_db(), scenario.lowest_gain_db
     ).tolist()
     return scenario.problem(gain_db, seed=own_seed)
 

@@ -50,10 +50,11 @@ class Checkpointed(EnergyAware):
 
     def resume(self) -> ArrayRecord | None:
         """Take up the run in `out`. Returns its model, or None if no round had finished."""
-        self._engine, model = resuming.resumed(self._engine.options, self._engine.advice)
+        self._engine, saved = resuming.resumed(self._engine.options, self._engine.advice)
         self._done_before = self._engine.state.round
-        if model is None:
+        if saved is None:
             return None
+        model = saved.model
         if momentum := [model.pop(key) for key in list(model) if key.startswith(_MOMENTUM)]:
             self._strategy.momentum_vector = momentum
         return ArrayRecord({key: Array(values) for key, values in model.items()})

@@ -202,7 +202,11 @@ class LegacyEnergyAware(Wrapper, Strategy):
             self._redraw.start()
 
     def _draw_if_wanted(self) -> None:
-        if (out := self._engine.options.out) and out.is_dir():
+        if (
+            (out := self._engine.options.out)
+            and out.is_dir()
+            and self._engine.state.recorder.is_writing
+        ):
             try:
                 plot_run(self.ledger)
             except FlMmimoError as error:

@@ -11,10 +11,10 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from fl_mmimo.common.errors import FlMmimoError, InputError
+from fl_mmimo.common.errors import InputError
 from fl_mmimo.engine.options import with_run_arguments
+from fl_mmimo.loop import closing
 from fl_mmimo.records.rows import Status
-from fl_mmimo.report.tables import plot_run
 from fl_mmimo.rounds.turns import USED
 from fl_mmimo_flower import contents
 from fl_mmimo_flower.contents import IncomingMessage, OutgoingMessage
@@ -77,12 +77,9 @@ class EnergyAware(Wrapper, Strategy):
                 result = strategy.start(*call.args, **call.kwargs)
             engine.end()
         except BaseException as error:
-            engine.close(KeyboardInterrupt() if isinstance(error, Stopped) else error)
-            with suppress(FlMmimoError):  # a full disk must not hide the cause
-                plot_run(engine.ledger)
+            closing.close(engine, KeyboardInterrupt() if isinstance(error, Stopped) else error)
             raise
-        engine.close()
-        plot_run(engine.ledger)
+        closing.close(engine)
         return result
 
     @noting

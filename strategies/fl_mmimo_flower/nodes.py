@@ -1,13 +1,13 @@
 """Lasting client numbers for Flower's node ids, which are random and change at each restart."""
 
 import time
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.common.notes import some, warn
 from fl_mmimo.inputs.client_table import ClientTable, has_partition_ids
+from fl_mmimo.inputs.table_rows import tidy_name
 from fl_mmimo_flower import releases
 from fl_mmimo_flower.meter_report import Report
 from fl_mmimo_flower.remedies import WITH_MODS
@@ -157,7 +157,7 @@ class Nodes:
     def _number_for(self, report: Report) -> int:
         wanted, table = report.partition, self._table
         if table and report.name:
-            if (name := unicodedata.normalize("NFC", report.name.strip())) in table.names:
+            if (name := tidy_name(report.name)) in table.names:
                 wanted = table.names.index(name)
             elif wanted is None or not has_partition_ids(table):
                 raise InputError(

@@ -203,3 +203,12 @@ def test_sb_finds_the_swap_that_pays_on_tiny_payloads_with_uneven_work():
 @pytest.mark.parametrize("seed", [900346, 900152])
 def test_sb_searches_on_where_little_seems_to_depend_on_the_orders(seed):
     assert excess(random_round(seed, 12, all_keys=seed % 4 > 1)) < 1e-3
+
+
+@pytest.mark.parametrize("design", ["sync", "async"])
+@pytest.mark.parametrize("seed", [0, 4, 9, 57, 63])  # each of these once jammed
+def test_rounds_of_thousands_are_proved_in_few_steps(seed, design):
+    problem = random_round(seed, 5000, all_keys=True, real_link=seed % 4 > 1, large=True)
+    found = allocate(problem, design)
+    assert found.energy_j == pytest.approx(found.lower_bound_j, rel=1e-5)
+    assert found.iterations < 200

@@ -13,12 +13,13 @@ from fl_mmimo import (
     umi_path_loss_db,
 )
 from fl_mmimo.cell.channel import Channel
+from fl_mmimo.common.streams import Lots
 
 MANY = 20_000
 
 
 def at_round(scenario, round_, count=MANY, seed=3):
-    channel = Channel(scenario, seed, count)
+    channel = Channel(scenario, Lots(seed), count)
     channel.advance(round_)
     return channel
 

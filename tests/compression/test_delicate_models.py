@@ -132,7 +132,7 @@ def test_an_exact_that_would_do_nothing_is_refused():
 
 @pytest.mark.notes("distortion")
 def test_an_array_that_fares_far_worse_than_the_others_is_named():
-    uneven = (WEIGHTS * np.where(np.arange(100) < 5, 60, 1)).astype("f4")
+    uneven = (WEIGHTS * np.where(np.arange(100) < 15, 40, 1)).astype("f4")
     assert noted(journey("run", [WEIGHTS, uneven, -WEIGHTS[:9]])[3], "the array '1' far more")
     assert not noted(journey("run", [WEIGHTS, -WEIGHTS[:1]], compression=1)[3], "far more")
 

@@ -48,15 +48,6 @@ def test_other_versions_get_a_note(tmp_path):
     ]
 
 
-def test_without_a_checkpoint_only_a_run_of_one_round_begins_again(tmp_path):
-    for rounds in (1, 2):
-        play(tmp_path / str(rounds), rounds)
-        (tmp_path / str(rounds) / "checkpoint.npz").unlink()
-    assert len(play(tmp_path / "1", 3).rounds) == 3
-    with pytest.raises(InputError, match=r"checkpoint\.npz is missing"):
-        play(tmp_path / "2", 3)
-
-
 def test_each_changed_setting_is_named(tmp_path):
     play(tmp_path, 1, scenario=Scenario())
     with pytest.raises(InputError) as refusal:

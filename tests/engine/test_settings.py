@@ -56,7 +56,8 @@ def test_what_a_run_cant_use_gets_a_note(tmp_path):
     sizes = table(tmp_path, downlink_bits=[1e6], uplink_bits=[1e6])
     ledger = Run(1, clients=sizes, scenario=Scenario(downlink_bits=1e6)).ledger
     assert noted(ledger, "ignored") == [
-        "A training run measures its model, so the scenario's downlink_bits is ignored.",
+        "A training run measures its model, so the scenario's downlink_bits is ignored. Only 0 has "
+        "an effect: it leaves downloads out.",
         "A training run measures what is sent, so the table's downlink_bits is ignored.",
         "A training run measures what is sent, so the table's uplink_bits is ignored.",
     ]

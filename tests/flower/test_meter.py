@@ -139,6 +139,7 @@ def test_a_private_message_strategy_is_undisturbed(wrapped, first):
 @pytest.mark.notes("cpu-time", "no-metric", "summed-updates")
 @pytest.mark.parametrize("wrapped", [True, False])
 @pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.notes("float64")
 def test_secagg_with_clipping_is_undisturbed(wrapped, place):
     seen, models = [], []
     inner = legacy.FedAvg(

@@ -28,6 +28,7 @@ def one_too_many(client):
 
 
 @pytest.mark.notes("late", "summed-updates")
+@pytest.mark.notes("float64")
 def test_under_secagg_all_that_are_in_the_sum_are_charged_in_full(tmp_path):
     class Client(NumPyClient):
         def __init__(self, client):

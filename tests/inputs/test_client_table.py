@@ -89,7 +89,7 @@ def test_a_trace(read):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
-        ("client,gain_db\na,-100\nb,\n", "row 3, column 'gain_db': the cell is empty"),
+        ("client,distance_m\na,100\nb,\n", "row 3, column 'distance_m': the cell is empty"),
         ("Title\n\ngain_db\n100\n", "row 4, column 'gain_db': 100 must be negative"),
         ("Path Loss (dB)\n-100\n", r"row 2, column 'Path Loss \(dB\)'.*must be positive"),
         (
@@ -97,13 +97,13 @@ def test_a_trace(read):
             "row 4, column 'client': 'a' already stands in row 2",
         ),
         ("client,gain_db\n,-100\n", "row 2, column 'client'"),
-        ("client,gain_db\na,nan\n", "row 2.*isn't a number"),
+        ("client,gain_db\na,nan\n", "row 2.*no row has a signal"),
         ("client,gain_db\na,-100,5\n", "row 2, column 3"),
         ("client;distance_m\na;1.200\n", "row 2.*decimal or a thousands"),
         ("gain_db,samples\n-100,0.5\n", "row 2, column 'samples'"),
         ("round,client,gain_db,samples\n1,a,-99,5\n2,a,-99,6\n", "row 3, column 'samples'"),
         ("gain_db,path_loss_db\n-100,90\n", "both gain_db and path_loss_db"),
-        ("gain_db,Gain (dB)\n-100,-101\n", "both .* for gain_db"),
+        ("gain_db,Gain (dB)\n-100,-101\n", "twice, over other values"),
         ("Range\n0.1\n", "no column named"),
         ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
         ("gain_db\n", "no clients"),

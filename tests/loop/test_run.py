@@ -215,6 +215,7 @@ def test_central_accuracy_wins_over_federated_and_a_key_names_it():
 
 @pytest.mark.notes("ignored-order")
 @pytest.mark.parametrize("selection", ["joint", "power-of-choice", None])
+@pytest.mark.notes("finished")
 def test_a_resumed_loop_goes_on_exactly(tmp_path, selection):
     cell = Scenario(deadline_s="auto", availability=0.9, dropout=0.1, battery_j=1)
     options = {"scenario": cell, "selection": selection, "compression": "auto", "meter": False}

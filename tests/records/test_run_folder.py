@@ -66,7 +66,7 @@ def resumed(out):
 @pytest.mark.notes("older-release", "other-versions")
 def test_an_upgrade_that_is_cut_off_anywhere_loses_nothing(tmp_path, monkeypatch):
     wanted, before = resumed(shutil.copytree(STORED, tmp_path / "whole")), load_run(STORED)
-    for steps in range(8):  # four new files are written, and each then takes its place
+    for steps in range(3):  # three files are replaced, and then the run goes on
         out, left = shutil.copytree(STORED, tmp_path / str(steps)), iter(range(steps))
 
         def replace(source, target, left=left, rename=Path.replace):

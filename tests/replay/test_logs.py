@@ -94,7 +94,7 @@ def test_names_and_rounds_from_zero(tmp_path):
         (text().replace("2e+06", ""), "row 3, column 'uplink_bits': the cell is empty"),
         (text(f"{TITLES},accuracy", more=(",0.5", ",0.6", ",0.7")), "differs from"),
         (text(f"{TITLES},cycles", more=(",1e9",) * 3), "both"),
-        (text().replace("2,4,", "2,4e9,"), "at most 1,000,000"),
+        (text().replace("2,4,", "2,-4,"), "no client's number"),
         (TITLES, "log.csv"),
         ("1,2,3,4,5\n1,3,3,4,5", "no column named"),
     ],

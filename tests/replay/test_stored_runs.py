@@ -123,7 +123,10 @@ def test_what_cannot_be_replayed_is_refused(flags, said, tmp_path):
 
 def test_the_source_is_never_overwritten(tmp_path):
     source = trained(tmp_path)
-    assert "itself" in cli("replay", tmp_path, "--out", tmp_path, "--overwrite", fails=True).stderr
+    assert (
+        "would replace"
+        in cli("replay", tmp_path, "--out", tmp_path, "--overwrite", fails=True).stderr
+    )
     assert load_run(tmp_path).rounds == source.rounds
 
 

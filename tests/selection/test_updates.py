@@ -109,6 +109,7 @@ def test_too_many_updates_are_absent_with_a_note(monkeypatch):
 
 
 @pytest.mark.notes("unseen-updates")
+@pytest.mark.notes("float64")
 def test_replies_that_arent_the_model_are_absent_with_a_note(tmp_path):
     seen, ledger = play(tmp_path, 2, lambda client, model: {"sketch": np.ones(7)})
     assert seen == [None, None]

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from fl_mmimo.allocation.allocate import method_named
-from fl_mmimo.allocation.custom import METHODS
+from fl_mmimo.allocation.custom import METHODS, Allocator
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import Scenario, has_paper_cpu
 from fl_mmimo.cell.scenario_checks import PAPER_CPU
@@ -46,9 +47,9 @@ class Changes:
     """What the user has asked for. None keeps the source's own."""
 
     designs: Sequence[str] = ()
-    method: str | None = None
+    method: str | Allocator | None = None
     seed: int | None = None
-    scenario_file: str | None = None
+    scenario: Scenario | str | PathLike[str] | None = None
     keys: Mapping[str, Any] = field(default_factory=dict)  # of the scenario
     table: ClientTable | None = None
     target_accuracy: float | None = None
@@ -65,7 +66,7 @@ def options_for(script: Script, changes: Changes, out: Path | None, overwrite: b
         schemes = _schemes(script, changes)
     about = {key: settings[key] for key in _KEPT if key in settings}
     about |= {key: value for key in ("target_accuracy", "hold") if (value := getattr(changes, key))}
-    about["replay_of"] = script.source
+    about |= {"replay_of": script.source, "drawn_by_name": script.drawn_by_name}
     digests = {"selection": None} | settings.get("source_digests", {})
     about["source_digests"] = digests | {"method": getattr(schemes[0].method, "digest", None)}
     if script.stored and not table:
@@ -81,6 +82,7 @@ def options_for(script: Script, changes: Changes, out: Path | None, overwrite: b
         out=out,
         overwrite=overwrite,
         about=about,
+        lot_names=[script.names[at] for at in sorted(script.names)] * script.drawn_by_name,
         notes=notes,
     )
 
@@ -127,9 +129,15 @@ def _scenario(script: Script, changes: Changes) -> Scenario:
             "that out, or train again."
         )
     own = script.scenario
-    if changes.scenario_file is None:
+    if changes.scenario is None:
         return own.replace(**changes.keys)
-    in_file = scenario_file.read(changes.scenario_file)
+    if isinstance(given := changes.scenario, Scenario):
+        usual = Scenario().to_dict()
+        in_file = {
+            key: getattr(given, key) for key, v in given.to_dict().items() if v != usual[key]
+        }
+    else:
+        in_file = scenario_file.read(given)
     kept = {key: getattr(own, key) for key in OF_TRAINING}
     kept |= {key: getattr(own, key) for key in ("deadline_s", "devices") if key not in in_file}
     if idle := [k for k in OF_TRAINING[1:] if in_file.get(k, kept[k]) != kept[k]]:
@@ -137,7 +145,10 @@ def _scenario(script: Script, changes: Changes) -> Scenario:
             "replay",
             f"This replay keeps its source's turns, whatever the scenario's {', '.join(idle)}.",
         )
-    return Scenario.load(changes.scenario_file, **kept | dict(changes.keys))
+    changed = kept | dict(changes.keys)
+    return (
+        given.replace(**changed) if isinstance(given, Scenario) else Scenario.load(given, **changed)
+    )
 
 
 def _check_cpus(script: Script, scenario: Scenario) -> None:

@@ -13,6 +13,7 @@ from fl_mmimo.cell.population import World
 from fl_mmimo.cell.scenario import hardware_of
 from fl_mmimo.common.errors import FlMmimoError, InputError, naming_clients
 from fl_mmimo.common.notes import warn
+from fl_mmimo.common.streams import Lots
 from fl_mmimo.engine.options import Options
 from fl_mmimo.engine.run_state import RunState
 from fl_mmimo.physics.problem import Problem
@@ -63,9 +64,11 @@ class Replay:
                     after_round(done)
             except FlMmimoError:
                 state.recorder.set_status(Status.FAILED)
+                state.recorder.release()
                 raise
             state.recorder.note(accuracy_in_per_cent=metric_of(state.ledger).in_per_cent)
             state.recorder.set_status(Status.REPLAYED)
+        state.recorder.release()
         return state.ledger
 
     def _charge(self, scripted: ScriptedRound) -> None:
@@ -162,7 +165,9 @@ def keeps_cycles(script: Script, options: Options, changed_keys: set[str]) -> bo
         return False
     if not (changed := sorted(changed_keys.intersection(WORK_COSTS))):
         return True
-    before = hardware_of(script.scenario, options.seed, script.num_clients, None)
+    before = hardware_of(
+        script.scenario, Lots(options.seed, options.lot_names), script.num_clients, None
+    )
     turns = [
         t for each in script.rounds for step in each.steps for t in step.turns if t.work.cycles
     ]

@@ -49,6 +49,7 @@ def read_run(path: Path) -> Script:
         settings=settings,
         notes=settings["notes"],
         names={row["client"]: row["name"] for row in rows},
+        drawn_by_name=settings.get("drawn_by_name", False),
         stored=stored,
     )
 

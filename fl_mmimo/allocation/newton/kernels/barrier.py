@@ -19,6 +19,7 @@ class Limit(Struct):
     change: float  # along the step, to first order
     dual: float
     stiffness: float  # dual over slack
+    extra: float  # its barrier counts 1 + extra times
 
 
 @kernel
@@ -37,8 +38,9 @@ def accept(r: Frame, limits: Structs[Limit], weight: float, first: bool) -> None
     """
     for i in range(r.limits):
         limit = limits[i]
-        stepped = next_dual(limit.dual, limit.kept, limit.change, limit.slack, weight)
-        limit.dual = weight / limit.slack if first else stepped
+        own = weight * (1 + limit.extra)
+        stepped = next_dual(limit.dual, limit.kept, limit.change, limit.slack, own)
+        limit.dual = own / limit.slack if first else stepped
         limit.kept, limit.stiffness = limit.slack, limit.dual / limit.slack
 
 
@@ -64,6 +66,8 @@ def barrier_change(r: Frame, limits: Structs[Limit], least: float) -> float:
         share = limits[i].slack / limits[i].kept
         if not share >= least:
             return math.inf
+        if limits[i].extra:
+            logs += limits[i].extra * math.log(share)
         product *= share  # one logarithm serves many factors
         if not 1e-200 < product < 1e200:
             logs, product = logs + math.log(product), 1.0

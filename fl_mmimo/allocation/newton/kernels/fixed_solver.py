@@ -149,6 +149,8 @@ def minimise(r: Frame, w: Workspace, goal: Goal) -> tuple[float, float, int]:
     bound, steps, waited, accepted_weight = 0.0, 0, 0, weight
     while steps < MAX_STEPS and objective < math.inf:
         barrier.accept(r, limits, accepted_weight, steps == 0)
+        if weight != accepted_weight:
+            fixed_terms.stress_binding_uplinks(r, limits)
         for link in range(2):
             side = sides[link]
             fixed_terms.differentiate_link(r, link, side, time_s, legs, limits, w.basis, w.mixing)

@@ -17,6 +17,7 @@ from fl_mmimo.common.structs import Struct, Structs
 from fl_mmimo.physics.problem import Floats
 
 SYNC, ASYNC, ALONE = range(3)  # ALONE is the relaxation that bounds the session-based design
+SMALL_ROUND = 30  # clients, up to which each limit has just one barrier
 # Each link adds four vectors to the Hessian's low-rank part: the slopes of Q, F, v and its limits.
 OF_Q, OF_F, OF_V, OF_LIMITS, PER_LINK = range(5)
 
@@ -174,9 +175,23 @@ def differentiate_link(
 
 
 @kernel
+def stress_binding_uplinks(r: Frame, limits: Structs[Limit]) -> None:
+    """Share out further barriers among the uplinks' power limits, by their duals.
+
+    The weakest client's limit is curved in everyone's times. With one barrier among thousands, the
+    point would lie so near it that every step along it had to be short.
+    """
+    first, total = r.power + r.count, 0.0
+    for i in range(first, first + r.count):
+        total += limits[i].dual
+    for i in range(first, first + r.count):
+        limits[i].extra = max(r.count - SMALL_ROUND, 0) * limits[i].dual / total
+
+
+@kernel
 def price_of(limit: Limit, weight: float) -> float:
     """A limit's multiplier: the barrier's at this weight, or its dual for a weight of zero."""
-    return weight / limit.kept if weight else limit.dual
+    return weight * (1 + limit.extra) / limit.kept if weight else limit.dual
 
 
 @kernel
