@@ -12,14 +12,14 @@ import numpy as np
 from fl_mmimo import Run, Scenario
 from fl_mmimo.inputs.log import read_log
 
-WEIGHTS = np.zeros(200_000, "f4")
+WEIGHTS = np.zeros(50_000, "f4")
 
 
 def one_round(run: Run, weights: np.ndarray = WEIGHTS) -> float:
     """Play a round, and return its CPU seconds."""
     start_s = time.process_time()
     for turn in (this := run.round(weights, cohort_size=10)):
-        turn.upload(weights, samples=600, flops=1.4e9, activations=5e5, parameter_updates=7e6)
+        turn.upload(weights, samples=600, flops=1.8e8, activations=5e4, parameter_updates=1e6)
     this.report(0.5)
     return time.process_time() - start_s
 

@@ -8,10 +8,10 @@ from latex2mathml.converter import convert
 
 import fl_mmimo
 import fl_mmimo_flower
+from fl_mmimo.common.offline import SWITCHES
 from fl_mmimo.loop.round import Round, Update
 from fl_mmimo.loop.turn import Turn
 from fl_mmimo.selection.updates import Updates
-from fl_mmimo_flower.offline import SWITCHES
 
 os.environ.update(SWITCHES)  # the reference imports Flower
 HANDED_OUT = (Round, Turn, Update, Updates)

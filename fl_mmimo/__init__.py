@@ -26,14 +26,18 @@ from fl_mmimo.physics.path_loss import (
 )
 from fl_mmimo.physics.problem import Problem
 from fl_mmimo.records.ledger import Ledger, load_run
+from fl_mmimo.report.result import Comparison
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.selection.view import SelectionView
 from fl_mmimo.studies.replay.replaying import replay
+from fl_mmimo.studies.scoring import compare
+from fl_mmimo.studies.study.study import study
 
 __all__ = [
     "Allocation",
     "AuditError",
     "ClientTable",
+    "Comparison",
     "FlMmimoError",
     "FlMmimoWarning",
     "InfeasibleError",
@@ -48,6 +52,7 @@ __all__ = [
     "SolverError",
     "allocate",
     "audit",
+    "compare",
     "flops_of",
     "line_of_sight_probability",
     "link_times_s",
@@ -55,6 +60,7 @@ __all__ = [
     "paper_path_loss_db",
     "read_clients",
     "replay",
+    "study",
     "uma_path_loss_db",
     "umi_path_loss_db",
 ]

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from fl_mmimo import FlMmimoWarning
-from fl_mmimo_flower.offline import LOOPBACK, SWITCHES
+from fl_mmimo.common.offline import LOOPBACK, SWITCHES
 
 os.environ.update(SWITCHES | {LOOPBACK: "0"})  # before any test loads Flower or Ray
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # IPOPT crawls with more

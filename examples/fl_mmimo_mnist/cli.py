@@ -18,6 +18,7 @@ from fl_mmimo.allocation.schemes import compiling_meanwhile, parse_schemes
 from fl_mmimo.cli import flags
 from fl_mmimo.cli.flags import CellFlags, MachineFlags, TableFlags
 from fl_mmimo.common import checks
+from fl_mmimo.common import offline as switches
 from fl_mmimo.common.errors import unknown_name
 from fl_mmimo.common.notes import Note, collecting, printable
 from fl_mmimo.records import folder
@@ -26,7 +27,6 @@ from fl_mmimo.records.metric import Metric
 from fl_mmimo.report import tables, terminal
 from fl_mmimo.selection.registry import POLICIES
 from fl_mmimo.studies import scoring
-from fl_mmimo_flower import offline as switches
 from fl_mmimo_flower.simulation import ENGINES
 from fl_mmimo_mnist import data
 from fl_mmimo_mnist.datasets import DATASETS
@@ -69,6 +69,8 @@ class JobFlags:
         out: The run's folder (default: under runs/).
         resume: Go on with the run in this folder.
         compression: Code both links: auto, or bits a value.
+        server_step: The server's own step: momentum, adam or muon, as in muon:rate=0.1.
+        on_round: A file.py:function that gets each round's row, as for a tracker.
         target_accuracy: Stop here, as in 0.95.
         lower_is_better: The metric must fall to its target. A loss does so without this flag.
         sparse_tests: Test only now and then while the target is far.
@@ -94,6 +96,8 @@ class JobFlags:
         str | None, _usually(f"{', '.join(POLICIES)}; or file.py:function", Job.selection)
     ] = None
     compression: str | None = None
+    server_step: str | None = None
+    on_round: str | None = None
     on_infeasible: Annotated[
         str | None, _usually("Under a deadline: drop, extend or raise", Job.on_infeasible)
     ] = None
@@ -245,7 +249,7 @@ def _train(job: Job, notes: list[Note], is_compiled: Callable[[], bool]) -> None
         print(f"  {energy_model_of(real)}")
     print(f"Plot: {printable(out / folder.PLOT)}")
     if experiment.ledger.rounds:
-        scoring.write_page({str(out): experiment.ledger}, out / folder.PAGE)
+        scoring.write_page([experiment.ledger], out / folder.PAGE)
         print(f"Report: {printable(out / folder.PAGE)}")
 
 

@@ -1,6 +1,6 @@
 """The ClientApp. It is ordinary Flower code, with a mod for compression, that obeys orders."""
 
-import math
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -56,17 +56,6 @@ def _receive(
     return model, *network.tensors(found.train_images[own], found.train_labels[own], found.dataset)
 
 
-def _work(model: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, float]:
-    """A turn's samples, activations and updates, as metrics. The server knows a sample's FLOPs."""
-    parameters = sum(each.numel() for each in model.parameters())
-    each = network.activations_per_sample(model, images.shape[1:])
-    return {
-        "mmimo-trained-samples": epochs * len(images),
-        "mmimo-activations": each * epochs * len(images),
-        "mmimo-parameter-updates": parameters * epochs * math.ceil(len(images) / batch_size),
-    }
-
-
 def make_client_app(setup: Setup) -> ClientApp:
     """Clients that train on, and evaluate on, their own partition."""
     app = ClientApp(mods=[compression_mod])
@@ -82,11 +71,11 @@ def make_client_app(setup: Setup) -> ClientApp:
             turn, epochs = numbers["mmimo-first-sample"] + np.arange(numbers["mmimo-samples"]), 1
         model, images, labels = _receive(setup, message, client, turn)
         rng, how = generator(setup.seed, Stream.TRAINING, round_, client), setup.training
+        how = replace(how, batch_size=numbers.get("mmimo-batch", how.batch_size))
         loss, rms = network.train(model, images, labels, epochs, how, rng)
-        losses, work = (
-            {"train_loss": loss, "loss_rms": rms},
-            _work(model, images, epochs, how.batch_size),
-        )
+        counts = network.work_of(model, images, epochs, how.batch_size)
+        work = {f"mmimo-{name.replace('_', '-')}": count for name, count in counts.items()}
+        losses = {"train_loss": loss, "loss_rms": rms}
         metrics = MetricRecord({"num-examples": len(labels), **losses, **work})
         content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
         return Message(content, reply_to=message)

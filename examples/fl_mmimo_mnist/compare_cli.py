@@ -3,30 +3,30 @@
 import os
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+import fl_mmimo
 from fl_mmimo import FlMmimoError, InputError
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.cli import flags
 from fl_mmimo.cli.flags import MachineFlags, ScenarioFlags
 from fl_mmimo.common import checks
+from fl_mmimo.common import offline as switches
 from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.report import comparison, scores
 from fl_mmimo.studies import scoring
-from fl_mmimo_flower import offline as switches
-from fl_mmimo_mnist import compare, data
+from fl_mmimo_mnist import contest, data, loop
 from fl_mmimo_mnist.cli import LearningFlags, require_torch
-from fl_mmimo_mnist.contest import launch
-from fl_mmimo_mnist.contest.rules import TASKS
+from fl_mmimo_mnist.contest import TASKS
 from fl_mmimo_mnist.datasets import DATASETS
-from fl_mmimo_mnist.job import Job, Training
+from fl_mmimo_mnist.job import EPOCHS, Training
 
 app = flags.new_app("compare_selection.py")
-Terms = tuple[float, int, float]  # the target, the hold and the time budget
 QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
 # Each baseline has the cohort size that did best on the tuning seeds of docs/selection.md.
 FULL_POLICIES = (
@@ -49,7 +49,9 @@ class StudyFlags:
         full: The benchmark: every policy, five seeds, all of MNIST.
         contest: Tune every contender on four tasks, then run fresh seeds. --policy enters your
             own. It takes hours, and resumes.
-        tuning_seeds: How many the contest tunes on (default: 2).
+        tuning_seeds: How many the contest tunes on (default: 1).
+        trials: The settings that each of its contenders may try (default: 16).
+        server_step: For all policies: momentum, adam or muon. The running mean is then tested.
         tuned: An earlier contest's tuned.json. What it lists isn't tuned again.
         seeds: How many (default: 3, or else 5 with --full or --contest).
         first_seed: The others follow it.
@@ -77,6 +79,8 @@ class StudyFlags:
         Parameter(name="--task", help=f"Of the contest; may be repeated: {', '.join(TASKS)}."),
     ] = None
     tuning_seeds: Annotated[int | None, flags.FROM_1] = None
+    trials: Annotated[int | None, flags.FROM_1] = None
+    server_step: str | None = None
     tuned: Path | None = None
     seeds: Annotated[int | None, flags.FROM_1] = None
     first_seed: Annotated[int, flags.FROM_0] = 0
@@ -103,83 +107,104 @@ def compare_policies(
     The partition is dirichlet:0.3 by default, and the 5,000 offline digits have 20 clients.
     """
     require_torch()
+    os.environ.update(switches.SWITCHES)
+    count = study.seeds or (5 if study.full or study.contest else 3)
+    terms: dict[str, Any] = {
+        "seeds": range(study.first_seed, study.first_seed + count),
+    }
+    terms |= {"meter": False, "design": design_named(study.design).name, "method": study.method}
+    terms |= {"ray_address": machine.ray_address}
+    if study.target_accuracy is not None:
+        checks.efficiency("--target-accuracy", study.target_accuracy)
     if study.contest:
-        launch.play(vars(study) | vars(learning) | vars(machine), cell_flags)
-        return
-    if study.tasks or study.tuning_seeds or study.tuned:
-        raise InputError("--task, --tuning-seeds and --tuned are the contest's. Add --contest.")
-    cell, dataset = cell_flags.load(), learning.dataset or Training.dataset
+        cell = replace(cell_flags, scenario=cell_flags.scenario or "5g-phones").load()
+        _contest(study, learning, machine, terms | {"scenario": cell})
+    elif study.tasks or study.tuning_seeds or study.trials or study.tuned:
+        raise InputError("--task, --trials, --tuning-seeds and --tuned need --contest.")
+    else:
+        _compare(study, learning, machine, terms | {"scenario": cell_flags.load()})
+
+
+def _contest(
+    study: StudyFlags, learning: LearningFlags, machine: MachineFlags, terms: dict[str, Any]
+) -> None:
+    fixed = {"full", "hold", "time_budget", "keep_going", "server_step", *vars(learning)} - {
+        "clients"
+    }
+    for name in sorted(flags.given(vars(study) | vars(learning)).keys() & fixed):
+        raise InputError(f"The contest's rules decide --{name.replace('_', '-')}. Leave it out.")
+    tasks = {}
+    for name in study.tasks or TASKS:
+        task = TASKS[checks.one_of(TASKS, "task", name)]
+        source = data.locate(machine.data_dir, machine.offline, task.training.dataset)
+        if source is None and study.target_accuracy is None:
+            raise InputError(
+                "The contest's targets need all of MNIST. Give --data-dir, allow the download, or "
+                "set a --target-accuracy that 5,000 digits can reach."
+            )
+        training = replace(task.training, **flags.given(vars(learning)))
+        target = study.target_accuracy or task.target
+        tasks[name] = task._replace(training=training, target=target), source
+    entered = [x for x in dict.fromkeys(study.policies or ()) if x not in contest.CONTENDERS]
+    terms |= {"tuning_seeds": study.tuning_seeds or 1, "trials": study.trials or contest.TRIALS}
+    out = (study.out or Path("runs/contest")).expanduser()
+    contest.play(tasks, entered, study.tuned, out, most_rounds=study.rounds or 2000, **terms)
+
+
+def _compare(
+    study: StudyFlags, learning: LearningFlags, machine: MachineFlags, terms: dict[str, Any]
+) -> None:
+    from fl_mmimo.report import comparison_plots  # matplotlib is slow to load
+
+    cell, dataset = terms["scenario"], learning.dataset or Training.dataset
     every = FULL_POLICIES + (WITH_BATTERIES if cell.battery_j else ())
-    labels = list(dict.fromkeys(study.policies or (every if study.full else QUICK_POLICIES)))
+    labels = study.policies or (every if study.full else QUICK_POLICIES)
     source = data.locate(machine.data_dir, machine.offline, dataset)
     if study.full and source is None:
         raise InputError("--full needs all of MNIST. Give --data-dir, or allow the download.")
     usual = DATASETS[dataset].target_accuracy if source else SMALL_DATA_TARGET
-    if (target := usual if study.target_accuracy is None else study.target_accuracy) is None:
+    if (target := study.target_accuracy or usual) is None:
         raise InputError(f"{dataset} has no usual target. Give one with --target-accuracy.")
-    target, hold = checks.efficiency("--target-accuracy", target), study.hold or scoring.HOLD
-    budget_s = TIME_BUDGET_S if study.time_budget is None else study.time_budget
-    training: dict[str, Any] = {"partition": "dirichlet:0.3"}
-    training["clients"] = Training.clients if source else SMALL_DATA_CLIENTS
-    out = study.out or Path("runs/selection")
-    base = Job(
-        out=out.expanduser().absolute(),
+    clients = Training.clients if source else SMALL_DATA_CLIENTS
+    given = {"partition": "dirichlet:0.3", "clients": clients} | flags.given(vars(learning))
+    training, out = Training(**given), (study.out or Path("runs/selection")).expanduser()
+    beta = training.server_momentum
+    found = fl_mmimo.study(
+        loop.train,
+        training.clients,
+        {label: _contender(label, study.rounds) for label in labels},
+        target_accuracy=target,
+        hold=study.hold or scoring.HOLD,
+        keep_going=study.keep_going,
+        time_budget_s=TIME_BUDGET_S if study.time_budget is None else study.time_budget,
+        out=out,
+        training=training,
         data_dir=source,
-        training=Training(**training | flags.given(vars(learning))),
-        scenario=cell,
-        design=design_named(study.design).name,
-        method=study.method,
-        hold=hold,
-        target_accuracy=None if study.keep_going else target,
-        engine="local",
+        samples=partial(loop.sizes, training, source),
+        cohort_size=cell.clients_per_round,
+        epochs=cell.local_epochs or EPOCHS,
+        server_step=study.server_step or (f"momentum:beta={beta}" if beta else None),
+        averaged=bool(study.server_step),
+        **terms,
     )
-    entries = [
-        compare.make_entry(
-            replace(base, rounds=study.rounds or _most_rounds(label)),
-            label,
-            study.first_seed + seed,
-        )
-        for seed in range(study.seeds or (5 if study.full else 3))
-        for label in labels
-    ]
-    terms = target, hold, checks.positive("--time-budget", budget_s)
-    _compare(entries, terms, machine.ray_address, out)
-
-
-def _most_rounds(label: str) -> int:
-    return SHORT_ROUNDS if re.match(r"(joint|adaptive|fixed-pool)($|[@+]|:\w+=)", label) else ROUNDS
-
-
-def _compare(entries: list[compare.Entry], terms: Terms, address: str | None, out: Path) -> None:
-    os.environ.update(switches.SWITCHES)
-    for entry in entries:
-        compare.digests_of(entry.job)
-    if len({entry.job.out for entry in entries}) < len(entries):
-        raise InputError("Two policies would share a folder. Give them names that differ more.")
-    data.load(entries[0].job.data_dir, entries[0].job.training.dataset)
-    failures = compare.run_unfinished(entries, address, "Runs")
-    if len(failures) < len(entries):
-        _report(entries, failures, terms, out)
-    if failures:
-        raise FlMmimoError(
-            f"{len(failures)} runs failed, and count as never there. Start again to retry them."
-        )
-
-
-def _report(entries: list[compare.Entry], failures: list[str], terms: Terms, out: Path) -> None:
-    from fl_mmimo.report import comparison_plots, page  # matplotlib is slow to load
-
-    named: dict[str, dict[int, str | None]] = {}
-    for label, job in entries:
-        named.setdefault(label, {})[job.seed] = None if job.out.name in failures else str(job.out)
-    runs = scoring.opened(job.out for _, job in entries if job.out.name not in failures)
-    found = scoring.compare(runs, *terms, named)
     comparison.print_comparison(found)
-    rows = [scores.summary_row(found, contender) for contender in found.ranked]
-    folder.write_table(out / "comparison.csv", rows)
+    folder.write_table(out / "comparison.csv", [scores.summary_row(found, x) for x in found.ranked])
     comparison_plots.save_all(found, out)
-    page.write(found, out / folder.PAGE)
+    found.report(out / folder.PAGE)
     print(f"Open {printable(out / folder.PAGE)}. The table, plots and runs are beside it.")
+    if failures := sum(not s or s.failed for c in found.contenders for s in c.by_seed.values()):
+        raise FlMmimoError(f"{failures} runs failed, and count as misses. Start again to retry.")
+
+
+def _contender(label: str, rounds: int | None) -> dict[str, Any]:
+    """A policy, which may end in @K for its cohort size, and then in +BITS for compression."""
+    is_short = re.match(r"(joint|adaptive|fixed-pool)($|[@+]|:\w+=)", label)
+    own: dict[str, Any] = {"most_rounds": rounds or (SHORT_ROUNDS if is_short else ROUNDS)}
+    if coded := re.fullmatch(r"(.+)(?<![\d.][eE])\+(auto|[\d.]+)", label):
+        label, own["compression"] = coded[1], flags.compression_from(coded[2])
+    if sized := re.fullmatch(r"(.+)@(\d+)", label):
+        label, own["cohort_size"] = sized[1], checks.whole("A cohort's size", int(sized[2]))
+    return own | {"selection": label}
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from flwr.serverapp.strategy import FedAvg, FedAvgM
 from fl_mmimo import ClientTable, InfeasibleError, InputError, Ledger, read_clients
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import compile_for, parse_schemes
-from fl_mmimo.common import checks
+from fl_mmimo.common import checks, user_code
 from fl_mmimo.common.notes import Note, collecting, warn
 from fl_mmimo.inputs.client_table import device_column, in_partition_order
 from fl_mmimo.records.ledger import energy_model_of
@@ -83,6 +83,8 @@ class Experiment:
             scenario=scenario,
             selection=job.selection,
             compression=job.compression,
+            server_step=job.server_step,
+            on_round=user_code.load("on_round", job.on_round)[1] if job.on_round else None,
             seed=job.seed,
             out=job.out,
             overwrite=job.overwrite or job.resume,

@@ -50,6 +50,8 @@ class Job:
     method: str = "newton"
     selection: str = "random"
     compression: str | float | None = None
+    server_step: str | None = None
+    on_round: str | None = None
     on_infeasible: str = "drop"
     seed: int = 0
     rounds: int = 50

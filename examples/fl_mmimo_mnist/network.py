@@ -1,12 +1,11 @@
 """How a network is built, trained and tested."""
 
 import importlib
-from collections.abc import Mapping
+import math
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
@@ -14,7 +13,6 @@ from torch.utils.flop_counter import FlopCounterMode
 from fl_mmimo.cell.devices import CYCLES_PER_PARAMETER, FLOPS_PER_CYCLE
 from fl_mmimo.physics.problem import Floats
 from fl_mmimo_mnist import models
-from fl_mmimo_mnist.data import Images
 from fl_mmimo_mnist.datasets.description import Bytes, Dataset
 from fl_mmimo_mnist.job import Training
 
@@ -47,6 +45,23 @@ def counted_cycles_per_sample(network: nn.Module, shape: Shape = (1, 28, 28)) ->
     with FlopCounterMode(display=False) as counter:
         network(torch.zeros(1, *shape))
     return 3 * int(counter.get_total_flops()) / FLOPS_PER_CYCLE  # backward is two forward passes
+
+
+def cycles_per_sample(network: nn.Module, shape: Shape) -> float:
+    """The cycles of training on one sample, by the rule for dense networks or else by a count."""
+    if is_dense(network):
+        return dense_cycles_per_sample(network)
+    return counted_cycles_per_sample(network, shape)
+
+
+def work_of(network: nn.Module, images: Tensor, epochs: int, batch_size: int) -> dict[str, Any]:
+    """A turn's samples, activations and parameter updates."""
+    parameters, count = sum(each.numel() for each in network.parameters()), epochs * len(images)
+    return {
+        "trained_samples": count,
+        "activations": count * activations_per_sample(network, images.shape[1:]),
+        "parameter_updates": parameters * epochs * math.ceil(len(images) / batch_size),
+    }
 
 
 def activations_per_sample(network: nn.Module, shape: Shape) -> int:
@@ -106,12 +121,7 @@ def test(network: nn.Module, images: Tensor, labels: Tensor) -> tuple[float, flo
     return cross_entropy(scores, labels).item(), correct / len(labels)
 
 
-def accuracy_by_label(model: str, weights: Mapping[str, NDArray[Any]], found: Images) -> Floats:
-    """The accuracy of stored weights on the test images of each label."""
-    network = build(model, 0, found.test_images.shape[1:])
-    network.load_state_dict({key: torch.tensor(weights[key]) for key in network.state_dict()})
-    images, labels = tensors(found.test_images, found.test_labels, found.dataset)
-    answers = _scores(network, images).argmax(dim=1)
-    return np.bincount(found.test_labels, (answers == labels).numpy()) / np.bincount(
-        found.test_labels
-    )
+def accuracy_by_label(network: nn.Module, images: Tensor, labels: Tensor) -> Floats:
+    """The accuracy on the images of each label."""
+    is_right = _scores(network, images).argmax(dim=1) == labels
+    return np.bincount(labels.numpy(), is_right.numpy()) / np.bincount(labels.numpy())

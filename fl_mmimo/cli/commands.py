@@ -27,7 +27,7 @@ from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import labels, tables, terminal
 from fl_mmimo.studies import drops as spreading
-from fl_mmimo.studies import scoring
+from fl_mmimo.studies import scoring, seed_groups
 from fl_mmimo.studies.figures import FIGURES, ONLY_BY_NEWTON, Request
 from fl_mmimo.studies.sweep import Sweep, refuse_to_overwrite, run_and_save
 
@@ -106,10 +106,11 @@ def plot(
     """
     from fl_mmimo.report import run_plot, style
 
-    ledgers = list(scoring.opened(runs).values())
+    ledgers = scoring.opened(runs)
     if timeline is None:
         out = out or (runs[0] / folder.PLOT if len(runs) == 1 else Path("runs.png"))
-        style.save(run_plot.draw_runs(ledgers, hold), out)
+        named = seed_groups.by_policy({str(each.folder): each for each in ledgers})
+        style.save(run_plot.draw_runs(named, hold), out)
     elif len(runs) > 1:
         raise InputError("--timeline draws a round of one run. Give one folder.")
     else:

@@ -13,8 +13,9 @@ from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import printable
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import energy_model_of
+from fl_mmimo.records.rows import Row
 from fl_mmimo.report import comparison
-from fl_mmimo.report.scores import TO_THE_TARGET
+from fl_mmimo.report.scores import TO_THE_TARGET, Contender, Score, paired_gain
 from fl_mmimo.studies import scoring
 
 Runs = Annotated[list[Path], Parameter(help="Run folders. Gains are over the first.")]
@@ -28,7 +29,7 @@ Budget = Annotated[
 Hold = Annotated[
     int | None,
     flags.FROM_1,
-    Parameter(help="Evaluations to average (default: 5, or a single run's own)."),
+    Parameter(help="Evaluations to average (default: what the runs stopped by, or 5)."),
 ]
 
 
@@ -38,7 +39,7 @@ def compare(
     *,
     target_accuracy: Target = None,
     time_budget: Budget = None,
-    hold: Annotated[int, flags.FROM_1, Parameter(help="Evaluations to average.")] = scoring.HOLD,
+    hold: Hold = None,
     as_json: Annotated[bool, Parameter(name="--json", help="Print an object per run.")] = False,
     out: Annotated[
         Path | None, Parameter(help="The plot (default: compare.png; none with --json).")
@@ -46,19 +47,18 @@ def compare(
 ) -> None:
     """Score runs by their joules to a held accuracy: as run, and in the same time for all."""
     if out := out or (None if as_json else Path("compare.png")):
-        from fl_mmimo.report import comparison_plots, style  # matplotlib is slow to load
+        from fl_mmimo.report import style  # matplotlib is slow to load
 
         style.check_format(out)
-    found = scoring.compare(scoring.opened(runs), target_accuracy, hold, time_budget)
+    found = scoring.compare(runs, target_accuracy, hold, time_budget)
     if as_json:
         terms = dict(
             zip(("target_accuracy", "hold", "time_budget_s"), found.terms[:3], strict=True)
         )
         objects = {
             score.run: {"run": score.run, "contender": each.label, "seed": seed}
-            | {key: _or_null(getattr(score, key)) for key in TO_THE_TARGET}
-            | {"energy_model": energy_model_of(score.ledger)}
-            | {"time_price_w": score.time_price_w, "design": score.ledger.schemes[0].design}
+            | _figures(score)
+            | {"gains": {rival.label: _gain(rival, each) for rival in found.contenders}}
             | terms
             for each in found.contenders
             for seed, score in each.by_seed.items()
@@ -69,12 +69,22 @@ def compare(
     else:
         comparison.print_comparison(found)
     if out:
-        style.save(comparison_plots.energy_against_time(found), out)
+        found.plot(out)
         print(f"Plot: {printable(out)}", file=sys.stderr if as_json else sys.stdout)
 
 
-def _or_null(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+def _figures(score: Score) -> Row:
+    """A run's figures. Those to a target that it never held, or not in time, are null."""
+    found = {key: getattr(score, key) if score.reached else None for key in TO_THE_TARGET}
+    found |= {"equal_time_j": None} if score.too_slow else {}
+    found |= {"spent_j": score.energy_j, "energy_model": energy_model_of(score.ledger)}
+    return found | {"time_price_w": score.time_price_w, "design": score.ledger.schemes[0].design}
+
+
+def _gain(rival: Contender, own: Contender) -> Row:
+    gain = paired_gain(rival, own)
+    figures = (None if math.isnan(each) else each for each in gain[:3])
+    return dict(zip(("gain", "low", "high"), figures, strict=True)) | {"bound": gain.bound or None}
 
 
 def report(
@@ -92,5 +102,5 @@ def report(
     out = out or (runs[0] if len(runs) == 1 else Path()) / folder.PAGE
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out names the page, so end {out} in .html.")
-    scoring.write_page(scoring.opened(runs), out, target_accuracy, hold, time_budget)
+    scoring.write_page(runs, out, target_accuracy, hold, time_budget)
     print(printable(out))

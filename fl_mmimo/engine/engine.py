@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.aggregation.mean import Model
+from fl_mmimo.aggregation.step import Memory, ServerStep
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.common.notes import collecting, warn
@@ -43,6 +45,7 @@ class Dispatch(NamedTuple):
 
     samples: int | None  # that a policy has ordered
     first_sample: int  # at which such a turn begins
+    batch: int | None  # likewise
     coded: CodedModel | None  # under compression
 
 
@@ -56,7 +59,7 @@ class Receipt(NamedTuple):
 class Engine:
     """Takes a run through its rounds.
 
-    Its `state`, `policy_state` and `observation` are all that a round leaves to the next.
+    Its `state`, `policy_state`, `observation` and `memory` are all that a round leaves to the next.
     """
 
     def __init__(self, options: Options, advice: Advice) -> None:
@@ -65,12 +68,14 @@ class Engine:
         self.evaluator = Evaluator(self.state, self.rules, self.read)
         self.policy_state: dict[str, Any] = {}
         self.observation = Observation()
+        self.step, self.memory = ServerStep.named(options.server_step), Memory()
+        self.announced = 0  # the last round that on_round has had
         self._coder = Coder(self.state) if options.compression else None
         self._orders: dict[int, Order] = {}
         self._offers: Mapping[int, Offer] = {}
         self._plan: Plan | None = None
         self._unaggregated: Exchange | None = None
-        self._before = self.policy_state, self.observation, self.state.frozen
+        self._before = self.policy_state, self.observation, self.memory, self.state.frozen
 
     @property
     def ledger(self) -> Ledger:
@@ -85,7 +90,7 @@ class Engine:
             raise InputError("This wrapper has already run. Create a new one for each run.")
         warnings.on_model(self.state.model, model)
         self._orders, self._plan = {}, None
-        self._before = self.policy_state, self.observation, self.state.frozen
+        self._before = self.policy_state, self.observation, self.memory, self.state.frozen
         self.state.open_round(round_, connected, names, model)
 
     def choose(
@@ -110,6 +115,7 @@ class Engine:
             _rules=self.rules,
             _probe=lambda clients: self.evaluator.probe(clients, ask),
             _advice=self.advice,
+            server_step=self.step.kind,
         )
         cohort, orders = checked_choice(name, policy(view), view)
         self._orders = {client: order.under(now.rates) for client, order in orders.items()}
@@ -128,7 +134,9 @@ class Engine:
         plan = self._plan = make_plan(now, self.rules, Phase.TRAIN, downloads)
         next_sample = now.history.column("next_sample")
         return {
-            c: Dispatch(now.order_of(c).samples, int(next_sample[c]), coded.get(c))
+            c: Dispatch(
+                now.order_of(c).samples, int(next_sample[c]), now.order_of(c).batch, coded.get(c)
+            )
             for c in plan.cohort
         }
 
@@ -185,6 +193,13 @@ class Engine:
         if exchange:
             self.state.book(exchange if used else exchange.discarded())
 
+    def stepped(self, model: Model, mean: Model) -> Model:
+        """The next model, by the server's step from the round's model and its updates' mean."""
+        if self.step.kind and not self.memory.rounds:
+            self.state.recorder.note(server_step_flops=self.step.flops(model))
+        following, self.memory = self.step.taken(model, mean, self.memory)
+        return following
+
     def record(self) -> bool:
         """Step 5: write the round into the ledger. Returns whether there was one to write."""
         self.receive({})  # if no reply has come at all
@@ -203,6 +218,10 @@ class Engine:
         """Record the round if it is still open, once no more of its accuracy is to come."""
         recorded = self.record()
         self.state.accuracy.remark()
+        for row in self.ledger.rounds[-len(self.options.schemes) :][:1]:
+            if self.options.on_round and self.announced < row["round"] <= self.state.round:
+                self.announced = row["round"]
+                self.options.on_round(dict(row))
         return recorded
 
     def abort(self) -> None:
@@ -220,7 +239,7 @@ class Engine:
         """Forget a round that has begun, but that its clients will never finish."""
         self._plan = self._unaggregated = None
         if self.state.abandon_round():
-            self.policy_state, self.observation, self.state.frozen = self._before
+            self.policy_state, self.observation, self.memory, self.state.frozen = self._before
 
     @contextmanager
     def abandoning_on_error(self) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
 from hashlib import sha256
@@ -11,6 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from fl_mmimo.aggregation.step import ServerStep
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import Scenario, device_constants, states_deadline
 from fl_mmimo.cell.table_in_cell import in_cell
@@ -57,7 +58,10 @@ energy_budget_j: Stop after the round in which the run has spent so many joules.
 target_accuracy: Stop after the round that reaches this accuracy.
 hold: The number of evaluations in a row whose mean must reach the target.
 compression: "auto", or the bits a value, to compress models and updates.
-exact: Names, patterns such as `*.mean`, or positions of arrays that travel unrounded."""
+exact: Names, patterns such as `*.mean`, or positions of arrays that travel unrounded.
+server_step: The server's own step along each mean update: "momentum", "adam" or "muon", with any
+    settings after a colon, as in "muon:rate=0.1". None takes the plain mean.
+on_round: A function that gets each round's row of the ledger, as for a tracker."""
 
 
 def with_run_arguments(kind: Class) -> Class:
@@ -67,6 +71,11 @@ def with_run_arguments(kind: Class) -> Class:
     return kind
 
 
+_STORED_AS_GIVEN = (
+    *("seed", "selection", "compression", "server_step", "on_infeasible", "accuracy_key"),
+    *("lower_is_better", "loss_key", "cpu_time", "charge_evaluation", "energy_budget_j"),
+    *("target_accuracy", "hold"),
+)
 _PACKAGES = ("fl-mmimo", "flwr", "numpy", "numba", "cvxpy", "clarabel", "ray", "torch")
 
 
@@ -82,6 +91,8 @@ class Options:
     selection_digest: str | None = None
     compression: str | float | None = None
     exact: Exact = ()
+    server_step: str | None = None
+    on_round: Callable[[dict[str, Any]], object] | None = None
     on_infeasible: str = "drop"
     table: ClientTable | None = None
     samples: Sequence[float] | None = None
@@ -113,6 +124,9 @@ class Options:
         values["exact"] = checked_exact(() if self.exact is None else self.exact)
         if self.exact and self.compression is None:
             raise InputError("exact exempts arrays from compression. Give compression= too.")
+        ServerStep.named(self.server_step)
+        if not (self.on_round is None or callable(self.on_round)):
+            raise InputError(f"on_round must be a function of a row, not {self.on_round!r:.60}.")
         if self.on_infeasible not in ON_INFEASIBLE:
             raise unknown_name("on_infeasible", self.on_infeasible, ON_INFEASIBLE)
         if self.samples is not None:
@@ -166,31 +180,13 @@ class Options:
 
     def settings(self) -> dict[str, Any]:
         """run.json at the start of the run."""
-        plain = (
-            *(
-                "seed",
-                "selection",
-                "compression",
-                "on_infeasible",
-                "accuracy_key",
-                "lower_is_better",
-            ),
-            *(
-                "loss_key",
-                "cpu_time",
-                "charge_evaluation",
-                "energy_budget_j",
-                "target_accuracy",
-                "hold",
-            ),
-        )
         method_digest = getattr(self.schemes[0].method, "digest", None)
         return {
             "format": folder.FORMAT,
             "status": Status.UNFINISHED.sentence,
             "status_code": Status.UNFINISHED.value,
             "schemes": [scheme._asdict() for scheme in self.schemes],
-            **{name: getattr(self, name) for name in plain},
+            **{name: getattr(self, name) for name in _STORED_AS_GIVEN},
             "exact": list(self.exact) or None,
             "source_digests": {"selection": self.selection_digest, "method": method_digest},
             "samples_digest": self.samples and sha256(repr(self.samples).encode()).hexdigest()[:16],

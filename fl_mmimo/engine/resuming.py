@@ -42,7 +42,8 @@ def save(engine: Engine, model: Model, layout: Any = None) -> None:
     out = state.recorder.own_folder()
     assert out is not None
     kept = state.round, state.history, engine.policy_state, model, layout, state.frozen
-    replace_file(out / folder.CHECKPOINT, Checkpoint(*kept, seen.updates, seen.mean).content())
+    saved = Checkpoint(*kept, seen.updates, seen.mean, engine.memory)
+    replace_file(out / folder.CHECKPOINT, saved.content())
     state.recorder.note(has_checkpoint=True)
 
 
@@ -75,6 +76,7 @@ def _taken_up(
         raise InputError(f"{out / folder.ROUNDS} ends before round {saved.round}. Restore it.")
     state.round, state.history, engine.policy_state = saved.round, saved.history, saved.policy_state
     state.frozen, engine.observation = saved.frozen, Observation(saved.updates, saved.mean_update)
+    engine.memory, engine.announced = saved.memory, saved.round
     state.recorder.hold(claim, ledger)
     state.notes[:] = dict.fromkeys([*stored["notes"], *state.notes])
     if not Status(stored["status_code"]).has_ended:

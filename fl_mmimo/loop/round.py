@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any, SupportsIndex
 
+from fl_mmimo.aggregation.mean import Model, weighted_mean
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.engine import Dispatch, Engine
@@ -35,7 +36,11 @@ class Round:
         engine: Engine,
         dispatches: Mapping[int, tuple[Weights, Dispatch]],
         new_meter: NewMeter,
+        model: Weights | None,
     ) -> None:
+        self._model = model  # None if each client is sent its own
+        self._next: Model | None = None
+        self._averaged: Model | None = None
         self.number, self.clients = engine.state.round, tuple(dispatches)
         self._engine, self._new_meter = engine, new_meter
         self._waiting = deque(dispatches.items())
@@ -82,6 +87,42 @@ class Round:
         """
         self._was_read = True
         return list(self._settled("updates"))
+
+    @property
+    def next_model(self) -> Any:
+        """The updates' mean, weighted by their `samples`, after the run's `server_step` if any.
+
+        It is the round's own model if nothing arrived. This settles the round.
+
+        Raises:
+            InputError: If the updates aren't new versions of one model.
+        """
+        model, following = self._stepped("next_model")
+        return model.copied_from(following)
+
+    @property
+    def averaged_model(self) -> Any:
+        """A running mean of each round's `next_model`, to test and to ship. It costs no joules."""
+        model, following = self._stepped("averaged_model")
+        return model.copied_from(self._averaged or following)
+
+    def _stepped(self, call: str) -> tuple[Weights, Model]:
+        if self._model is None:
+            raise InputError(f"With models=, there is no one {call}. Aggregate this.updates.")
+        updates, engine, self._was_read = self._settled(call), self._engine, True
+        if self._next is None:
+            if engine.state.round != self.number:
+                raise InputError(f"Read round {self.number}'s {call} before the next one begins.")
+            counts = [each.samples for each in updates]
+            if None in counts and any(counts):
+                raise InputError("Some updates have samples and some don't. Give all their weight.")
+            weights = [1.0 if each is None else each for each in counts]
+            model = self._next = self._model.by_name()
+            if any(weights):
+                arrived = [Weights(each.model).by_name() for each in updates]
+                self._next = engine.stepped(model, weighted_mean(model, arrived, weights))
+            self._averaged = engine.memory.averaged(self._next)
+        return self._model, self._next
 
     def report(self, accuracy: float | None = None, **metrics: float) -> None:
         """Record how good the aggregated model is. This is optional, and ends the round.
@@ -227,6 +268,14 @@ class Round:
                 updates.append(Update(client, weights.given_up(receipts[client].decoded), samples))
         self._is_altered = len(updates) < len(sent) or any(r.decoded for r in receipts.values())
         return updates
+
+    def _check_step(self) -> None:
+        """Before the next round: refuse a run that records a step which its loop doesn't take."""
+        if self._engine.step.kind and self._updates and self._next is None:
+            raise InputError(
+                f"The run has a server_step, but round {self.number}'s next_model was never read. "
+                "Go on with this.next_model, or leave out server_step."
+            )
 
     def _record(self) -> None:
         """Put the round into the ledger if its turns are over. Its report may still come."""

@@ -1,6 +1,6 @@
 """`Run`: charge a training loop of your own to the cell."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
 from os import PathLike
@@ -52,7 +52,7 @@ class Run:
         ...         this = run.round(weights, cohort_size=5)
         ...         for turn in this:
         ...             turn.upload([turn.model[0] + 1], samples=600, flops=4e8)
-        ...         weights = [np.mean([update.model[0] for update in this.updates], axis=0)]
+        ...         weights = this.next_model
         >>> print(f"{run.ledger.energy_j:.2g} J in {run.rounds} rounds")
         0.0017 J in 3 rounds
 
@@ -91,6 +91,8 @@ class Run:
         hold: int = 1,
         compression: str | float | None = None,
         exact: Sequence[str | int] | None = None,
+        server_step: str | None = None,
+        on_round: Callable[[dict[str, Any]], object] | None = None,
         meter: bool = True,
         resume: bool = False,
     ) -> None:
@@ -118,6 +120,11 @@ class Run:
         if self._latest is not None:
             self._latest._record()
         return self._engine.ledger
+
+    @property
+    def seed(self) -> int:
+        """The run's seed, by which your loop should seed its own draws too."""
+        return self._engine.options.seed
 
     @property
     def rounds(self) -> int:
@@ -190,7 +197,7 @@ class Run:
                     }
                 )
         in_order = {k: (sent_to[k], sent[k]) for k in cohort if k in sent}
-        self._latest = Round(engine, in_order, self._new_meter)
+        self._latest = Round(engine, in_order, self._new_meter, weights if models is None else None)
         return self._latest
 
     def save(self, model: Any) -> None:
@@ -259,6 +266,7 @@ class Run:
             raise InputError("The run has been resumed. First get its model from run.restore(...).")
         if self._latest is not None:
             self._latest._end()
+            self._latest._check_step()
 
     def _cohort(self, clients: Iterable[SupportsIndex] | None, size: int | None) -> list[int] | int:
         """The user's own cohort, or the size of one that is to be chosen."""

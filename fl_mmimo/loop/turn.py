@@ -51,12 +51,13 @@ class Turn:
         client: The client's number.
         samples: The number of samples that a policy has ordered it to train on once, or None.
         first_sample: The place in the client's shuffled data at which such a turn begins.
+        batch: The batch size that a policy has ordered, or None.
     """
 
     def __init__(
         self, client: int, weights: Weights, dispatch: Dispatch, meter: Meter | None, engine: Engine
     ) -> None:
-        self.client = client
+        self.client, self.batch = client, dispatch.batch
         self.samples, self.first_sample = dispatch.samples, dispatch.first_sample
         self._weights, self._coded, self._engine = weights, dispatch.coded, engine
         self._sent: Sent | None = None

@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
+
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import codec, frame
 from fl_mmimo.compression.client import Arrays, Place
+from fl_mmimo.compression.exact import name_of
 from fl_mmimo.compression.frame import Array
 from fl_mmimo.loop.nests import Restore, container_of, contents_of, leaf_of
 from fl_mmimo.meter.metering import uncounted_framework
@@ -37,6 +40,11 @@ class Weights:
         found = (name for package, name in _FRAMEWORKS.items() if package in self._packages)
         return next(found, None) or uncounted_framework()
 
+    @property
+    def has_nan(self) -> bool:
+        """Whether any value is no number, as after training has diverged."""
+        return any(each.dtype.kind == "f" and np.isnan(each).any() for each in self.arrays.values())
+
     @cached_property
     def download(self) -> Download:
         """The model's size, sent whole and uncoded."""
@@ -51,6 +59,15 @@ class Weights:
                 if codec.takes(array)
             }
         return self._codable
+
+    def by_name(self) -> dict[str, Array]:
+        """The arrays that can be averaged, by their names."""
+        numeric = {at: each for at, each in self.arrays.items() if each.dtype.kind in "fiubc"}
+        return {name_of(place): each for place, each in (numeric | dict(self.codable())).items()}
+
+    def copied_from(self, named: Mapping[str, Array]) -> Any:
+        """A fresh model in the user's own form, around arrays as `by_name` gives them."""
+        return self.copied({at: named[name_of(at)] for at in self.arrays if name_of(at) in named})
 
     def replace(self, arrays: Arrays) -> None:
         """Take on these arrays, which are as `codable` gives them."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fl_mmimo.aggregation.step import Memory
 from fl_mmimo.cell.idle_energy import Memories
 from fl_mmimo.common import plain_data
 from fl_mmimo.common.errors import InputError
@@ -32,6 +33,7 @@ class Checkpoint(NamedTuple):
     frozen: frozenset[str] = frozenset()  # the arrays that the latest training left unchanged
     updates: Updates | None = None  # of that round, if the policy reads them
     mean_update: Mapping[str, NDArray[Any]] = {}
+    memory: Memory = Memory()  # of the server's step
 
     def content(self) -> bytes:
         """The bytes of checkpoint.npz."""
@@ -41,12 +43,14 @@ class Checkpoint(NamedTuple):
         notes["lasting"] = self.history.lasting
         notes["updates"] = self.updates and self.updates.to_dict()
         notes["mean_update_keys"] = list(self.mean_update)
+        notes["step"] = self.memory.rounds, list(self.memory.arrays)
         text = json.dumps(notes | {"model_keys": list(self.model), "recent": self.history.recent})
         arrays: dict[str, Any] = {
             f"model_{at}": each for at, each in enumerate(self.model.values())
         }
         arrays |= {f"clients_{name}": values for name, values in self.history.arrays().items()}
         arrays |= {f"mean_update_{at}": each for at, each in enumerate(self.mean_update.values())}
+        arrays |= {f"step_{at}": each for at, each in enumerate(self.memory.arrays.values())}
         content = io.BytesIO()
         np.savez(content, notes=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
         return content.getvalue()
@@ -70,9 +74,11 @@ def read(out: Path) -> Checkpoint:
             updates = Updates.from_dict(notes["updates"]) if notes.get("updates") else None
             keys = enumerate(notes.get("mean_update_keys", ()))
             seen = updates, {key: arrays[f"mean_update_{at}"] for at, key in keys}
+            steps, names = notes.get("step", (0, []))
+            memory = Memory(steps, {name: arrays[f"step_{at}"] for at, name in enumerate(names)})
             state = plain_data.from_json(notes["policy_state"])
             return Checkpoint(
-                notes["round"], history, state, model, notes.get("layout"), frozen, *seen
+                notes["round"], history, state, model, notes.get("layout"), frozen, *seen, memory
             )
     except (zipfile.BadZipFile, EOFError):
         raise InputError(

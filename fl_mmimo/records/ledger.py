@@ -1,6 +1,7 @@
 """The record of a run, in memory and as read back from its folder."""
 
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -115,13 +116,18 @@ class Ledger:
         )
         return next((row for row, mean in held if metric.reaches(mean, accuracy)), None)
 
-    def participation(self) -> list[int]:
-        """How often each client of the pool has trained."""
+    def participation(self, until_round: float = math.inf) -> list[int]:
+        """How often each client of the pool has trained.
+
+        Args:
+            until_round: The last round that counts.
+        """
         lead = self.schemes[0]
         counts = Counter(
             row["client"]
             for row in self.clients
             if row["outcome"] in USED
+            and row["round"] <= until_round
             and (row["design"], row["method"], row["phase"]) == (*lead, Phase.TRAIN)
         )
         pool = max(self.settings.get("num_clients", 0), max(counts, default=-1) + 1)

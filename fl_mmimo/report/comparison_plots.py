@@ -1,132 +1,139 @@
 """The plots of a comparison."""
 
 import math
+from collections.abc import Iterator, Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fl_mmimo.physics.problem import Floats
-from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import series, style
-from fl_mmimo.report.scores import Comparison, summary_row
+from fl_mmimo.report.scores import Contender, Standings
 
 
-def save_all(comparison: Comparison, out: Path) -> None:
-    """Write each plot under its name."""
-    for name, draw in (
-        ("accuracy_vs_energy", accuracy_bands),
-        ("energy_vs_time", energy_against_time),
-        ("energy_vs_fairness", fairness),
-        ("cell_map", cell_maps),
-    ):
+def save_all(comparison: Standings, out: Path) -> None:
+    """Write each plot that has something to show under its name."""
+    plots = {"accuracy_vs_energy": accuracy_bands, "energy_vs_fairness": fairness}
+    plots |= {"cell_map": cell_maps}
+    if series.trades_time(comparison):
+        plots["energy_vs_time"] = energy_against_time
+    for name, draw in plots.items():
         style.save(draw(comparison), out / f"{name}.png")
 
 
-def _figure(comparison: Comparison, title: str) -> tuple[Figure, Any]:
-    figure, (axes,) = style.new_figure(9.5, 5.2)
-    figure.suptitle(style.plain(comparison.data), fontsize=11)
-    axes.set_title(title, fontsize=9)
-    style.add_footer(figure, comparison.energy_models)
+def _figure(comparison: Standings, key: str) -> tuple[Figure, Axes]:
+    figure, (axes,) = style.new_figure(style.COLUMN, 2.5 + 0.09 * len(comparison.contenders))
+    data = [f"Data: {comparison.data}."] * bool(comparison.data)
+    style.add_footer(figure, [key, *data, *comparison.energy_models])
     return figure, axes
 
 
-def _finish(figure: Figure, which: str) -> Figure:
-    for axis in which:
-        low, high = getattr(figure.axes[0].dataLim, f"interval{axis}")
+def _finish(figure: Figure, which: str, columns: int = 2) -> Figure:
+    for axes, axis in product(figure.axes, which):
+        low, high = getattr(axes.dataLim, f"interval{axis}")
         if 0 < low <= high < math.inf:
-            style.log_scale(figure.axes[0], axis)
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+            style.log_scale(axes, axis)
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=7)
     return figure
 
 
-def accuracy_bands(comparison: Comparison) -> Figure:
+def _looks(comparison: Standings) -> Iterator[tuple[Contender, dict[str, Any]]]:
+    """Each contender with the look of its line, and a label that counts its misses."""
+    for index, each in enumerate(comparison.contenders):
+        missed = f" ({len(each.misses())} of {len(each.by_seed)} missed)" * bool(each.misses())
+        yield each, style.series_line(index) | {"label": style.plain(each.label + missed, 26)}
+
+
+_BANDS = "Medians and ranges over seeds, as run. A cross ends a seed that missed the target."
+
+
+def accuracy_bands(comparison: Standings) -> Figure:
     """The held accuracy at each energy: the median, and the range over seeds."""
-    terms, colours = comparison.terms, series.colours(comparison)
-    figure, axes = _figure(comparison, "As run, not at equal time: median and range over seeds")
-    for contender in (each for each in comparison.ranked if each.scores):
-        energy_j, held = _on_one_grid([score.ledger for score in contender.scores], terms.hold)
-        look = {"color": colours[contender.label]}
-        axes.plot(energy_j, np.median(held, axis=0), label=style.plain(contender.label, 40), **look)
-        axes.fill_between(energy_j, held.min(axis=0), held.max(axis=0), alpha=0.12, lw=0, **look)
-    axes.axhline(terms.shown_target, color="0.4", linestyle=":", linewidth=1)
-    quality = style.plain(f"{terms.metric.title}, mean of the last {terms.hold}")
-    if not terms.metric.name:
-        quality += " (%)"
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], 80 * terms.target))
-        axes.set_ylim(top=min(axes.get_ylim()[1], axes.dataLim.y1 + 1))
-    axes.set(xlabel="Cumulative energy (J)", ylabel=quality)
+    figure, axes = _figure(comparison, _BANDS)
+    _draw_bands(axes, comparison)
     return _finish(figure, "x")
 
 
-def _on_one_grid(ledgers: list[Ledger], hold: int) -> tuple[Floats, Floats]:
-    """The runs' curves at common points. Past its end, a run keeps its last value."""
-    curves = [series.held(ledger, hold) for ledger in ledgers]
-    if not (curves := [curve for curve in curves if curve.energy_j]):
-        return np.zeros(0), np.zeros((1, 0))
-    first_j = max(curve.energy_j[0] for curve in curves)
-    energy_j = np.unique(np.concatenate([curve.energy_j for curve in curves]))
-    energy_j = energy_j[(energy_j >= first_j) & (energy_j > 0)]
-    return energy_j, np.array([np.interp(energy_j, c.energy_j, c.values) for c in curves])
+def tasks(comparisons: Mapping[str, Standings]) -> Figure:
+    """The same for several tasks with the same contenders, each in a panel."""
+    rows, columns = math.ceil(len(comparisons) / 2), min(len(comparisons), 2)
+    figure, panels = style.new_figure(style.COLUMN * columns, 0.5 + 2 * rows, rows, columns)
+    for (name, comparison), axes in zip(comparisons.items(), panels, strict=False):
+        _draw_bands(axes, comparison)
+        axes.set_title(style.plain(name))
+    for axes in panels[len(comparisons) :]:
+        axes.remove()
+    style.add_footer(figure, [_BANDS, *comparison.energy_models])
+    return _finish(figure, "x", 1 + columns)
 
 
-def energy_against_time(comparison: Comparison) -> Figure:
-    """Each run's least energy against the time allowed, and the run as it was."""
-    terms, colours = comparison.terms, series.colours(comparison)
-    title = "Lines: planned anew, with the median seed bold. Dots: as run. Dotted: the budget."
-    figure, axes = _figure(comparison, title)
-    for contender in comparison.ranked:
-        label, colour = style.plain(contender.label, 40), colours[contender.label]
-        typical = series.median_seed(contender)
+def _draw_bands(axes: Axes, comparison: Standings) -> None:
+    terms = comparison.terms
+    for contender, look in _looks(comparison):
+        energy_j, held = series.band([score.ledger for score in contender.scores], terms.hold)
         axes.plot(
-            [], [], color=colour, label=label + " (never)" * (not (typical and typical.curve))
+            energy_j, np.median(held, axis=0), markevery=0.2 if len(energy_j) > 8 else 1, **look
         )
-        for score in (each for each in contender.scores if each.curve):
-            look = {"color": colour, "alpha": 1.0 if score is typical else 0.2}
-            axes.plot(*series.smooth(score.curve), linewidth=2 if score is typical else 1, **look)
-            axes.plot(score.time_s, score.energy_j, "o", markersize=4, **look)
-    if span_j := series.span_of([y for line in axes.lines for y in np.ravel(line.get_ydata())]):
-        axes.set_ylim(span_j)
-    axes.axvline(terms.budget_s, color="0.4", linestyle=":", linewidth=1)
-    axes.set(xlabel="Time allowed (s)", ylabel=style.plain(f"Energy to {terms} (J)"))
+        axes.fill_between(energy_j, held.min(0), held.max(0), alpha=0.15, lw=0, color=look["color"])
+        for score in (each for each in contender.scores if not each.reached):
+            own = series.held(score.ledger, terms.hold)
+            axes.plot(own.energy_j[-1:], own.values[-1:], "x", color=look["color"], clip_on=False)
+    axes.axhline(terms.shown_target, color="0.4", linewidth=0.6)
+    if not terms.metric.name:  # the early climb would squeeze all that is near the target
+        missed = (s.accuracy or 1 for each in comparison.contenders for s in each.scores)
+        lowest = min(100 - 3 * (100 - terms.shown_target), 100 * min(missed, default=1) - 1)
+        axes.set_ylim(max(axes.get_ylim()[0], lowest), min(axes.get_ylim()[1], axes.dataLim.y1 + 1))
+    quality = terms.metric.title + f", mean of {terms.hold}" * (terms.hold > 1)
+    axes.set(xlabel="Energy (J)", ylabel=style.plain(quality + " (%)" * (not terms.metric.name)))
+
+
+def energy_against_time(comparison: Standings) -> Figure:
+    """Each contender's least energy against the time allowed, and its runs as they were."""
+    key = "Lines: the median seed, planned anew. Markers: each seed as run. Grey: the budget."
+    figure, axes = _figure(comparison, key)
+    for contender, look in _looks(comparison):
+        typical, reached = series.median_seed(contender), [s for s in contender.scores if s.curve]
+        curve = series.smooth(typical.curve) if typical and typical.curve else ([], [])
+        axes.plot(*curve, markevery=[], **look)
+        dots = look | {"linestyle": "none", "label": None}
+        axes.plot([each.time_s for each in reached], [each.energy_j for each in reached], **dots)
+    axes.axvline(comparison.terms.budget_s or 0, color="0.4", linewidth=0.6)
+    axes.set(xlabel="Time allowed (s)", ylabel="Energy to the target (J)")
     return _finish(figure, "xy")
 
 
-def fairness(comparison: Comparison) -> Figure:
-    """Joules at equal time against Jain's index."""
-    figure, axes = _figure(comparison, "Median and range over seeds")
-    colours = series.colours(comparison)
-    for index, contender in enumerate(comparison.ranked):
-        row, label = summary_row(comparison, contender), style.plain(contender.label, 40)
-        jain, energy_j = row["jain_median"], contender.median()
-        look: dict[str, Any] = {"color": colours[contender.label], "linewidth": 1}
-        if energy_j == math.inf:
-            axes.plot([], [], "x", color=look["color"], label=f"{label} (never)")
-            continue
-        finite_j = [each for each in contender.values("equal_time_j") if each < math.inf]
-        axes.plot([row["jain_min"], row["jain_max"]], [energy_j] * 2, **look)
-        axes.plot([jain] * 2, [min(finite_j), max(finite_j)], **look)
-        axes.plot(jain, energy_j, "os^Dv"[index % 5], label=label, **look)
+def fairness(comparison: Standings) -> Figure:
+    """Joules against Jain's index."""
+    figure, axes = _figure(comparison, "Medians and ranges over seeds.")
+    for contender, look in (each for each in _looks(comparison) if each[0].scores):
+        jain, energy_j = (np.array(contender.values(key)) for key in ("jain", "equal_time_j"))
+        x, y = np.median(jain), np.median(energy_j)
+        axes.plot([jain.min(), jain.max()], [y, y], color=look["color"], linewidth=0.6)
+        axes.plot([x, x], [energy_j.min(), energy_j.max()], color=look["color"], linewidth=0.6)
+        axes.plot(x, y, **look | {"linestyle": "none", "markersize": 5})
     axes.set(xlim=(0, 1.02), xlabel="Jain's index of participation (1 is equal)")
-    axes.set_ylabel(f"Energy to the target within {comparison.terms.budget_s:.4g} s (J)")
+    axes.set_ylabel("Energy to the target (J)")
     return _finish(figure, "y")
 
 
-def cell_maps(comparison: Comparison) -> Figure:
+def cell_maps(comparison: Standings) -> Figure:
     """Who trained how often under each contender's first seed."""
     runs = {each.label: each.scores[0].ledger for each in comparison.contenders if each.scores}
     columns = min(len(runs), 3 if len(runs) <= 6 else 4)
     rows = math.ceil(len(runs) / columns)
-    figure, panels = style.new_figure(3.3 * columns + 2, 3.3 * rows + 0.5, rows, columns)
+    figure, panels = style.new_figure(style.PAGE, 6.2 * rows / max(columns, 2), rows, columns)
     figure.suptitle(style.plain(comparison.data), fontsize=11)
     shares = [100 * np.array(each.participation()) / len(each.rows_of()) for each in runs.values()]
     most = max(share.max() for share in shares)
     for axes, (label, ledger), share in zip(panels, runs.items(), shares, strict=False):
         (x_m, y_m), used = series.positions_m(ledger).T, share > 0
-        axes.scatter(x_m[~used], y_m[~used], s=14, marker="x", color="0.7", linewidths=0.8)
+        axes.scatter(x_m[~used], y_m[~used], s=6, marker="x", color="0.7", linewidths=0.8)
         dots = axes.scatter(
-            x_m[used], y_m[used], 18 + 90 * share[used] / most, share[used], vmin=0, vmax=most
+            x_m[used], y_m[used], 6 + 30 * share[used] / most, share[used], vmin=0, vmax=most
         )
         axes.plot(0, 0, "^", color="#D55E00")
         axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")

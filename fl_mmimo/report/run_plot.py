@@ -1,25 +1,23 @@
 """Accuracy against cumulative energy, and where the energy went."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, metric_of
-from fl_mmimo.records.metric import Metric, held_accuracies
-from fl_mmimo.records.rows import PARTS_OF_DEVICES, Row
-from fl_mmimo.report import labels, style
+from fl_mmimo.report import labels, series, style
 
 
 class _Curve(NamedTuple):
     label: str
-    rows: list[Row]
+    seeds: Sequence[Ledger]
+    scheme: Scheme
     line: dict[str, Any]
-    optimal: bool
-    factor: int  # by which its metric is shown
 
 
 def save_in_folder(ledger: Ledger) -> None:
@@ -27,111 +25,82 @@ def save_in_folder(ledger: Ledger) -> None:
     assert ledger.folder is not None
     # Another thread may add rounds meanwhile.
     snapshot = Ledger(ledger.settings, list(ledger.rounds), list(ledger.clients))
-    style.save(draw_runs([snapshot]), ledger.folder / folder.PLOT)
+    style.save(draw_runs({"": [snapshot]}), ledger.folder / folder.PLOT)
     folder.catch_up_all(ledger.folder)
 
 
-def draw_runs(ledgers: Sequence[Ledger], hold: int | None = None) -> Figure:
-    """One run, or several over each other. A run without accuracy is drawn by its rounds."""
+def draw_runs(runs: Mapping[str, Sequence[Ledger]], hold: int | None = None) -> Figure:
+    """Each label's seeds as a median with a band. Runs without an accuracy go by their rounds."""
+    ledgers = [ledger for own in runs.values() for ledger in own]
     hold = hold or max(ledger.settings.get("hold", 1) for ledger in ledgers)
-    curves = [curve for index in range(len(ledgers)) for curve in _curves(ledgers, index, hold)]
-    height = max(4.8, 1.8 + 0.3 * len(curves))
-    figure, (left, right) = style.new_figure(12, height, columns=2, width_ratios=(3, 2))
-    figure.suptitle(
-        style.plain(" | ".join(dict.fromkeys(map(_caption, ledgers))), 130), fontsize=11
-    )
+    curves = [each for each in _curves(runs) if each.seeds[0].energy_j > 0]
+    heights = 2.0, 0.3 + 0.16 * len(curves)
+    size = style.COLUMN, sum(heights) + 1.1 + 0.08 * len(curves)
+    figure, (above, below) = style.new_figure(*size, rows=2, height_ratios=heights)
     if curves:
-        _progress(left, curves, list(map(metric_of, ledgers)), hold)
-        _split(right, curves)
-    style.add_footer(figure, labels.footer(ledgers))
+        _progress(above, curves, hold)
+        _split(below, curves)
+        handles = above.get_legend_handles_labels()
+        figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, fontsize=7)
+    captions = dict.fromkeys(map(_caption, ledgers))
+    style.add_footer(figure, [*captions, *labels.footer(ledgers)])
     return figure
 
 
 def _caption(ledger: Ledger) -> str:
     settings = ledger.settings
-    clients = (
-        f"{settings.get('num_clients', 0)} clients, {settings['scenario']['antennas']} antennas"
-    )
-    return f"{settings['data']}; {clients}" if settings.get("data") else clients
+    cell = f"{settings.get('num_clients', 0)} clients, {settings['scenario']['antennas']} antennas."
+    return f"{settings['data']}; {cell}" if settings.get("data") else cell
 
 
-def _with_held_accuracy(rows: list[Row], hold: int) -> list[Row]:
-    held = {row["round"]: mean for row, mean in held_accuracies(rows, hold)}
-    return [row | {"accuracy": held.get(row["round"])} for row in rows]
+def _curves(runs: Mapping[str, Sequence[Ledger]]) -> Iterator[_Curve]:
+    schemes = {scheme for own in runs.values() for scheme in own[0].schemes}
+    pairs = ((name, own, scheme) for name, own in runs.items() for scheme in own[0].schemes)
+    for index, (name, own, scheme) in enumerate(pairs):
+        label = name + f": {scheme}" * (len(schemes) > 1) if len(runs) > 1 else str(scheme)
+        line = style.series_line(index) if len(runs) > 1 else style.scheme_line(*scheme)
+        yield _Curve(style.plain(label, 26), own, scheme, line)
 
 
-def _curves(ledgers: Sequence[Ledger], index: int, hold: int) -> list[_Curve]:
-    ledger, curves = ledgers[index], []
-    folders = [each.folder for each in ledgers if each.folder]
-    distinct = len({folder.name for folder in folders}) == len(folders)
-    name = (ledger.folder.name if distinct else ledger.folder) if ledger.folder else index + 1
-    for scheme in ledger.schemes:
-        label, line = str(scheme), style.scheme_line(*scheme)
-        if len(ledgers) > 1:
-            label = f"{name}: {label}"
-            if all(len(each.schemes) == 1 for each in ledgers):
-                line["color"] = labels.SERIES_COLOURS[index % len(labels.SERIES_COLOURS)]
-            line |= {"marker": "os^Dv*PX"[index % 8], "markevery": 0.15, "markersize": 5}
-        rows = _with_held_accuracy(ledger.rows_of(scheme), hold)
-        if rows := [row for row in rows if row["cumulative_energy_j"] > 0]:
-            curves.append(
-                _Curve(
-                    style.plain(label, 40),
-                    rows,
-                    line,
-                    scheme.method != "heuristic",
-                    metric_of(ledger).factor,
-                )
-            )
-    return curves
-
-
-def _progress(axes: Axes, curves: Sequence[_Curve], metrics: Sequence[Metric], hold: int) -> None:
-    scores = [row["accuracy"] for curve in curves for row in curve.rows]
-    scores = [score for score in scores if score is not None]
-
-    def draw(on: Axes, curve: _Curve) -> tuple[list[float], list[float]]:
-        rows = [row for row in curve.rows if not scores or row["accuracy"] is not None]
-        energy_j = [row["cumulative_energy_j"] for row in rows]
-        height = [curve.factor * row["accuracy"] if scores else row["round"] for row in rows]
-        dots: dict[str, Any] = {"marker": "o", "markersize": 4} if len(rows) < 8 else {}
-        on.plot(energy_j, height, label=curve.label, **(dots | curve.line))
-        return energy_j, height
-
-    for curve in curves:
-        draw(axes, curve)
+def _progress(axes: Axes, curves: Sequence[_Curve], hold: int) -> None:
+    bands = [series.band(curve.seeds, hold, curve.scheme) for curve in curves]
+    is_scored = any(energy_j.size for energy_j, _ in bands)
+    for curve, (energy_j, height) in zip(curves, bands, strict=True):
+        if not is_scored:
+            rows = [r for r in curve.seeds[0].rows_of(curve.scheme) if r["cumulative_energy_j"]]
+            energy_j = np.array([row["cumulative_energy_j"] for row in rows])
+            height = np.array([[row["round"] for row in rows]])
+        every = 0.2 if len(energy_j) > 8 else 1
+        axes.plot(energy_j, np.median(height, 0), label=curve.label, markevery=every, **curve.line)
+        shade = {"color": curve.line["color"], "alpha": 0.15, "linewidth": 0}
+        axes.fill_between(energy_j, height.min(axis=0), height.max(axis=0), **shade)
     style.log_scale(axes, "x")
-    axes.set_xlabel("Cumulative energy (J)")
+    metrics = [metric_of(curve.seeds[0]) for curve in curves]
     quality = " / ".join(dict.fromkeys(each.title for each in metrics))
-    quality += f", mean of the last {hold}" * (hold > 1) + (
-        "" if any(each.name for each in metrics) else " (%)"
-    )
-    axes.set_ylabel(style.plain(quality, 50) if scores else "Round")
-    optimal = [curve for curve in curves if curve.optimal]
-    zoom = scores and 1 < len(optimal) < len(curves) == 6 and len(optimal[0].rows) >= 10
-    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    if zoom:  # the heuristics stretch the axis so far that the optima would nearly coincide
-        inset = axes.inset_axes((0.62, 0.08, 0.36, 0.36))
-        for curve in optimal:
-            draw(inset, curve._replace(rows=curve.rows[len(curve.rows) // 5 :]))
-        inset.set_title("The optimal designs, linear axis", fontsize=8)
-        inset.tick_params(labelsize=8)
+    quality += f", mean of {hold}" * (hold > 1) + " (%)" * (not any(each.name for each in metrics))
+    axes.set(xlabel="Energy (J)", ylabel=style.plain(quality, 36) if is_scored else "Round")
 
 
 def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
+    """Each curve's joules by their parts, as means over its seeds."""
     places, start_j = np.arange(len(curves)), np.zeros(len(curves))
-    device_j = np.zeros(len(curves))
-    for part, (label, colour) in labels.PART_STYLES.items():
-        part_j = np.array([sum(row[part] for row in curve.rows) for curve in curves])
-        if part_j.any():
-            axes.barh(places, part_j, left=start_j, color=colour, label=label, height=0.6)
+    rows = [[row for each in c.seeds for row in each.rows_of(c.scheme)] for c in curves]
+    for at, (part, (label, colour)) in enumerate(labels.PART_STYLES.items()):
+        part_j = np.array([sum(row[part] for row in own) for own in rows], float)
+        if (part_j := part_j / [len(curve.seeds) for curve in curves]).any():
+            look = {"color": colour, "hatch": ("", "", "////", "xxxx")[at % 4], "ec": "w", "lw": 0}
+            axes.barh(places, part_j, left=start_j, label=label, height=0.7, **look)
         start_j = start_j + part_j
-        device_j += part_j * (part in PARTS_OF_DEVICES)
-    for place, total_j, share in zip(places.tolist(), start_j, device_j / start_j, strict=True):
-        text = f" {total_j:.4g} J\n devices {share:.0%}"
-        axes.text(total_j, place, text, va="center", fontsize=8)
-    axes.set_yticks(places, [curve.label for curve in curves], fontsize=9)
-    axes.set(xlabel="Energy of the whole run (J)", xlim=(0, 1.3 * start_j.max()))
-    axes.set_ylim(max(len(curves), 3) - 0.5, -0.5)
+    for place, total_j in zip(places.tolist(), start_j, strict=True):
+        axes.text(total_j, place, f" {total_j:.4g}", va="center", fontsize=7)
+    axes.set_yticks(places, [curve.label for curve in curves])
+    axes.set(xlabel="Energy of the whole run (J)", xlim=(0, 1.22 * start_j.max()))
+    axes.set_ylim(len(curves) - 0.4, -0.6)
     axes.grid(axis="y", visible=False)
-    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=7,
+    )

@@ -1,11 +1,13 @@
 """The numbers behind figures, whichever library draws them."""
 
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
+from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.channel import Channel
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.streams import Lots
@@ -13,7 +15,7 @@ from fl_mmimo.physics.problem import Floats
 from fl_mmimo.records.ledger import Ledger, metric_of
 from fl_mmimo.records.metric import held_accuracies
 from fl_mmimo.report import labels
-from fl_mmimo.report.scores import Comparison, Contender, Score
+from fl_mmimo.report.scores import Contender, Score, Standings
 
 LINK_HEIGHT, COMPUTE_HEIGHT = 0.8, 0.3
 
@@ -36,18 +38,31 @@ def held(ledger: Ledger, hold: int, scheme: tuple[str, str] | None = None) -> He
     return Held(rounds, energy_j, time_s, [unit * mean for _, mean in found])
 
 
-def colours(comparison: Comparison) -> dict[str, str]:
+def colours(comparison: Standings) -> dict[str, str]:
     """Each contender's colour, by its label."""
-    own = labels.SERIES_COLOURS
-    return {
-        each.label: "#000000" if each.label == "energy-aware" else own[index % len(own)]
-        for index, each in enumerate(comparison.contenders)
-    }
+    return dict(zip((each.label for each in comparison.contenders), cycle(labels.SERIES_COLOURS)))
+
+
+def band(
+    ledgers: Sequence[Ledger], hold: int, scheme: Scheme | None = None
+) -> tuple[Floats, Floats]:
+    """The seeds' held accuracies at common joules, as [seed, point]. An ended run stays level."""
+    if not (curves := [own for each in ledgers if (own := held(each, hold, scheme)).energy_j]):
+        return np.zeros(0), np.zeros((1, 0))
+    energy_j = np.unique(np.concatenate([curve.energy_j for curve in curves]))
+    energy_j = energy_j[(energy_j >= max(curve.energy_j[0] for curve in curves)) & (energy_j > 0)]
+    return energy_j, np.array([np.interp(energy_j, c.energy_j, c.values) for c in curves])
+
+
+def trades_time(comparison: Standings) -> bool:
+    """Whether more time would save any run enough to be worth a plot."""
+    curves = (np.array(s.curve) for each in comparison.contenders for s in each.scores if s.curve)
+    return any((own.max(axis=0) > 1.2 * own.min(axis=0)).all() for own in curves)
 
 
 def median_seed(contender: Contender) -> Score | None:
     """The run with a contender's median score, which stands for it where one run is shown."""
-    ranked = sorted(contender.scores, key=lambda score: (score.equal_time_j, score.energy_j))
+    ranked = sorted(contender.scores, key=lambda score: (not score.reached, score.equal_time_j))
     return ranked[(len(ranked) - 1) // 2] if ranked else None
 
 
@@ -61,13 +76,6 @@ def smooth(curve: Sequence[tuple[float, float]]) -> tuple[Floats, Floats]:
         return np.exp(time), np.exp(energy)
     fine = np.linspace(time[0], time[-1], 40)
     return np.exp(fine), np.exp(PchipInterpolator(time[apart], energy[apart])(fine))
-
-
-def span_of(values: Sequence[float]) -> tuple[float, float] | None:
-    """Limits for a log axis on which these values hardly differ, lest it magnify their rounding."""
-    if not values or max(values) > 1.2 * min(values):
-        return None
-    return min(values) / 1.2, 1.2 * max(values)
 
 
 def positions_m(ledger: Ledger) -> Floats:

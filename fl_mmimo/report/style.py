@@ -7,21 +7,23 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from matplotlib import font_manager
+from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.designs import DESIGNS, design_named
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import printable, warn
 from fl_mmimo.records.writing import replace_file
+from fl_mmimo.report.labels import SERIES_COLOURS
 
 
 def make_legible(figure: Figure) -> None:
-    """Give each label installed fonts for its characters, and spell out those that none has."""
+    """Give each label a journal's size, and installed fonts for its characters."""
     for label in figure.findobj(Text):
+        label.set_fontsize(min(float(label.get_fontsize()), POINTS))
         text = label.get_text()
         families = {each: _family_with(each) for each in text if not each.isascii()}
         if extra := sorted(set(filter(None, families.values()))):
@@ -61,31 +63,42 @@ def _has(font_path: str, character: str) -> bool:
 
 
 METHOD_LINES = {"newton": "-", "sca": "-.", "heuristic": "--"}
+COLUMN, PAGE = 3.5, 7.16  # the inches of a journal's column, and of two
+POINTS = 8  # the largest size of any text
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 FORMATS = (".png", ".pdf", ".svg")
 
 
 def new_figure(
     width: float, height: float, rows: int = 1, columns: int = 1, **grid: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row."""
+    """A figure of so many inches, and its axes, row by row."""
     figure = Figure(figsize=(width, height), layout="constrained")
     panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **grid).flat)
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="0.9", linewidth=0.6)
         axes.set_axisbelow(True)
+        axes.tick_params(labelsize=POINTS - 1)
     return figure, panels
 
 
 def add_footer(figure: Figure, sentences: Iterable[str]) -> None:
     """Write the energy model and any caveats below a figure. `save` extends the page to them."""
-    text = plain(" ".join(sentences), int(14 * figure.get_figwidth()))
-    figure.text(0.5, 0, text, ha="center", va="top", fontsize=9, color="0.25")
+    text = plain(" ".join(sentences), int(19 * figure.get_figwidth()))
+    figure.text(0.5, 0, text, ha="center", va="top", fontsize=6, color="0.25")
 
 
 def scheme_line(design: str, method: str) -> dict[str, Any]:
-    """The look of a scheme's line: its design's colour, and its method's dashes."""
-    return {"color": design_named(design).colour, "linestyle": METHOD_LINES.get(method, ":")}
+    """The look of a scheme's line: its design's colour and marker, and its method's dashes."""
+    look = series_line(list(DESIGNS).index(design_named(design).name))
+    return look | {"color": design_named(design).colour, "linestyle": METHOD_LINES.get(method, ":")}
+
+
+def series_line(index: int) -> dict[str, Any]:
+    """The look of a contender's line, which dashes and markers tell apart in grey too."""
+    look = {"color": SERIES_COLOURS[index % len(SERIES_COLOURS)], "linewidth": 1.2, "markersize": 3}
+    return look | {"linestyle": DASHES[index % len(DASHES)], "marker": "os^DvP*"[index % 7]}
 
 
 def log_scale(axes: Axes, which: str) -> None:
@@ -123,5 +136,7 @@ def save(figure: Figure, path: Path) -> None:
     for legend in figure.legends:  # or it would follow the page's edge down to the footer
         legend.set_bbox_to_anchor((0, 0, 1, 1), figure.transFigure)
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix.lower()[1:], dpi=130, bbox_inches="tight")
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+        kind = path.suffix.lower()[1:]
+        figure.savefig(content, format=kind, dpi=200, bbox_inches="tight", pad_inches=0.02)
     replace_file(path, content.getvalue())

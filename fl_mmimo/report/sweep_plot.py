@@ -24,7 +24,7 @@ LABELS = {
 
 def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: str) -> Figure:
     """A panel per quantity, and one for the infeasible drops."""
-    figure, panels = style.new_figure(3.6 * len(quantities) + 3.4, 4.6, columns=len(quantities) + 1)
+    figure, panels = style.new_figure(style.PAGE, 2.7, columns=len(quantities) + 1)
     values = list(dict.fromkeys(row[key] for row in rows))
     numeric = len(values) > 2 and all(type(value) in (int, float) for value in values)
     schemes = list(dict.fromkeys((row["design"], row["method"]) for row in rows))
@@ -76,7 +76,7 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
 
 def draw_replays(rows: Sequence[Row], key: str, title: str) -> Figure:
     """A whole run's energy and time against one key, with a line for each scheme."""
-    figure, panels = style.new_figure(11, 4.8, columns=2)
+    figure, panels = style.new_figure(style.PAGE, 3, columns=2)
     values = list(dict.fromkeys(row[key] for row in rows))
     numeric = all(type(value) in (int, float) for value in values)
     for scheme in dict.fromkeys((row["design"], row["method"]) for row in rows):
@@ -114,7 +114,7 @@ def draw_access(rows: Sequence[Row], title: str) -> Figure:
     """A row of panels for each scenario: the energy at two deadlines, and the infeasible drops."""
     scenarios = list(dict.fromkeys(row["scenario"] for row in rows))
     antennas = sorted({row["antennas"] for row in rows})
-    figure, panels = style.new_figure(12, 4 * len(scenarios), len(scenarios), 3)
+    figure, panels = style.new_figure(style.PAGE, 2.4 * len(scenarios), len(scenarios), 3)
     for place, scenario in enumerate(scenarios):
         *energy_panels, infeasible = panels[3 * place : 3 * place + 3]
         cell = [row for row in rows if row["scenario"] == scenario]

@@ -1,6 +1,7 @@
 """Tables, progress bars and errors on the command line."""
 
 import os
+import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
@@ -18,13 +20,24 @@ from fl_mmimo.common.notes import printable
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
-    """Print a table of plain text, never markup, and cut off no digit on a narrow terminal."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, title in enumerate(header):
-        table.add_column(Text(title), justify="left" if index < left else "right", no_wrap=True)
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=10_000).print(table)
+    """Print a table of plain text, never markup. What a terminal is too narrow for goes below."""
+    lines = [list(header), *([printable(cell) for cell in row] for row in rows)]
+    widths = [
+        2 + max(map(cell_len, "\n".join(own).split("\n"))) for own in zip(*lines, strict=True)
+    ]
+    room = shutil.get_terminal_size((10_000, 0)).columns + 2 - sum(widths[:left])
+    parts: list[list[int]] = [[]]
+    for at in range(left, len(header)):
+        if parts[-1] and sum(widths[each] for each in (*parts[-1], at)) > room:
+            parts.append([])
+        parts[-1].append(at)
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        for at in (shown := [*range(left), *part]):
+            table.add_column(Text(header[at]), justify="left" if at < left else "right")
+        for line in lines[1:]:
+            table.add_row(*(Text(line[at]) for at in shown))
+        Console(width=10_000).print(table, *[""] * (part is not parts[-1]))
 
 
 def note(message: object) -> None:

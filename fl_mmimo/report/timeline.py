@@ -19,7 +19,7 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
     gain_db = np.array(allocations[0].problem.gain_db)
     strongest_first = (-gain_db).argsort(kind="stable")
     lane = strongest_first.argsort()
-    size = (3.2 + 3.6 * len(allocations), min(2.4 + 0.28 * gain_db.size, 14))
+    size = style.PAGE if allocations[1:] else style.COLUMN, min(1.3 + 0.14 * gain_db.size, 8)
     figure, panels = style.new_figure(*size, columns=len(allocations), sharex=True, sharey=True)
     drawn = [list(bars(allocation)) for allocation in allocations]
     powers_w = [bar.power_w for panel in drawn for bar in panel]
@@ -33,12 +33,12 @@ def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title
             lane[client.astype(int)], length_s, height, start_s, color=colour, ec="white", lw=0.5
         )
         heading = f"{design_named(allocation.design).title} ({allocation.method})"
-        axes.set_title(style.plain(f"{heading}: {allocation.energy_j:.3g} J", 45), fontsize=10)
+        axes.set_title(style.plain(f"{heading}: {allocation.energy_j:.3g} J", 26), fontsize=10)
         axes.set(xlabel="Time (s)", xlim=(0, 1.02 * longest_s))
         axes.grid(axis="y", visible=False)
     shown = strongest_first[:: 1 + gain_db.size // 45]
     labels = [f"{style.plain(names[k][:30])} ({gain_db[k]:.0f} dB)" for k in shown]
-    panels[0].set_yticks(lane[shown], labels, fontsize=8)
+    panels[0].set_yticks(lane[shown], labels, fontsize=7)
     panels[0].set(ylabel="Client (gain)", ylim=(gain_db.size - 0.4, -0.6))
     figure.colorbar(colours, ax=panels, label="Power (W)")
     figure.suptitle(style.plain(title), fontsize=11)

@@ -24,6 +24,7 @@ class Order:
     Args:
         client: The client's number.
         samples: The samples that it is to train on, once each. None leaves it its own epochs.
+        batch: The samples of each of its steps. None leaves it its own batch size.
         downlink_bits_per_value: The bits for each of the model's values, under compression. None
             leaves the run's own.
         uplink_bits_per_value: The same for its update.
@@ -35,6 +36,7 @@ class Order:
     client: int
     _: KW_ONLY
     samples: int | None = None
+    batch: int | None = None
     downlink_bits_per_value: float | None = None
     uplink_bits_per_value: float | None = None
 
@@ -44,6 +46,8 @@ class Order:
         if self.samples is not None:
             values["samples"] = checks.whole("An order's samples", self.samples)
             checks.within("An order's samples", self.samples, 1, MOST_SAMPLES)
+        if self.batch is not None:
+            values["batch"] = checks.whole("An order's batch", self.batch)
         for name in _LINKS:
             if values[name] is not None:
                 values[name] = bits_per_value(f"An order's {name}", values[name])

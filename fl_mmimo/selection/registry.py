@@ -7,6 +7,7 @@ from typing import Any
 
 from fl_mmimo.common import checks, user_code
 from fl_mmimo.common.errors import InputError, unknown_name
+from fl_mmimo.common.settings_text import settings_in
 from fl_mmimo.inputs.scenario_file import parse_value
 from fl_mmimo.rounds.orders import Choice
 from fl_mmimo.selection import oort, schedulers
@@ -49,7 +50,7 @@ def load_policy(selection: str | Policy) -> tuple[str, Policy, str | None]:
 
 
 def gives_out_bits(policy: Policy | None) -> bool:
-    """Whether this is a built-in policy that orders bits, and so needs compression."""
+    """Whether this is a built-in policy that switches compression on."""
     if isinstance(policy, partial):
         return policy.func in (joint, adaptive) and bool(policy.keywords.get("bits", True))
     return policy in (joint, adaptive)
@@ -64,15 +65,9 @@ def reads_updates(policy: Policy | None) -> bool:
 def _settings(name: str, text: str) -> dict[str, Any]:
     defaults = dict(list(inspect.signature(POLICIES[name]).parameters.items())[1:])
     settings: dict[str, Any] = {}
-    for key, _, typed in (entry.partition("=") for entry in text.split(",") if entry):
-        if key == "fedscale" and name in ("oort", "eafl"):  # stored runs are named so
-            if parse_value(typed) is True:
-                continue
-            raise InputError(f"{name} has only FedScale's rule. Leave out fedscale={typed}.")
-        if key not in defaults:
-            if not defaults:
-                raise InputError(f"The policy {name} has no settings. Leave out {key!r}.")
-            raise unknown_name(f"setting of {name}", key, defaults)
+    if name in ("oort", "eafl"):  # stored runs are named so
+        text = text.replace("fedscale=true", "")
+    for key, typed in settings_in(text, f"the policy {name}", defaults).items():
         value = parse_value(typed)
         if isinstance(defaults[key].default, bool):
             settings[key] = checks.flag(key, value)

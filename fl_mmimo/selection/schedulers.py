@@ -60,7 +60,7 @@ def one_line(view: SelectionView) -> list[int]:
     return view.best(view.samples**2 * view.wait / view.own_energy_j)
 
 
-def fixed_pool(view: SelectionView, samples: int = 64) -> list[Order]:
+def fixed_pool(view: SelectionView, samples: int = 64, batch: int | None = None) -> list[Order]:
     """The clients with most data, in every round, each for so many samples."""
     kept = [client for client in view.state.get("pool", ()) if view.available[client]]
     if not kept:  # at first, or once none of them can be reached
@@ -73,7 +73,7 @@ def fixed_pool(view: SelectionView, samples: int = 64) -> list[Order]:
                 "they train. Give the run samples=[...], or a client table with that column."
             )
         kept = view.state["pool"] = view.best(view.samples)
-    return [Order(client, samples=samples) for client in kept[: view.cohort_size]]
+    return [Order(client, samples=samples, batch=batch) for client in kept[: view.cohort_size]]
 
 
 def fedcs(view: SelectionView, share: float = 0.4) -> list[int]:

@@ -52,12 +52,14 @@ class SelectionView:
         rng: This round's seeded generator. Draw only from it, so that runs repeat and resume.
         state: The policy's memory from round to round, as plain data: numbers, text, lists,
             tuples, sets and dictionaries.
+        server_step: The kind of the run's `server_step`, or None.
     """
 
     cohort_size: int
     available: Mask
     rng: np.random.Generator
     state: dict[str, Any]
+    server_step: str | None = None
     _updates: Updates | str | None = field(default=None, repr=False)  # or why there are none
     _now: Situation = field(repr=False)
     _rules: Rules = field(repr=False)

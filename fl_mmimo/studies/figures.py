@@ -42,7 +42,7 @@ def rates(request: Request) -> list[Row]:
         multicast.rates_bps(drop_problem(PAPER, request.seed, drop))
         for drop in range(request.drops)
     ]
-    figure, panels = style.new_figure(10, 4.2, columns=2, sharex=True, sharey=True)
+    figure, panels = style.new_figure(style.PAGE, 2.8, columns=2, sharex=True, sharey=True)
     summary, drops = [], []
     for name, colour in zip(each[0], labels.SERIES_COLOURS, strict=False):
         mbps = np.array([drop[name] for drop in each]) / 1e6
@@ -74,7 +74,7 @@ def convergence(request: Request) -> list[Row]:
     problem = next(each for each in problems if meets_deadline(each, "sync", "newton"))
     best_j = {design: allocate(problem, design).energy_j for design in PAPER_DESIGNS[::-1]}
     runs = request.spread(_by_sca, [(problem, design) for design in best_j], "convergence")
-    figure, panels = style.new_figure(14, 3.9, columns=4)
+    figure, panels = style.new_figure(style.PAGE, 4.6, 2, 2)
     rows, summary = [], []
     for axes, run in zip((panels[0], *panels[2:]), runs, strict=True):
         steps = [row["iteration"] for row in run.history]

@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from fl_mmimo.cell.devices import FLOPS_PER_CYCLE
 from fl_mmimo.cell.scenario import COVERAGE_DB, Scenario
 from fl_mmimo.cell.scenario_checks import AUTO
 from fl_mmimo.common.notes import some
@@ -24,15 +25,15 @@ _OF_CONTENDERS = (
 )
 _NAMES_A_CONTENDER = (
     *("selection", "compression", "exact", "source_digests", "schemes", "strategy", "training"),
-    "on_infeasible",
+    *("on_infeasible", "server_step", "study"),
 )
-_MORE_WORK = 1.08  # times the cycles a sample, which batches of uneven size don't explain
+_MORE_WORK = 1.08  # times the FLOPs a sample, which batches of uneven size don't explain
 _OLDER_TRAINING = {"dataset": "mnist", "momentum": 0.0, "server_momentum": 0.0}  # once implied
 
 
 class _Recipe(NamedTuple):
     settings: list[Any]
-    cycles_per_sample: float
+    flops_per_sample: float
 
 
 def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
@@ -42,10 +43,8 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     unique = len({path.name for path in paths.values()}) == len(paths)
     seeds = {run: ledger.settings["seed"] for run, ledger in runs.items()}
     names = {run: str(Path(*path.parts[len(common) :])) for run, path in paths.items()}
-    stems = {
-        run: re.sub(rf"[-_./\\]?(seed[-_=]?|s)?0*(?<![1-9]){seeds[run]}$", "", name)
-        for run, name in names.items()
-    }
+    names |= {run: policy_of(ledger) for run, ledger in runs.items() if ledger.folder is None}
+    stems = {run: _without_seed(name, seeds[run]) for run, name in names.items()}
     recipe = cache(lambda run: _recipe(runs[run]))
     groups: list[tuple[str, list[str]]] = []
     for run in sorted(runs, key=lambda run: stems[run] == names[run]):  # named seeds come first
@@ -59,6 +58,7 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     labelled: dict[str, list[str]] = {}
     for stem, members in sorted(groups, key=lambda group: min(map(list(runs).index, group[1]))):
         alone = paths[members[0]].name if unique else members[0]
+        alone = alone if runs[members[0]].folder else stem
         label = (stem or Path(*common).name) if len(members) > 1 else alone
         while label in labelled:
             label += f" (seed{'s' * (len(members) > 1)} {some([seeds[run] for run in members])})"
@@ -66,14 +66,40 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     return labelled
 
 
+def by_policy(runs: Mapping[str, Ledger]) -> dict[str, list[Ledger]]:
+    """Each contender's runs under its policy, with their name too where two share a policy."""
+    groups = {label: [runs[run] for run in own] for label, own in grouped(runs).items()}
+    policies = [policy_of(own[0]) for own in groups.values()]
+    return {
+        policy if policies.count(policy) == 1 else f"{policy} ({label})": own
+        for policy, (label, own) in zip(policies, groups.items(), strict=True)
+    }
+
+
+def policy_of(ledger: Ledger) -> str:
+    """A run's selection policy, or what stands for one."""
+    settings = ledger.settings
+    return str(settings["selection"] or settings.get("cohorts_drawn_by") or "own cohorts")
+
+
+def _without_seed(name: str, seed: int) -> str:
+    """A path without its seed: one that is called so, or else a number that ends a part of it."""
+    for called in ("seed[-_=]?", "(?<![a-z])s", "(?=\\d+$)", ""):
+        ending = r"(?!\d)" if called.startswith("seed") else r"(?=$|[/\\])"
+        pattern = rf"[-_./\\]?{called}(?<!\d)0*{seed}{ending}"
+        if (stem := re.sub(pattern, "", name, count=1, flags=re.IGNORECASE)) != name:
+            return stem.strip("-_/\\")
+    return name
+
+
 def _alike(first: _Recipe, second: _Recipe) -> bool:
     """Whether two runs can be seeds of one contender."""
-    least, most = sorted((first.cycles_per_sample, second.cycles_per_sample))
+    least, most = sorted((first.flops_per_sample, second.flops_per_sample))
     return first.settings == second.settings and most <= _MORE_WORK * least
 
 
 def _recipe(ledger: Ledger) -> _Recipe:
-    """A run's settings, and its cycles a sample. The ledger tells what run.json doesn't."""
+    """A run's settings, and its FLOPs a sample. The ledger tells what run.json doesn't."""
     settings, cell = ledger.settings, Scenario().to_dict() | ledger.settings["scenario"]
     if settings.get("auto_deadline"):  # before format 4, each seed picked its own
         del cell["deadline_s"]
@@ -81,7 +107,7 @@ def _recipe(ledger: Ledger) -> _Recipe:
     if settings["selection"] in (None, "random"):
         known.append(max(row["trained"] + row["dropped"] + row["failed"] for row in ledger.rounds))
     each = [
-        (row["cycles"] - row["coding_cycles"]) / row["samples"]
+        (row["flops"] or FLOPS_PER_CYCLE * (row["cycles"] - row["coding_cycles"])) / row["samples"]
         for row in ledger.clients
         if row["outcome"] in USED and row["phase"] == Phase.TRAIN and row["samples"]
         if row["cycles_source"] != Source.CPU_TIME

@@ -7,11 +7,22 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any, cast
 
-from flwr.common import Code, EvaluateIns, EvaluateRes, FitIns, FitRes, Parameters, Scalar
+from flwr.common import (
+    Code,
+    EvaluateIns,
+    EvaluateRes,
+    FitIns,
+    FitRes,
+    Parameters,
+    Scalar,
+    ndarrays_to_parameters,
+    parameters_to_ndarrays,
+)
 from flwr.server.client_manager import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
+from fl_mmimo.aggregation.mean import Model
 from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.engine.options import with_run_arguments
@@ -77,7 +88,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         if not self._goes_on():
             return []
         self._nodes.wait(client_manager.num_available)
-        self._nodes.round = server_round
+        self._nodes.round, self._model = server_round, parameters
         self._begin(server_round, live(), instructions.of_model(parameters))
         chosen: list[str] = []
         wanted: list[int] = []
@@ -131,6 +142,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         """The strategy's own evaluation; the ledger takes the accuracy from it."""
         result: tuple[float, dict[str, Scalar]] | None = None
         if not self._stopped:
+            parameters = self._averaged(parameters)
             result = self._strategy.evaluate(server_round=server_round, parameters=parameters)
             if result or self._setting("evaluate_fn", None):
                 metrics = result and {"loss": result[0], **result[1]}
@@ -144,6 +156,7 @@ class LegacyEnergyAware(Wrapper, Strategy):
         """The strategy's own instructions. Charged ones go only to clients that can answer."""
         orders: list[tuple[ClientProxy, EvaluateIns]] = []
         if not self._stopped:
+            parameters = self._averaged(parameters)
             orders = self._strategy.configure_evaluate(
                 server_round=server_round, parameters=parameters, client_manager=client_manager
             )
@@ -177,6 +190,12 @@ class LegacyEnergyAware(Wrapper, Strategy):
         accuracy.report("federated", {"loss": loss, **metrics})
         self._end_round()
         return loss, metrics
+
+    def _as_arrays(self, model: Parameters) -> Model:
+        return {str(at): each for at, each in enumerate(parameters_to_ndarrays(model))}
+
+    def _as_model(self, arrays: Model, like: Parameters) -> Parameters:
+        return ndarrays_to_parameters(list(arrays.values()))
 
     def _end_round(self) -> None:
         """Record the round. We can't tell the last one, so the plot follows each pause."""

@@ -7,10 +7,11 @@ from functools import partial
 from time import sleep
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
+from fl_mmimo.aggregation.mean import Model
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.engine.options import with_run_arguments
 from fl_mmimo.loop import closing
@@ -80,6 +81,8 @@ class EnergyAware(Wrapper, Strategy):
             closing.close(engine, KeyboardInterrupt() if isinstance(error, Stopped) else error)
             raise
         closing.close(engine)
+        if isinstance(getattr(result, "arrays", None), ArrayRecord):
+            result.arrays = self._averaged(result.arrays)
         return result
 
     @noting
@@ -94,7 +97,7 @@ class EnergyAware(Wrapper, Strategy):
         if not self._goes_on():
             return []
         self._nodes.wait(lambda: len(list(grid.get_node_ids())))
-        self._grid, self._nodes.round = grid, server_round
+        self._grid, self._nodes.round, self._model = grid, server_round, arrays
         live = self._live(grid)
         while has_policy and len(live) < self._least_nodes(grid):
             sleep(1)  # as the strategy would, which a policy shows only its cohort
@@ -143,6 +146,7 @@ class EnergyAware(Wrapper, Strategy):
         """The strategy's own messages. Charged ones go only to clients that can answer."""
         if self._stopped:
             return []
+        arrays = self._averaged(arrays)
         with self._shown(grid) as shown:
             messages = list(self._call("configure_evaluate", server_round, arrays, config, shown))
         if not self._engine.evaluator.charges:
@@ -178,6 +182,12 @@ class EnergyAware(Wrapper, Strategy):
     def _own_method(self, layer: Any, name: str) -> Any:
         hooked = self._original if layer is self._strategy else None
         return hooked[name] if hooked else getattr(layer, name)
+
+    def _as_arrays(self, model: ArrayRecord) -> Model:
+        return {key: array.numpy() for key, array in model.items()}
+
+    def _as_model(self, arrays: Model, like: ArrayRecord) -> ArrayRecord:
+        return ArrayRecord({key: Array(arrays[key]) for key in like})
 
     def _end_round(self) -> None:
         if self._engine.end() and self._result is None:  # a user's loop doesn't announce its end
@@ -248,7 +258,7 @@ class EnergyAware(Wrapper, Strategy):
 
     def _watched(self, evaluate_fn: Evaluate) -> Evaluate:
         def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
-            metrics = evaluate_fn(server_round, arrays)
+            metrics = evaluate_fn(server_round, self._averaged(arrays))
             self._engine.state.accuracy.report("central", metrics)
             if self._result is not None and metrics is not None:
                 self._result.evaluate_metrics_serverapp[server_round] = metrics

@@ -6,9 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from fl_mmimo.common import checks
+from fl_mmimo.common import checks, offline
 from fl_mmimo.common.errors import InputError, unknown_name
-from fl_mmimo_flower import offline
 
 if TYPE_CHECKING:
     from flwr.clientapp import ClientApp

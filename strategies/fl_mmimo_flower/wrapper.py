@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any, ClassVar, TypeVar, cast
 
+from fl_mmimo.aggregation.mean import Model
 from fl_mmimo.allocation.custom import Allocator
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.errors import InputError
@@ -55,6 +56,7 @@ class Wrapper:
     _aggregation: ClassVar[str]  # the name of the strategy's method that aggregates updates
     _least_cohort: ClassVar[str]  # the name of the strategy's setting for its smallest cohort
     _stopped = _coder_seen = False
+    _model: Any = None  # that the open round began with
     _usual_size: int | None = None  # of the strategy's last cohort, unless that was the pool
 
     def __init__(
@@ -81,6 +83,8 @@ class Wrapper:
         hold: int = 1,
         compression: str | float | None = None,
         exact: Sequence[str | int] | None = None,
+        server_step: str | None = None,
+        on_round: Callable[[dict[str, Any]], object] | None = None,
     ) -> None:
         arguments = locals()
         if not isinstance(strategy, self._api):
@@ -253,7 +257,29 @@ class Wrapper:
         in_vain = any(outcome in IN_VAIN for outcome in outcomes.values())
         had_arrays = any(upload.answer.parameters for upload in uploads.values())
         engine.aggregated(model is not None or bool(metrics) or not (in_vain or had_arrays))
-        return model, {**engine.metrics(), **(metrics or {})}  # its own keep their names
+        return self._stepped(model), {
+            **engine.metrics(),
+            **(metrics or {}),
+        }  # its own keep their names
+
+    def _stepped(self, mean: Any) -> Any:
+        """The strategy's own aggregate, after the server's step if the run has one."""
+        if mean is None or not self._engine.step.kind:
+            return mean
+        before = self._as_arrays(self._model)
+        return self._as_model(self._engine.stepped(before, self._as_arrays(mean)), mean)
+
+    def _averaged(self, model: Any) -> Any:
+        """The model to test and to ship: under a step, the running mean."""
+        if not (self._engine.step.kind and self._engine.memory.rounds):
+            return model
+        return self._as_model(self._engine.memory.averaged(self._as_arrays(model)), model)
+
+    def _as_arrays(self, model: Any) -> Model:
+        raise NotImplementedError
+
+    def _as_model(self, arrays: Model, like: Any) -> Any:
+        raise NotImplementedError
 
     def _send_evaluation(self, messages: Sequence[Outgoing], live: Live) -> dict[int, Outgoing]:
         """Plan a charged evaluation. Returns the messages of the clients that can answer."""
@@ -331,6 +357,8 @@ def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float |
     config: dict[str, float | str] = {WRAPPED: client}
     if dispatch.samples is not None:
         config |= {"mmimo-samples": dispatch.samples, "mmimo-first-sample": dispatch.first_sample}
+    if dispatch.batch is not None:
+        config["mmimo-batch"] = dispatch.batch
     for key in (*_TOLD, "energy_j"):
         config[f"mmimo-{key.replace('_', '-')}"] = getattr(share, key)
     return config | (coding_terms.as_config(dispatch.coded.terms) if dispatch.coded else {})

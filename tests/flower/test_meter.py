@@ -32,7 +32,11 @@ def spin(seconds):
 
 
 def footer(*ledgers):
-    return run_plot.draw_runs(ledgers).texts[-1].get_text()
+    return (
+        run_plot.draw_runs({str(at): [each] for at, each in enumerate(ledgers)})
+        .texts[-1]
+        .get_text()
+    )
 
 
 @pytest.mark.parametrize(("key", "cycles"), [("mmimo-flops", 1e6), ("mmimo_cycles", 4e6)])
@@ -176,7 +180,7 @@ def test_secagg_with_clipping_is_undisturbed(wrapped, place):
 def test_any_metric_can_be_the_quality_axis(api):
     def label(key):
         server = Server(central=lambda round_: {"auc": 0.5 + round_ / 10, "val_acc": 0.5})
-        axes = run_plot.draw_runs([train(api, server, rounds=2, accuracy_key=key)]).axes[0]
+        axes = run_plot.draw_runs({"": [train(api, server, rounds=2, accuracy_key=key)]}).axes[0]
         return axes.get_ylabel(), list(axes.lines[0].get_ydata())
 
     assert label("auc") == ("auc", [0.6, 0.7])

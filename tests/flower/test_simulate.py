@@ -10,8 +10,8 @@ from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
 from fl_mmimo import InputError, Scenario
+from fl_mmimo.common.offline import ray_cluster
 from fl_mmimo_flower import EnergyAware, LegacyEnergyAware, simulate
-from fl_mmimo_flower.offline import ray_cluster
 from toy_clients import first_model, samples_of
 from toy_flower import Toy
 

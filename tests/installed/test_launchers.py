@@ -16,8 +16,8 @@ from legacy_clients import MODEL, client_fn, step
 
 import fl_mmimo_flower
 from fl_mmimo import Run, Scenario, load_run
+from fl_mmimo.common.offline import ray_cluster
 from fl_mmimo_flower import LegacyEnergyAware, wrap_client
-from fl_mmimo_flower.offline import ray_cluster
 from ledgers import table
 from programs import BIN, free_port, run, started, wait_until
 

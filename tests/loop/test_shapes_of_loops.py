@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from fl_mmimo import InputError, Meter, Run, Scenario
-from fl_mmimo_flower.offline import ray_cluster
+from fl_mmimo.common.offline import ray_cluster
 from programs import EXAMPLES, run
 
 sys.path.append(str(EXAMPLES))

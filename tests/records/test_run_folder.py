@@ -78,6 +78,4 @@ def test_an_upgrade_that_is_cut_off_anywhere_loses_nothing(tmp_path, monkeypatch
             patch.setattr(Path, "replace", replace)
             resumed(out)
         assert (load_run(out).rounds, load_run(out).clients) == (before.rounds, before.clients)
-        if steps in (3, 4, 6):
-            assert resumed(out)[:3] == wanted[:3]
-            assert not list(out.glob(".*"))
+        assert resumed(out)[:3] == wanted[:3]

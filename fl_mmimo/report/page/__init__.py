@@ -11,10 +11,10 @@ from fl_mmimo.common.notes import printable
 from fl_mmimo.records.writing import replace_file
 from fl_mmimo.report import comparison as shown
 from fl_mmimo.report.page import figures, timelines, words
-from fl_mmimo.report.scores import Comparison
+from fl_mmimo.report.scores import Standings
 
 
-def write(comparison: Comparison, out: Path) -> None:
+def write(comparison: Standings, out: Path) -> None:
     """Write a comparison's page. Users' text is escaped here, and in `figures.label`."""
     from plotly.offline import get_plotlyjs
 
@@ -28,7 +28,7 @@ def write(comparison: Comparison, out: Path) -> None:
         header="".join(f"<th>{_text(title)}</th>" for title in header),
         rows="".join(f"<tr>{''.join(row)}</tr>" for row in rows),
         legend=_text(" ".join(shown.legend(comparison))),
-        notes=_items(comparison.notes or ["None."]),
+        notes=_items(f"Note: {each}" for each in comparison.notes),
         assumptions=_items(words.assumptions(comparison)),
         style=(own / "page.css").read_text("utf-8"),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),

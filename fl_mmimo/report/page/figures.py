@@ -12,7 +12,7 @@ from fl_mmimo.common.notes import printable
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import labels, series
 from fl_mmimo.report.page.words import only_run
-from fl_mmimo.report.scores import Comparison
+from fl_mmimo.report.scores import Standings
 
 Json = dict[str, Any]
 MOST_POINTS, MOST_CLIENTS = 40_000, 20_000  # on the whole page, for curves and for maps
@@ -41,7 +41,7 @@ def brief(values: Iterable[float], digits: int = 5) -> list[float | None]:
     return [float(f"{each:.{digits}g}") if math.isfinite(each) else None for each in values]
 
 
-def all_of(comparison: Comparison) -> dict[str, Json]:
+def all_of(comparison: Standings) -> dict[str, Json]:
     """The page's figures, by the id of their element. One without data is left out."""
     lines = list(_lines(comparison))
     found = {
@@ -53,7 +53,7 @@ def all_of(comparison: Comparison) -> dict[str, Json]:
     return {place: figure for place, figure in found.items() if figure["data"]}
 
 
-def _lines(comparison: Comparison) -> Iterator[_Line]:
+def _lines(comparison: Standings) -> Iterator[_Line]:
     if score := only_run(comparison):
         for scheme in score.ledger.schemes:
             look = {"color": design_named(scheme.design).colour}
@@ -78,7 +78,7 @@ def _trace(name: str, look: Json, typical: bool, **trace: Any) -> Json:
     return {"name": name, "line": look | {"width": 2 if typical else 1}, **weight, **trace}
 
 
-def _accuracy(comparison: Comparison, lines: list[_Line], key: str, title: str, scale: str) -> Json:
+def _accuracy(comparison: Standings, lines: list[_Line], key: str, title: str, scale: str) -> Json:
     terms, data = comparison.terms, []
     metric = terms.metric.name
     for line in lines:
@@ -111,12 +111,14 @@ def _axis(title: str, scale: str = "linear") -> Json:
     return {"title": {"text": title}, "type": scale, "automargin": True, **ticks}
 
 
-def _time_allowed(comparison: Comparison) -> Json:
+def _time_allowed(comparison: Standings) -> Json:
     colours, data = series.colours(comparison), []
     hover = "%{y:.4g} J within %{x:.4g} s"
     for each in comparison.ranked:
         name, look = label(each.label), {"color": colours[each.label]}
-        for score in (score for score in each.scores if score.curve):
+        for score in (
+            score for score in each.scores if score.curve and series.trades_time(comparison)
+        ):
             (time_s, energy_j), typical = (
                 series.smooth(score.curve),
                 score is series.median_seed(each),
@@ -133,8 +135,6 @@ def _time_allowed(comparison: Comparison) -> Json:
         "xaxis": _axis("Time allowed (s)", "log"),
         "yaxis": _axis("Energy to the target (J)", "log"),
     }
-    if span_j := series.span_of([each for trace in data for each in trace["y"] if each]):
-        axes["yaxis"]["range"] = np.log10(span_j).tolist()
     return {"data": data, "layout": axes | {"shapes": [budget]}}
 
 

@@ -29,7 +29,7 @@ function drawRound(run) {
   const round = run.rounds[byId("slider").value];
   byId("timeline").hidden = byId("slider").hidden = !round;
   if (!round) {
-    byId("round").textContent = "Nobody trained.";
+    byId("round").textContent = run.scheme ? "Nobody trained." : "Rounds are kept only in a run folder.";
     return;
   }
   const thinned = run.every > 1 ? ` One round in ${run.every} is here, to keep the page small.` : "";
@@ -49,7 +49,7 @@ function drawRound(run) {
   });
   for (const { name, colour, joules, until_s } of round.lasting) {
     const hovertext = lanes.map((lane) => `${names[lane]}<br>${name}: ${joules[lane]} J since its last turn`);
-    const bars = { type: "bar", orientation: "h", base: -round.wait_s, x: until_s.map((end) => end + round.wait_s) };
+    const bars = { type: "bar", orientation: "h", base: 0, x: until_s };
     data.unshift({ ...bars, y: lanes, name, width: 0.12, marker: { color: colour }, hovertext, hoverinfo: "text" });
   }
   const labelled = lanes.filter((lane) => lane % Math.ceil(lanes.length / 25) === 0);

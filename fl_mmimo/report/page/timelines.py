@@ -13,13 +13,13 @@ from fl_mmimo.records.rows import Row
 from fl_mmimo.report import series
 from fl_mmimo.report.page import figures
 from fl_mmimo.report.page.figures import Json, brief, label
-from fl_mmimo.report.scores import Comparison
+from fl_mmimo.report.scores import Standings
 from fl_mmimo.rounds.turns import Phase
 
 MOST_LANES = 24_000  # on the whole page, each a client's round
 
 
-def all_of(comparison: Comparison) -> list[Json]:
+def all_of(comparison: Standings) -> list[Json]:
     """Each contender's map and timelines, from the run of its median seed."""
     typical = {each.label: series.median_seed(each) for each in comparison.ranked}
     ledgers = {name: score.ledger for name, score in typical.items() if score}
@@ -34,6 +34,8 @@ def all_of(comparison: Comparison) -> list[Json]:
 
 
 def _rounds(ledger: Ledger, most_lanes: int) -> Json:
+    if ledger.folder is None:
+        return {"scheme": "", "every": 1, "rounds": [], "names": {}}
     lanes = sum(row["trained"] + row["failed"] for row in ledger.rows_of())
     every = max(math.ceil(lanes / most_lanes), 1)
     rounds = list(_drawn(ledger, every))
@@ -64,7 +66,7 @@ def _drawn(ledger: Ledger, every: int) -> Iterator[Json]:
 def _lanes(allocation: Allocation, rows: list[Row], wait_s: float) -> Json:
     """For each step and client: its start, its length and its joules. The strongest comes first.
 
-    The wait before the round, and the lasting costs up to each upload, begin before time zero.
+    The wait before the round is told in words, as its bar would dwarf the rest.
     """
     bill, gain_db = bill_of(allocation), np.array(allocation.problem.gain_db)
     order = (-gain_db).argsort(kind="stable")

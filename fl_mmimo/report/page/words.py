@@ -9,22 +9,22 @@ from fl_mmimo.physics.precoders import PRECODERS
 from fl_mmimo.physics.problem import LINK_CHECKS
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.report import comparison as shown
-from fl_mmimo.report.scores import Comparison, Score
+from fl_mmimo.report.scores import Score, Standings
 
 
-def only_run(comparison: Comparison) -> Score | None:
+def only_run(comparison: Standings) -> Score | None:
     """The score of the page's only run, or None if it shows several."""
     first, *others = comparison.contenders
     return None if others or len(first.by_seed) > 1 else first.scores[0]
 
 
-def title(comparison: Comparison) -> str:
+def title(comparison: Standings) -> str:
     """The page's title."""
     count = len(comparison.contenders)
     return comparison.contenders[0].label if count == 1 else f"{count} contenders"
 
 
-def sentence(comparison: Comparison) -> str:
+def sentence(comparison: Standings) -> str:
     """The page's result in one sentence."""
     if not (score := only_run(comparison)):
         return shown.sentence(comparison)
@@ -33,15 +33,17 @@ def sentence(comparison: Comparison) -> str:
         f"{last['round']} rounds of {ledger.schemes[0]} cost {shown.number(ledger.energy_j)} J and "
         f"took {shown.number(last['cumulative_time_s'])} s"
     )
-    if score.accuracy is None or (comparison.terms.metric.name and score.rounds > last["round"]):
+    if score.accuracy is None or (comparison.terms.metric.name and not score.reached):
         return f"{text}."
-    if score.rounds > last["round"]:
+    if not score.reached:
         return f"{text}; the accuracy ends at {score.accuracy:.1%}, short of {comparison.terms}."
+    if score.rounds == last["round"]:
+        return f"{text} to reach {comparison.terms}."
     cost = f"{shown.number(score.energy_j)} J and {shown.number(score.time_s)} s"
     return f"{text}; it took {cost} to reach {comparison.terms}."
 
 
-def assumptions(comparison: Comparison) -> list[str]:
+def assumptions(comparison: Standings) -> list[str]:
     """The runs' assumptions, each once. One that holds for only some contenders names them."""
     holders: dict[str, dict[str, None]] = {}
     scored = [each for each in comparison.contenders if each.scores]
@@ -61,6 +63,7 @@ def assumptions(comparison: Comparison) -> list[str]:
 
 def _of_run(ledger: Ledger) -> list[str]:
     settings, cell = ledger.settings, ledger.settings["scenario"]
+    usual = Scenario().to_dict()
     channel = (
         settings.get("client_table")
         or f"the model {cell['channel']!r}, in a square of {cell['side_m']:g} m"
@@ -71,7 +74,6 @@ def _of_run(ledger: Ledger) -> list[str]:
     circuits = any(row["bs_circuit_j"] for row in ledger.rounds)
     modems = any(row["ue_circuit_j"] for row in ledger.rounds)
     real_link = [key for key in LINK_CHECKS if cell.get(key) not in (None, getattr(Scenario, key))]
-    link = ", ".join(f"{key} = {cell[key]:g}" for key in real_link)
     lasting = [
         f"{kind.label.capitalize()} are "
         f"{'charged' if any(row[column] for row in ledger.rounds) else 'left out'}."
@@ -86,8 +88,8 @@ def _of_run(ledger: Ledger) -> list[str]:
         f"The cell has {cell['antennas']} antennas, {precoder} and "
         f"{cell['bandwidth_hz'] / 1e6:g} MHz. Its {settings.get('num_clients', 0):,} clients' "
         f"channels come from {channel}. {timing}",
-        f"The link has {link}."
-        if link
+        "The link has a real radio's losses, duties and limits."
+        if real_link
         else "The link has Shannon's rate, without protocol overheads or control signalling.",
         f"Devices: {', '.join(dict.fromkeys(devices))}, unless a table or a key says otherwise.",
         f"The base station's circuits are {'charged' if circuits else 'left out'}, and the "
@@ -98,5 +100,6 @@ def _of_run(ledger: Ledger) -> list[str]:
             if settings.get("compression")
             else []
         ),
+        "Keys: " + ", ".join(f"{k} = {v}" for k, v in cell.items() if v != usual.get(k)) + ".",
         f"Charged by fl-mmimo {settings['versions'].get('fl-mmimo')}.",
     ]

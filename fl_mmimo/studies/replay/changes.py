@@ -36,7 +36,15 @@ _KEPT = (
     *("selection", "compression", "accuracy_key", "loss_key", "charge_evaluation", "hold"),
     *("target_accuracy", "usual_target", "data", "data_digest", "training", "strategy", "rounds"),
     *("model_bits", "work", "accuracy_source", "accuracy_in_per_cent", "cohorts_drawn_by"),
-    *("exact", "distortion", "lower_is_better", "cpu_time"),
+    *(
+        "server_step",
+        "server_step_flops",
+        "study",
+        "exact",
+        "distortion",
+        "lower_is_better",
+        "cpu_time",
+    ),
 )
 # The codes of notes on a source's rounds that a replay works out anew.
 _OUTDATED = ("picked-deadline", "far-extended", "gain-floor", "estimated-counts", "replay")

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from fl_mmimo.common.errors import FlMmimoError, InputError, require
-from fl_mmimo_flower.reflection import temporary_attributes
 
 SWITCHES = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -52,12 +52,12 @@ def ray_cluster(address: str | None, verbose: bool = False) -> Iterator[Any]:
 
     A Ray that the caller has started is used as it is, and left running.
     """
-    require("ray", extra="ray", needed_by="The engine ray, unlike the engine local,")
+    require("ray", extra="ray", needed_by="Running on Ray")
     if (running := sys.modules.get("ray")) and running.is_initialized():
         if address is not None:
             raise InputError("This program has started Ray already. Leave out the Ray address.")
         # Flower's backend would end it too.
-        with temporary_attributes(running, {"shutdown": lambda *_, **__: None}):
+        with patch.object(running, "shutdown"):
             yield running
         return
     local = address is None or address.split(":")[0] in ("127.0.0.1", "localhost")

@@ -1,0 +1,1 @@
+"""`study`: tune contenders on a user's own training function, then run fresh seeds."""
