@@ -26,11 +26,12 @@ def sound(
     shared: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Channels and their linear MMSE estimates, both as [draw, antenna, client]."""
-    channel = gaussian(rng, draws, antennas, gain.size) * np.sqrt(gain)
-    pilots = np.ones((gain.size, 1)) if shared else np.fft.fft(np.eye(gain.size))
+    count, alike = gain.shape[-1], (0, 1) if gain.ndim == 1 else 0  # a matrix has each antenna's
+    channel = gaussian(rng, draws, antennas, count) * np.sqrt(gain)
+    pilots = np.ones((count, 1)) if shared else np.fft.fft(np.eye(count))
     heard = np.sqrt(pilot_w) * channel @ pilots + gaussian(rng, draws, antennas, pilots.shape[1])
     despread = heard @ pilots.conj().T
-    fit = (channel * despread.conj()).mean(axis=(0, 1)) / (abs(despread) ** 2).mean(axis=(0, 1))
+    fit = (channel * despread.conj()).mean(axis=alike) / (abs(despread) ** 2).mean(axis=alike)
     return channel, despread * fit
 
 
@@ -85,6 +86,39 @@ def multicast(
     return effective_sinr(wanted, abs(wanted) ** 2 + 1)
 
 
+def spread_deviation_db(points: int, each: int, precoder: str, draws: int, seed: int) -> float:
+    """The worst deviation of ten clients' SINRs from the model, with antennas at several points."""
+    from fl_mmimo import Scenario, allocate
+    from fl_mmimo.physics.beams import beams_of
+    from fl_mmimo.studies.drops import drop_problem
+
+    cell = Scenario(antennas=points * each, access_points=points, precoder="mr", deadline_s=30)
+    problem, rng = drop_problem(cell, seed, 0), np.random.default_rng(seed)
+    power_w = allocate(problem, "async").downlink.power_w[0]
+    gain = np.repeat(10 ** ((np.array(problem.gain_db) + 92 + 30) / 10), each, axis=0)
+    model = beams_of(replace(problem, precoder=precoder))
+    expected = np.concatenate([model.sinr(power_w, is_uplink) for is_uplink in (False, True)])
+    measured = unicast(rng, gain, len(gain), 0.2, draws, power_w, precoder == "zf")
+    return float(np.abs(10 * np.log10(measured / expected)).max())
+
+
+def sum_error_ratio(gain_db: list[float], antennas: int, precoder: str, draws: int) -> float:
+    """The error of a sum of simulated symbols, over the one that its allocation states."""
+    from fl_mmimo import Scenario, allocate
+
+    rng, weight = np.random.default_rng(0), np.arange(1.0, len(gain_db) + 1)
+    cell = Scenario(antennas=antennas, precoder=precoder)
+    found = allocate(cell.problem(gain_db, air_values=200_000, air_weight=weight), "air")
+    root_w, gain = np.sqrt(found.uplink.power_w[-1]), 10 ** ((np.array(gain_db) + 122) / 10)
+    channel, estimate = sound(rng, gain, antennas, 0.2, draws, False)
+    filters = np.linalg.pinv(estimate) if precoder == "zf" else estimate.conj().transpose(0, 2, 1)
+    mean_gain = np.diagonal(filters @ channel, axis1=1, axis2=2).mean(axis=0)
+    symbols = gaussian(rng, draws, gain.size, 8)
+    heard = channel * root_w @ symbols + gaussian(rng, draws, antennas, 8)
+    error = weight / (mean_gain * root_w) @ filters @ heard - weight @ symbols
+    return float((abs(error) ** 2).mean() / (weight @ weight) / found.repetitions / found.air_error)
+
+
 def compare(
     gain_db: list[float], antennas: int, draws: int, seed: int
 ) -> dict[str, tuple[float, float]]:
@@ -128,3 +162,10 @@ if __name__ == "__main__":
     results = compare(list(np.linspace(-100, -127, 10)), 75, parser.parse_args().draws, seed=0)
     for case, (relative, errors) in results.items():
         print(f"{case}: at most {relative:.2%} from the model, {errors:.1f} standard errors")
+    for precoder in ("zf", "mr"):
+        ratio = sum_error_ratio(list(np.linspace(-100, -127, 10)), 75, precoder, 20_000)
+        print(f"{precoder}: the analog sum's error is {ratio:.3f} times the stated one")
+    for points, each, precoder in [(16, 1, "mr"), *((64 // n, n, "zf") for n in (1, 2, 3, 4, 16))]:
+        worst_db = [spread_deviation_db(points, each, precoder, 6000, seed) for seed in range(8)]
+        figures = f"{np.median(worst_db):.2f} dB in the median drop, {max(worst_db):.2f} at worst"
+        print(f"{precoder}, {points} points of {each} antennas: {figures}")

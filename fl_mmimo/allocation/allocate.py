@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import MISSING, fields, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fl_mmimo.allocation import heuristic
 from fl_mmimo.allocation.audit import audit_schedule
-from fl_mmimo.allocation.custom import METHODS, Allocator, OwnMethod, with_powers_per_beam
+from fl_mmimo.allocation.custom import METHODS, Allocator, OwnMethod
 from fl_mmimo.allocation.designs import DESIGNS, OWN, Design, Spatial, design_named
 from fl_mmimo.allocation.no_download import with_tokens, without_tokens
 from fl_mmimo.allocation.result import Allocation
@@ -23,7 +23,10 @@ from fl_mmimo.common.errors import (
     require,
     unknown_name,
 )
-from fl_mmimo.physics.problem import Array, Ints, Problem
+from fl_mmimo.physics.energy import fronthaul_j
+from fl_mmimo.physics.problem import Array, Ints, Problem, count_of_access_points
+
+MOST_WITH_ACCESS_POINTS = 200  # clients
 
 
 class _Solver(NamedTuple):
@@ -34,22 +37,36 @@ class _Solver(NamedTuple):
     meets_deadline: Callable[[Problem, Any], bool]
 
 
+def _newton(design: Design, problem: Problem) -> _Solver:
+    return _loaded(design, design.sums or problem.access_points > 1)
+
+
 @cache
-def _newton(design: Design) -> _Solver:
+def _loaded(design: Design, by_matrix: bool) -> _Solver:
     """A design's solver, loaded when it is first needed: numba and SciPy take seconds."""
+    if by_matrix:
+        from fl_mmimo.allocation import beams
+
+        return _Solver(beams.solve, beams.shortest_deadline_s, beams.meets_deadline)
     if isinstance(design, Spatial):
         from fl_mmimo.allocation.newton import compiling
-        from fl_mmimo.allocation.newton import solve as beams
+        from fl_mmimo.allocation.newton import solve as compiled
 
         if design.has_orders:
             compiling.before_first_sessions(compile_fixed_rates)
-        return _Solver(beams.solve, beams.shortest_deadline_s, beams.meets_deadline)
-    from fl_mmimo.allocation.orthogonal import solve
+        found = _Solver(compiled.solve, compiled.shortest_deadline_s, compiled.meets_deadline)
+    else:
+        from fl_mmimo.allocation.orthogonal import solve
 
-    return {
-        "fdma": _Solver(solve.in_bands, solve.shortest_in_bands_s, solve.fits_in_bands),
-        "tdma": _Solver(solve.in_slots, solve.shortest_in_slots_s, solve.fits_in_slots),
-    }[design.name]
+        found = {
+            "fdma": _Solver(solve.in_bands, solve.shortest_in_bands_s, solve.fits_in_bands),
+            "tdma": _Solver(solve.in_slots, solve.shortest_in_slots_s, solve.fits_in_slots),
+        }[design.name]
+    return _Solver(
+        lambda own, *rest: without_tokens(found.solve(with_tokens(own), *rest), own),
+        lambda own, design: found.shortest_deadline_s(with_tokens(own), design),
+        lambda own, design: found.meets_deadline(with_tokens(own), design),
+    )
 
 
 def compile_fixed_rates() -> None:
@@ -75,7 +92,8 @@ def allocate(
 
     Args:
         problem: The round.
-        design: "sync", "async" or "sb" (session-based), as in Vu et al.; or "fdma" or "tdma".
+        design: "sync", "async" or "sb" (session-based), as in Vu et al.; "fdma" or "tdma"; or
+            "air", for a problem with `air_values`.
         method: "newton", which minimises the energy; the paper's "sca" or "heuristic"; or your own
             function of the problem and the design's name, which may be given as "file.py:function".
         orders: For "newton" under "sb" or "tdma", fixes two lists of the clients' indices: the
@@ -94,23 +112,22 @@ def allocate(
         raise InputError("allocate takes a Problem. Build one with Problem.from_dict(...).")
     chosen, method = design_named(design), method_named(method)
     check_size(problem.num_clients, problem, design, method)
+    chosen.check_problem(problem)
     if orders is not None and not (chosen.has_orders and method == "newton"):
         ordered = " or ".join(f'"{name}"' for name, each in DESIGNS.items() if each.has_orders)
         raise InputError(
             f'orders applies only to design={ordered} with method="newton". Leave it out.'
         )
     if isinstance(method, OwnMethod):
-        return _by_own(problem, with_powers_per_beam(chosen, method), method)
+        return _by_own(problem, chosen, method)
     if method == "newton":
         given = None if orders is None else _positions(orders, problem.num_clients)
-        allocation = without_tokens(
-            _newton(chosen).solve(with_tokens(problem), chosen, given), problem
-        )
+        allocation = _with_fronthaul(problem, lambda p: _newton(chosen, p).solve(p, chosen, given))
     elif method == "sca":
         seed = checks.whole("seed", seed, lowest=0)
-        allocation = _by_sca(problem, with_powers_per_beam(chosen, method), seed)
+        allocation = _by_sca(problem, cast(Spatial, chosen), seed)
     else:
-        allocation = heuristic.solve(problem, with_powers_per_beam(chosen, method))
+        allocation = heuristic.solve(problem, chosen)
     audit_schedule(allocation)  # the split among clients is audited where it is made
     return allocation
 
@@ -130,10 +147,10 @@ def shortest_deadline_s(problem: Problem, design: str, method: str) -> float:
     check_size(problem.num_clients, problem, design, method)
     chosen = design_named(design)
     if method == "heuristic":
-        return heuristic.shortest_deadline_s(problem, with_powers_per_beam(chosen, method))
-    least_s = _newton(chosen).shortest_deadline_s(with_tokens(problem), chosen)
+        return heuristic.shortest_deadline_s(problem, chosen)
+    least_s = _newton(chosen, problem).shortest_deadline_s(problem, chosen)
     if isinstance(method, OwnMethod):
-        return method.shortest_deadline_s(problem, with_powers_per_beam(chosen, method), least_s)
+        return method.shortest_deadline_s(problem, chosen, least_s)
     return least_s
 
 
@@ -144,8 +161,8 @@ def meets_deadline(problem: Problem, design: str, method: str) -> bool:
     if method == "heuristic":
         return shortest_deadline_s(problem, design, method) <= problem.deadline_s
     if isinstance(method, OwnMethod):
-        return _attempt(problem, with_powers_per_beam(chosen, method), method) is not None
-    return _newton(chosen).meets_deadline(with_tokens(problem), chosen)
+        return _attempt(problem, chosen, method) is not None
+    return _newton(chosen, problem).meets_deadline(problem, chosen)
 
 
 def most_clients(design: str, method: str) -> int:
@@ -160,14 +177,28 @@ def most_clients(design: str, method: str) -> int:
 def check_size(clients: int, cell: Array, design: str, method: str) -> None:
     """Refuse a round that is too large for the base station, or past the method's limit."""
     design_named(design).check_cohort(clients, cell)
-    if clients > (most := most_clients(design, method)):
+    most = most_clients(design, method)
+    if count_of_access_points(cell) > 1:
+        most = MOST_WITH_ACCESS_POINTS
+        if method != "newton":
+            raise InputError(f"Several access points need the method newton, not {method}.")
+    if clients > most:
         raise InputError(
             f"{method} takes at most {most} clients a round for the "
             f"design {design}, not {clients}. Select fewer, or choose another design or method."
         )
 
 
-def _attempt(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation | None:
+def _with_fronthaul(problem: Problem, solve: Callable[[Problem], Allocation]) -> Allocation:
+    """No choice changes what the fronthaul takes for the bits, so solvers needn't know of it."""
+    if not problem.fronthaul_j_per_bit:
+        return solve(problem)
+    found, more_j = solve(replace(problem, fronthaul_j_per_bit=0.0)), np.sum(fronthaul_j(problem))
+    energy_j, bound_j = found.energy_j + float(more_j), found.lower_bound_j + float(more_j)
+    return replace(found, problem=problem, energy_j=energy_j, lower_bound_j=bound_j)
+
+
+def _attempt(problem: Problem, design: Design, method: OwnMethod) -> Allocation | None:
     try:
         return method.attempt(problem, design)
     except SolverError:
@@ -176,7 +207,7 @@ def _attempt(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation
         return None  # an impossible round is no allocator's fault
 
 
-def _by_own(problem: Problem, design: Spatial, method: OwnMethod) -> Allocation:
+def _by_own(problem: Problem, design: Design, method: OwnMethod) -> Allocation:
     if (found := _attempt(problem, design, method)) is None:
         try:
             shortest_s = shortest_deadline_s(problem, design.name, method)
@@ -199,10 +230,11 @@ def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
     require("cvxpy", extra="sca", needed_by="The method sca")
     from fl_mmimo.allocation.sca import solve as sca  # cvxpy is slow to load
 
-    optional = (f for f in fields(problem) if f.default is not MISSING and f.name != "precoder")
+    unused = ("precoder", "air_error", "air_share")
+    optional = (f for f in fields(problem) if f.default is not MISSING and f.name not in unused)
     if overheads := [
         f.name for f in optional if np.any(np.array(getattr(problem, f.name)) != f.default)
-    ]:
+    ] + ["ue_power_w for each client"] * isinstance(problem.ue_power_w, tuple):
         raise InputError(
             f"sca solves the paper's model, which has no {', '.join(overheads)}. Use the "
             "method newton, or leave these at their defaults."

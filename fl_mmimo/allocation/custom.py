@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.audit import audit_schedule
-from fl_mmimo.allocation.designs import Design, Spatial, design_named
+from fl_mmimo.allocation.designs import Design, Orthogonal, design_named, link_times
+from fl_mmimo.allocation.orthogonal.links import link_at
 from fl_mmimo.allocation.result import Allocation
-from fl_mmimo.allocation.schedule import charged
+from fl_mmimo.allocation.schedule import away_s, charged
 from fl_mmimo.common import user_code
 from fl_mmimo.common.errors import (
     AuditError,
@@ -26,6 +27,7 @@ from fl_mmimo.physics.problem import Floats, Ints, Problem, client_arrays
 from fl_mmimo.physics.radio import rate_laws
 
 KEYS = ("downlink_power_w", "uplink_power_w", "cpu_hz", "downlink_order", "uplink_order")
+_SHARES = ("downlink_band_share", "uplink_band_share")
 Answer = Mapping[str, Any]
 
 
@@ -33,7 +35,7 @@ def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats,
     """Each client's time on the downlink and on the uplink, at these powers and in these orders.
 
     Each time includes the problem's `access_s`, so what the two leave of the deadline is the time
-    to compute.
+    to compute. Under "tdma" it includes the others' slots that the client waits for.
 
     Example:
         >>> from fl_mmimo import Scenario
@@ -44,7 +46,7 @@ def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats,
 
     Args:
         problem: The round.
-        design: "sync", "async" or "sb".
+        design: "sync", "async", "sb", "fdma" or "tdma".
         answer: What an allocator returns, though it needn't have `cpu_hz` yet.
 
     Returns:
@@ -53,26 +55,23 @@ def link_times_s(problem: Problem, design: str, answer: Answer) -> tuple[Floats,
     Raises:
         AuditError: If the answer is malformed, or leaves a client without power.
     """
-    spatial = with_powers_per_beam(design_named(design), "link_times_s")
-    spatial.check_cohort(problem.num_clients, problem)
-    down, up = links_of(problem, spatial, answer)
-    access_s = problem.access_s
-    return access_s + down.duration_s.sum(axis=0), access_s + up.duration_s.sum(axis=0)
+    chosen = design_named(design)
+    if chosen.sums or problem.access_points > 1:
+        raise InputError("link_times_s knows neither the design air nor several access points.")
+    chosen.check_cohort(problem.num_clients, problem)
+    links = links_of(problem, chosen, answer)
+    if isinstance(chosen, Orthogonal):
+        return away_s(problem, chosen, *links)
+    down_s, up_s = problem.access_s + link_times(*links)
+    return down_s, up_s
 
 
-def with_powers_per_beam(design: Design, user: str) -> Spatial:
-    """The design, if powers and orders are all that there is to choose on its links."""
-    if not isinstance(design, Spatial):
-        raise InputError(f"{user} knows only sync, async and sb, not the design {design.name}.")
-    return design
-
-
-def links_of(problem: Problem, design: Spatial, answer: Answer) -> tuple[Link, Link]:
+def links_of(problem: Problem, design: Design, answer: Answer) -> tuple[Link, Link]:
     """The two links of an allocator's answer. Each client is served until its bits are through."""
     if not isinstance(answer, Mapping):
         raise AuditError(f"The answer must be a dict with {', '.join(KEYS[:3])}, or None.")
-    for key in answer.keys() - KEYS:
-        raise AuditError(str(unknown_name("key", key, KEYS)))
+    for key in answer.keys() - {*KEYS, *_SHARES}:
+        raise AuditError(str(unknown_name("key", key, KEYS + _SHARES)))
     return _link(problem, design, answer, "downlink"), _link(problem, design, answer, "uplink")
 
 
@@ -93,9 +92,22 @@ def numbers(answer: Answer, key: str, *shapes: tuple[int, ...]) -> Floats:
     return values
 
 
-def _link(problem: Problem, design: Spatial, answer: Answer, name: str) -> Link:
+def _apart(problem: Problem, design: Orthogonal, answer: Answer, name: str) -> Link:
+    count = problem.num_clients
+    power_w = numbers(answer, f"{name}_power_w", (count,))
+    if name == "downlink" and design.broadcasts(problem):  # one number is the broadcast's power
+        is_whole = np.ndim(answer["downlink_power_w"]) == 0
+        return link_at(problem, design, name, power_w / (count if is_whole else 1), np.ones(count))
+    if design.has_orders:
+        return link_at(problem, design, name, power_w, _order(answer, f"{name}_order", count))
+    return link_at(problem, design, name, power_w, numbers(answer, f"{name}_band_share", (count,)))
+
+
+def _link(problem: Problem, design: Design, answer: Answer, name: str) -> Link:
+    if isinstance(design, Orthogonal):
+        return _apart(problem, design, answer, name)
     count, sinr = problem.num_clients, getattr(radio, f"{name}_sinr")
-    sessions = design.sessions(count)
+    sessions = count if design.has_orders else 1
     # Read from its end, the uplink has the downlink's shape: clients leave it one by one.
     in_time = slice(None, None, -1 if name == "uplink" else 1)
     order = (
@@ -134,7 +146,7 @@ class OwnMethod(str):
     """A user's allocator. It is a `str` of its name, so results carry it like a built-in method."""
 
     digest: str | None
-    attempt: Callable[[Problem, Spatial], Allocation | None]  # audited; None if it declines
+    attempt: Callable[[Problem, Design], Allocation | None]  # audited; None if it declines
     _given: str | Allocator
     _function: Allocator
 
@@ -149,7 +161,7 @@ class OwnMethod(str):
     def __reduce__(self) -> tuple[Any, ...]:
         return _loaded_once, (self._given, self.digest)
 
-    def shortest_deadline_s(self, problem: Problem, design: Spatial, least_s: float) -> float:
+    def shortest_deadline_s(self, problem: Problem, design: Design, least_s: float) -> float:
         """The shortest deadline that the allocator accepts, to about 1%, from `least_s` up."""
 
         def accepts(deadline_s: float) -> bool:
@@ -168,7 +180,7 @@ class OwnMethod(str):
                 enough_s = trial_s
         return float(enough_s)
 
-    def _attempt(self, problem: Problem, design: Spatial) -> Allocation | None:
+    def _attempt(self, problem: Problem, design: Design) -> Allocation | None:
         try:
             answer = self._function(problem, design.name)
             if answer is None:
@@ -185,7 +197,7 @@ class OwnMethod(str):
             raise SolverError(f"The allocator {self} raised {error!r}{where}.") from error
         return allocation
 
-    def _charged(self, problem: Problem, design: Spatial, answer: Any) -> Allocation:
+    def _charged(self, problem: Problem, design: Design, answer: Any) -> Allocation:
         if isinstance(answer, Allocation):
             links, answer = (answer.downlink, answer.uplink), {"cpu_hz": answer.cpu_hz}
         else:

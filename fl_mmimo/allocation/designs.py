@@ -9,9 +9,17 @@ import numpy as np
 
 from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.physics import radio
+from fl_mmimo.physics.beams import LEAST_FOR_ZERO_FORCING, beams_of
 from fl_mmimo.physics.energy import Link, Timeline, side_by_side
 from fl_mmimo.physics.precoders import PRECODERS
-from fl_mmimo.physics.problem import Array, Floats, Problem, check_pilot_length, gain_per_w
+from fl_mmimo.physics.problem import (
+    Array,
+    Floats,
+    Problem,
+    check_pilot_length,
+    count_of_access_points,
+    gain_per_w,
+)
 from fl_mmimo.physics.radio import LoneLinks, rate_laws
 
 OWN = "own"  # stands for any allocator of a user's, among the methods
@@ -24,6 +32,8 @@ class Design(ABC):
     title: ClassVar[str]
     colour: ClassVar[str]
     most_clients: ClassVar[Mapping[str, int]]  # by method; any other method is refused
+    sums: ClassVar[bool] = False  # whether the uplink adds the updates up over the air
+    spreads: ClassVar[bool] = False  # whether it serves several access points
     has_orders: ClassVar[bool] = False  # whether the clients' order on each link is a choice
 
     @abstractmethod
@@ -63,6 +73,23 @@ class Design(ABC):
     def check_cohort(self, clients: int, cell: Array) -> None:
         """Refuse more than the largest cohort, with the reason."""
         check_pilot_length(clients, cell)
+        if (points := count_of_access_points(cell)) > 1 and not self.spreads:
+            why = ", where its sessions could save under 3%" * (self.name == "sb")
+            raise InputError(
+                f"The design {self.name} isn't solved for {points} access points{why}. Choose the "
+                "design async."
+            )
+
+    def check_problem(self, problem: Problem) -> None:
+        """Refuse a round whose kind of uplink isn't this design's."""
+        if self.sums and problem.air_values is None:
+            raise InputError("The design air needs air_values, the number of values that it sums.")
+        if problem.air_values is not None and not self.sums:
+            raise InputError(f"The design {self.name} sums nothing. Leave out air_values.")
+
+    @abstractmethod
+    def uplink_sinr(self, problem: Problem, uplink: Link) -> Floats:
+        """Each client's SINR in each session of the uplink."""
 
 
 class Spatial(Design):
@@ -95,6 +122,17 @@ class Spatial(Design):
                 "design fdma or tdma."
             )
         super().check_cohort(clients, cell)
+        each = cell.antennas // count_of_access_points(cell)
+        if precoder.antennas_per_client and each < min(LEAST_FOR_ZERO_FORCING, cell.antennas):
+            raise InputError(
+                f"Our model of zero-forcing needs {LEAST_FOR_ZERO_FORCING} antennas at each access "
+                f"point, not {each}, or it is off by over 0.3 dB. Add some, or set precoder='mr'."
+            )
+
+    def uplink_sinr(self, problem: Problem, uplink: Link) -> Floats:
+        if problem.access_points > 1:
+            return beams_of(problem).sinr(uplink.power_w[0], True)[None]
+        return radio.uplink_sinr(problem, uplink.power_w, uplink.active.sum(axis=1))
 
     def sessions(self, clients: int) -> int:
         """The number of sessions on each link."""
@@ -122,7 +160,7 @@ class Synchronous(Spatial):
     """The design `sync`, in which each phase waits for its slowest client."""
 
     name, title, colour = "sync", "Synchronous", "#D55E00"
-    in_phases = True
+    in_phases = spreads = True
 
     def time_on_links_s(self, link_s: Floats) -> Floats:
         return np.full(link_s.shape[1], link_s.max(axis=1).sum())
@@ -140,7 +178,7 @@ class Asynchronous(Spatial):
     """The design `async`: a client keeps one rate on each link, and all K beams stay on."""
 
     name, title, colour = "async", "Asynchronous", "#0072B2"
-    in_phases = False
+    in_phases, spreads = False, True
 
     def time_on_links_s(self, link_s: Floats) -> Floats:
         own_s: Floats = link_s.sum(axis=0)
@@ -157,12 +195,23 @@ class SessionBased(Asynchronous):
     """The design `sb`: as `async`, with new beams and powers whenever a client leaves or joins."""
 
     name, title, colour = "sb", "Session-based", "#009E73"
-    has_orders = True
+    has_orders, spreads = True, False
     most_clients = MappingProxyType({"newton": 200, "heuristic": 200, "sca": 15, OWN: 200})
 
     @property
     def stand_in(self) -> Design:
         return Asynchronous()
+
+
+class OverTheAir(Asynchronous):
+    """The design `air`: as `async`, and then all send their updates together, which adds them up.
+
+    That is the uplink's last session. Whatever goes digitally has one before it.
+    """
+
+    name, title, colour = "air", "Over the air", "#332288"
+    sums, spreads = True, False
+    most_clients = MappingProxyType({"newton": 200})
 
 
 class Orthogonal(Design):
@@ -171,7 +220,12 @@ class Orthogonal(Design):
     An array beamforms to each client alone. A single antenna needs no pilots, and broadcasts.
     """
 
-    most_clients = MappingProxyType({"newton": 200})
+    most_clients = MappingProxyType({"newton": 200, "heuristic": 200, OWN: 200})
+
+    def uplink_sinr(self, problem: Problem, uplink: Link) -> Floats:
+        _, links = self.lone_links(problem, np.array(problem.gain_db))
+        density_w = uplink.power_w / (1 if uplink.band_share is None else uplink.band_share)
+        return links.snr_per_w * density_w / (1 + links.leakage * density_w)
 
     def broadcasts(self, problem: Problem) -> bool:
         return problem.antennas == 1
@@ -232,6 +286,7 @@ DESIGNS: dict[str, Design] = {
         SessionBased(),
         Fdma(),
         Tdma(),
+        OverTheAir(),
     )
 }
 PAPER_DESIGNS = ("sync", "async", "sb")

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.common.display import html_table
 from fl_mmimo.common.errors import InputError
+from fl_mmimo.physics.beams import single_sum_s, sum_error
 from fl_mmimo.physics.energy import (
     ENERGY_PARTS,
     Bill,
@@ -16,7 +19,7 @@ from fl_mmimo.physics.energy import (
     frozen,
     make_bill,
 )
-from fl_mmimo.physics.problem import Floats, Problem, client_arrays
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays, gains_db
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,7 @@ class Allocation:
         cpu_hz: Each client's CPU frequency.
         downlink: Its `power_w`, `duration_s` and `active`, each as [session, client] in time order.
             Under "fdma" it also has `band_share`.
-        uplink: The same for the uplink.
+        uplink: The same for the uplink. Under "air", its last session is the sum.
         iterations: The method's Newton steps or convex subproblems.
         history: For the method "sca", a row for each iteration.
         excess_over_newton: For your own method: 0.1 says that it costs 10% more than "newton".
@@ -65,7 +68,10 @@ class Allocation:
 
     def _repr_html_(self) -> str:
         bill = bill_of(self)
-        columns: dict[str, Any] = {"Gain, dB": self.problem.gain_db, "Download, s": bill.downlink_s}
+        columns: dict[str, Any] = {
+            "Gain, dB": gains_db(self.problem),
+            "Download, s": bill.downlink_s,
+        }
         columns |= {"Computing, s": bill.compute_s, "CPU, MHz": self.cpu_hz / 1e6}
         columns |= {"Upload, s": bill.uplink_s, "Energy, J": bill.joules.sum(axis=0)}
         rows = zip(range(self.cpu_hz.size), *columns.values(), strict=True)
@@ -83,6 +89,20 @@ class Allocation:
     def energy_parts_j(self) -> dict[str, float]:
         """`energy_j` split into downlink, compute, uplink and the overheads."""
         return dict(zip(ENERGY_PARTS, bill_of(self).joules.sum(axis=1).tolist(), strict=True))
+
+    @property
+    def repetitions(self) -> float | None:
+        """Under the design "air", how often each value of the sum is sent."""
+        if not self.problem.air_values:
+            return None
+        return float(self.uplink.duration_s[-1, 0] / single_sum_s(self.problem))
+
+    @property
+    def air_error(self) -> float | None:
+        """Under the design "air", the relative error that the sum has."""
+        return (
+            self.repetitions and sum_error(self.problem, self.uplink.power_w[-1]) / self.repetitions
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain JSON, with `energy_parts_j` and without the problem."""
@@ -145,6 +165,12 @@ def bill_of(allocation: Allocation) -> Bill:
     problem, down, up = allocation.problem, allocation.downlink, allocation.uplink
     pilots = design_named(allocation.design).sends_pilots(problem)
     return make_bill(problem, down, up, allocation.cpu_hz, allocation.latency_s, pilots)
+
+
+def uplink_sinr_of(allocation: Allocation) -> Floats:
+    """Each client's SINR on the uplink as a ratio: its mean over the time in which it sends."""
+    sinr = design_named(allocation.design).uplink_sinr(allocation.problem, allocation.uplink)
+    return np.asarray(np.average(sinr, axis=0, weights=allocation.uplink.duration_s))
 
 
 def timeline_of(allocation: Allocation) -> Timeline:

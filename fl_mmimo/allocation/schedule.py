@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fl_mmimo.allocation.designs import Design, Spatial, link_times
+import numpy as np
+
+from fl_mmimo.allocation.designs import Design, Spatial
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.physics import radio
 from fl_mmimo.physics.energy import Link, make_bill
@@ -25,11 +27,20 @@ def fastest_round_s(problem: Problem, design: Spatial, link_s: Floats) -> float:
     return design.latency_s(link_s, clients.cycles / clients.max_cpu_hz) + 2 * problem.access_s
 
 
-def cheapest_cpu_hz(problem: Problem, design: Spatial, downlink: Link, uplink: Link) -> Floats:
+def away_s(problem: Problem, design: Design, downlink: Link, uplink: Link) -> tuple[Floats, Floats]:
+    """The seconds of a round before each client can compute, and those after it must be done."""
+    times = design.timeline(downlink, np.zeros(problem.num_clients), uplink, problem.access_s)
+    return times.compute_from_s, times.latency_s - times.upload_from_s
+
+
+def cheapest_cpu_hz(
+    problem: Problem, design: Design, downlink: Link, uplink: Link, within_s: float | None = None
+) -> Floats:
     """Computing fills what the links leave of the deadline, as far as slowing down saves."""
-    clients = client_arrays(problem)
-    radio_s = design.time_on_links_s(link_times(downlink, uplink))
-    return clients.cpus.best_hz(clients.cycles, problem.deadline_s - 2 * problem.access_s - radio_s)
+    clients, (before_s, after_s) = client_arrays(problem), away_s(problem, design, downlink, uplink)
+    return clients.cpus.best_hz(
+        clients.cycles, (within_s or problem.deadline_s) - before_s - after_s
+    )
 
 
 def closed_form_bound_j(problem: Problem) -> float:

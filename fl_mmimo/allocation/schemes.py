@@ -47,13 +47,18 @@ def parse_schemes(design: str | Sequence[str], method: str | Allocator) -> tuple
         raise InputError(f"design is empty. Give {', '.join(DESIGNS)} or all.")
     for scheme in schemes:
         most_clients(*scheme)  # refuses a method that the design lacks
+    if len({design_named(each.design).sums for each in schemes}) > 1:
+        raise InputError(
+            "The design air changes what is learnt, so it can't be charged beside digital designs. "
+            "Train once with each."
+        )
     schemes += [Scheme(each.design, "newton") for each in schemes if each.is_own]
     return tuple(dict.fromkeys(schemes))
 
 
 def compile_for(schemes: Iterable[Scheme]) -> None:
     """Compile what these schemes need now, before threads or workers would each wait for it."""
-    for scheme in schemes:
+    for scheme in (each for each in schemes if not design_named(each.design).sums):
         allocate(ANY_ROUND, scheme.design, scheme.quick_method)
 
 
@@ -63,7 +68,7 @@ def compiling_meanwhile(schemes: Sequence[Scheme]) -> Iterator[Callable[[], bool
     from fl_mmimo.allocation.newton import compiling  # numba is slow to load
 
     designs = [design_named(each.design) for each in schemes if each.quick_method == "newton"]
-    compiled = [design for design in designs if isinstance(design, Spatial)]
+    compiled = [design for design in designs if isinstance(design, Spatial) and not design.sums]
     jobs = [compile_fixed_rates] * bool(compiled)
     jobs += [compiling.compile_sessions] * any(design.has_orders for design in compiled)
     with compiling.in_helpers(jobs) as helpers:

@@ -3,6 +3,9 @@
 These depend only on the seed, the client and the round.
 """
 
+import math
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,7 +13,7 @@ from fl_mmimo.cell.scenario import Scenario, deadline_of
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.streams import Lots, Stream, generator
 from fl_mmimo.physics import path_loss
-from fl_mmimo.physics.problem import Floats
+from fl_mmimo.physics.problem import Floats, effective_gain_db
 
 
 def places_m(scenario: Scenario, lots: Lots, count: int, waypoint: int = 0) -> Floats:
@@ -70,10 +73,10 @@ DECORRELATION_M = 50.0  # of the line-of-sight state, and of shadowing outside t
 def path_loss_db(scenario: Scenario, distance_m: Floats, in_sight: ArrayLike) -> Floats:
     """The scenario's path loss without shadowing."""
     if callable(scenario.channel):
-        loss_db = np.array([scenario.channel(each) for each in distance_m.tolist()], dtype=float)
-        if loss_db.shape != distance_m.shape or not (np.isfinite(loss_db) & (loss_db > 0)).all():
+        loss_db = np.array([scenario.channel(each) for each in distance_m.ravel().tolist()], float)
+        if loss_db.shape != (distance_m.size,) or not (np.isfinite(loss_db) & (loss_db > 0)).all():
             raise InputError("The channel function must return one positive path loss in dB.")
-        return loss_db
+        return loss_db.reshape(distance_m.shape)
     if scenario.channel == "paper":
         return path_loss.paper_path_loss_db(distance_m)
     model = path_loss.uma_path_loss_db if scenario.channel == "uma" else path_loss.umi_path_loss_db
@@ -82,17 +85,33 @@ def path_loss_db(scenario: Scenario, distance_m: Floats, in_sight: ArrayLike) ->
 
 
 def floored(gain_db: Floats, floor_db: float | None) -> Floats:
-    """Drawn gains, with those that lie below a floor lifted to it."""
-    return gain_db if floor_db is None else np.maximum(gain_db, floor_db)
+    """Gains as [access point, client], with each client's lifted until its mean is at a floor."""
+    if floor_db is None:
+        return gain_db
+    if len(gain_db) == 1:
+        return np.maximum(gain_db, floor_db)
+    return gain_db + np.maximum(floor_db - effective_gain_db(gain_db), 0)
+
+
+def access_points_m(scenario: Scenario) -> Floats:
+    """Where the access points are, as [point, xy]: as given, or on the grid nearest to a square."""
+    if not isinstance(count := scenario.access_points, int):
+        return np.array(count)
+    rows = max(each for each in range(1, math.isqrt(count) + 1) if count % each == 0)
+    x, y = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in (count // rows, rows)))
+    return scenario.side_m * np.column_stack([x.ravel(), y.ravel()])
 
 
 class Channel:
-    """The large-scale gains of the current round. They only move forward, and keep no history."""
+    """The large-scale gains of the current round. They only move forward, and keep no history.
+
+    Arrays are [access point, client].
+    """
 
     def __init__(self, scenario: Scenario, lots: Lots, count: int) -> None:
         self._scenario, self._lots, self.count = scenario, lots, count
         self._urban = None if callable(scenario.channel) else path_loss.URBAN.get(scenario.channel)
-        self._walkers = Walkers(scenario, lots, count)
+        self._walkers, self._points_m = Walkers(scenario, lots, count), access_points_m(scenario)
         self.round = 1
         self.positions_m = self._walkers.positions_m
         self._at_own_places: tuple[Floats | float, Floats] | None = None
@@ -118,6 +137,11 @@ class Channel:
                 kept = np.exp(-moved_m / self._decorrelation_m())
             self._shade = self._blend(Stream.SHADOWING, self._shade, kept)
 
+    def distances_m(self, positions_m: Floats) -> Floats:
+        """How far these places are from each access point. None comes nearer than to a mast."""
+        distance_m: Floats = np.hypot(*(positions_m[:, None] - self._points_m).T)
+        return np.maximum(distance_m, self._scenario.min_distance_m * (len(distance_m) > 1))
+
     def in_sight(self, distance_m: Floats) -> ArrayLike:
         """Who has a line of sight; nobody outside the 3GPP models."""
         if not self._urban:
@@ -128,12 +152,12 @@ class Channel:
         return np.asarray(ndtr(self._sight) < chance)
 
     def gain_db(self, distance_m: Floats | None = None) -> Floats:
-        """Every client's gain, at its own place or at a distance given for it."""
+        """Every client's gains, at its own place or at distances given for it."""
         if distance_m is not None:
             spread_db, loss_db = self._spread_and_loss_db(distance_m)
         else:
             self._at_own_places = self._at_own_places or self._spread_and_loss_db(
-                np.hypot(*self.positions_m.T)
+                self.distances_m(self.positions_m)
             )
             spread_db, loss_db = self._at_own_places
         return spread_db * self._shade - loss_db
@@ -152,10 +176,16 @@ class Channel:
         if self._scenario.decorrelation_m or not self._urban:
             return self._scenario.decorrelation_m or DECORRELATION_M
         hidden_m, seen_m = self._urban.decorrelation_m
-        return np.where(self.in_sight(np.hypot(*self.positions_m.T)), seen_m, hidden_m)
+        return np.where(self.in_sight(self.distances_m(self.positions_m)), seen_m, hidden_m)
 
     def _fresh(self, stream: Stream) -> Floats:
-        return self._lots.normal(self.count, stream, self.round)
+        """A draw for each pair. A client's draws share a part, which is all for a single point."""
+        draw, points = partial(self._lots.normal, self.count, stream, self.round), self._points_m
+        if len(points) == 1:
+            return draw()[None]
+        shared = self._scenario.ap_shadowing_correlation
+        own = np.array([draw(point) for point in range(len(points))])
+        return math.sqrt(shared) * draw() + math.sqrt(1 - shared) * own
 
     def _blend(self, stream: Stream, old: Floats, kept: Floats | float) -> Floats:
         blended: Floats = kept * old + np.sqrt(1 - kept**2) * self._fresh(stream)

@@ -38,6 +38,7 @@ class Devices(NamedTuple):
     cycles_per_flop: float = 1 / FLOPS_PER_CYCLE
     cycles_per_activation: float = 0.0
     cycles_per_parameter_update: float = 0.0
+    ue_power_w: float = 0.2
 
 
 DENSE_FLOPS = 6  # with which training on a sample uses a parameter of a dense layer
@@ -59,7 +60,10 @@ DEVICES = {
 }
 MEASURED = ("pixel-3", "pixel-6", "meizu-16t")
 # The constants that may differ by client. They are keys of a problem too.
-HARDWARE = ("alpha", "cpu_static_w", "min_cpu_hz", "max_cpu_hz", "ue_circuit_w", "ue_efficiency")
+HARDWARE = (
+    *("alpha", "cpu_static_w", "min_cpu_hz", "max_cpu_hz"),
+    *("ue_circuit_w", "ue_efficiency", "ue_power_w"),
+)
 # These may differ by client too. They turn its work into the cycles of its problem.
 WORK_COSTS = ("cycles_per_flop", "cycles_per_activation", "cycles_per_parameter_update")
 
@@ -113,6 +117,7 @@ class Hardware(NamedTuple):
     cycles_per_flop: Floats
     cycles_per_activation: Floats
     cycles_per_parameter_update: Floats
+    ue_power_w: Floats
 
     @classmethod
     def of(
@@ -137,7 +142,7 @@ class Hardware(NamedTuple):
             values["max_cpu_hz"] = np.take(classes_hz, (draws * len(classes_hz)).astype(int))
         if table and has_column(table, "device"):
             listed = device_column(table, "device", np.full(count, np.nan))
-            for key, own in values.items():
+            for key, own in list(values.items())[:-1]:  # a kind of phone has no power of its own
                 for number, name in enumerate(DEVICE_NAMES):
                     own[listed == number] = getattr(DEVICES[name], key)
         found = cls(*(frozen(device_column(table, key, own)) for key, own in values.items()))

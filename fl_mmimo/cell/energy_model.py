@@ -24,9 +24,10 @@ def energy_model(cell: Mapping[str, Any], charged: Iterable[str]) -> str:
 
 def of_single_rounds(scenario: Scenario) -> str:
     """The energy model of a scenario's single rounds, which have no lasting costs."""
+    circuits = scenario.bs_preset or scenario.bs_circuit_w or scenario.fronthaul_w
     is_charged = {
         "ue_circuit_j": scenario.ue_circuit_w != 0,
         "pilot_j": scenario.charge_pilots,
-        "bs_circuit_j": bool(scenario.bs_share and (scenario.bs_preset or scenario.bs_circuit_w)),
+        "bs_circuit_j": bool(scenario.bs_share and circuits) or bool(scenario.fronthaul_j_per_bit),
     }
     return energy_model(scenario.to_dict(), filter(is_charged.get, is_charged))

@@ -17,7 +17,7 @@ from fl_mmimo.common.streams import Lots, Stream
 from fl_mmimo.inputs import client_table
 from fl_mmimo.inputs.client_table import ClientTable, device_column
 from fl_mmimo.physics.energy import freeze_arrays
-from fl_mmimo.physics.problem import Floats, Ints, Mask
+from fl_mmimo.physics.problem import Floats, Ints, Mask, effective_gain_db
 
 MAX_CLIENTS = 1_000_000
 MOST_LIFTED_SHARE = 0.2  # of a pool; in the paper's cell the default floor lifts 2%
@@ -32,10 +32,11 @@ class World:
     table_names: Sequence[str] | None
     node_names: Mapping[int, str]
     gain_db: Floats  # NaN where a trace lacks the client
+    by_access_point_db: Floats  # [access point, client]; only a problem needs these
     positions_m: Floats
     connected: Mask
     reachable: Mask
-    drops_out: Mask
+    dropout_lots: Floats  # an update is lost if its lot is below its chance of that
     hardware: Hardware
     capacity_j: Floats  # infinite without a battery
     samples: Floats  # as the user declared them, or else NaN; so is the next
@@ -115,7 +116,8 @@ class Population:
         self._channel.advance(round_)
         if self._table and not least_count and len(connected) < len(self._table.names):
             self._note_unused_rows(self._table.names, set(connected))
-        gain_db, is_connected = self._gain_db(round_), np.zeros(count, dtype=bool)
+        by_point_db, is_connected = self._gain_db(round_), np.zeros(count, dtype=bool)
+        gain_db = effective_gain_db(by_point_db)
         is_connected[numbers] = True
         online = self._by_chance(Stream.AVAILABILITY, round_, scenario.availability)
         return World(
@@ -124,10 +126,11 @@ class Population:
             table_names=self._table.names if self._table else None,
             node_names=dict(names),
             gain_db=gain_db,
+            by_access_point_db=by_point_db,
             positions_m=self._positions_m(round_),
             connected=is_connected,
             reachable=~np.isnan(gain_db) & online & is_connected,
-            drops_out=self._by_chance(Stream.DROPOUT, round_, scenario.dropout),
+            dropout_lots=self._lots.uniform(count * bool(scenario.dropout), Stream.DROPOUT, round_),
             **self._pool._asdict(),
         )
 
@@ -154,9 +157,11 @@ class Population:
         if self._table is None or not client_table.gives_channels(self._table):
             return self._drawn_gain_db(round_)
         values, by_distance = client_table.channel_in_round(self._table, round_)
-        values = values[: self._channel.count]
+        values = values[:, : self._channel.count]
         if not by_distance:
             return values
+        if self._scenario.access_points != 1:
+            values = self._channel.distances_m(self._positions_m(round_))
         present = ~np.isnan(values)
         gain_db = self._channel.gain_db(np.where(present, values, 100.0))
         # The user has placed these clients, so only a floor that is asked for applies.
@@ -165,13 +170,13 @@ class Population:
     def _drawn_gain_db(self, round_: int) -> Floats:
         gain_db, floor_db = self._channel.gain_db(), gain_floor_db(self._scenario)
         if round_ == 1 and floor_db and self._scenario.lowest_gain_db is None:
-            lifted = int(np.count_nonzero(np.less(gain_db, floor_db)))
-            if lifted > max(MOST_LIFTED_SHARE * gain_db.size, 2):
+            lifted = int(np.count_nonzero(effective_gain_db(gain_db) < floor_db))
+            if lifted > max(MOST_LIFTED_SHARE * self._channel.count, 2):
                 warn(
                     "gain-floor",
                     f"Without a stated deadline, gains are lifted to {floor_db:g} dB, and many in "
                     "this cell lie below that. To keep them as drawn, set lowest_gain_db=-250.",
-                    f"In round 1 that was {lifted} of {gain_db.size}.",
+                    f"In round 1 that was {lifted} of {self._channel.count}.",
                 )
         return floored(gain_db, floor_db)
 
@@ -201,6 +206,7 @@ class Population:
         for what, listed in (
             ("The client table", self._table.names if self._table else None),
             ("samples", self._samples),
+            ("dropout", chances if isinstance(chances := self._scenario.dropout, tuple) else None),
         ):
             if listed is not None and len(listed) < count:
                 raise InputError(

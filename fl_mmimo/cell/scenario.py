@@ -27,7 +27,7 @@ from fl_mmimo.common.streams import Lots
 from fl_mmimo.inputs import scenario_file
 from fl_mmimo.inputs.client_table import ClientTable, device_column, has_column
 from fl_mmimo.physics import keys
-from fl_mmimo.physics.problem import CELL_CHECKS, Floats, Problem
+from fl_mmimo.physics.problem import CELL_CHECKS, Floats, Problem, count_of_access_points
 
 FREE_S = 1.0  # of a round without a stated deadline. It is the paper's deadline too.
 COVERAGE_DB = -128.0  # below this gain, one client's slow link can cost more than all others
@@ -98,6 +98,14 @@ class Scenario:
     uplink_duty: float = 1.0
     access_s: float = 0.0
 
+    air_error: float = 0.1
+    air_share: float | None = None
+
+    access_points: int | Sequence[Sequence[float]] = 1
+    ap_shadowing_correlation: float = 0.5
+    fronthaul_w: float = 0.0
+    fronthaul_j_per_bit: float = 0.0
+
     devices: str | Sequence[str] | None = None
     alpha: float | None = None
     cpu_static_w: float | None = None
@@ -113,7 +121,7 @@ class Scenario:
     battery_j: float | None = None
     battery_voltage_v: float | None = None
     availability: float = 1.0
-    dropout: float = 0.0
+    dropout: float | Sequence[float] | Callable[[float], float] = 0.0
 
     bs_circuit_w: float = 0.0
     bs_preset: str | None = None
@@ -154,8 +162,8 @@ class Scenario:
         """Read a scenario.
 
         Args:
-            source: A TOML file, or "paper", "measured-phones", "5g-phones", "urban-macro" or
-                "moving-micro".
+            source: A TOML file, or "paper", "measured-phones", "5g-phones", "cell-free",
+                "urban-macro" or "moving-micro".
             **changes: Keys that replace the file's.
 
         Returns:
@@ -200,22 +208,23 @@ class Scenario:
         return {key: each for key, each in _given(self).items() if each != getattr(Scenario, key)}
 
     def to_dict(self) -> dict[str, Any]:
-        """Every key as plain JSON. A path-loss function of the user's appears by its name."""
+        """Every key as plain JSON. A function of the user's appears by its name."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values["cpu_classes_hz"] = list(self.cpu_classes_hz)
-        if isinstance(self.devices, tuple):
-            values["devices"] = list(self.devices)
-        if callable(self.channel):
-            values["channel"] = f"function {getattr(self.channel, '__qualname__', self.channel)}"
+        for key, value in values.items():
+            if isinstance(value, tuple):
+                values[key] = np.array(value).tolist()
+            elif callable(value):
+                values[key] = f"function {getattr(value, '__qualname__', value)}"
         return values
 
-    def problem(self, gain_db: Sequence[float], *, seed: int = 0, **changes: Any) -> Problem:
+    def problem(self, gain_db: Sequence[Any], *, seed: int = 0, **changes: Any) -> Problem:
         """One round in this cell, for `allocate`. Its payloads and work are the scenario's.
 
         Without a stated deadline, it has the paper's 1 s.
 
         Args:
-            gain_db: Each client's large-scale gain in dB.
+            gain_db: Each client's large-scale gain in dB; with several access points, a row
+                of those for each.
             seed: Draws each client's top frequency, if the scenario has `cpu_classes_hz`.
             **changes: Keys of `Problem` that replace the scenario's, such as `cycles`.
 
@@ -224,11 +233,14 @@ class Scenario:
         """
         for key in changes.keys() - _PROBLEM_KEYS:
             raise unknown_name("problem key", key, _PROBLEM_KEYS)
-        count = len(gain_db) if checks.is_list(gain_db) else 0
-        circuit_w = self.bs_circuit_w
+        is_matrix = checks.is_list(gain_db) and any(map(checks.is_list, gain_db))
+        count = len(gain_db[0] if is_matrix else gain_db) if checks.is_list(gain_db) else 0
+        points = len(gain_db) if is_matrix else count_of_access_points(self)
+        circuit_w = self.bs_circuit_w + points * self.fronthaul_w
         if self.bs_preset:
-            fixed_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
-            circuit_w = fixed_w + per_antenna_w * changes.get("antennas", self.antennas)
+            fixed_w, per_point_w, per_antenna_w = BASE_STATIONS[self.bs_preset]
+            antennas = changes.get("antennas", self.antennas)
+            circuit_w += fixed_w + points * per_point_w + per_antenna_w * antennas
         downlink_bits = changes.get("downlink_bits", usual_download_bits(self))
         values: dict[str, Any] = {key: getattr(self, key) for key in _RADIO}
         values |= {
@@ -237,13 +249,14 @@ class Scenario:
             "noise_dbm": noise_dbm(self, changes.get("bandwidth_hz", self.bandwidth_hz)),
             "downlink_bits": downlink_bits,
             "uplink_bits": self.uplink_bits or usual_upload_bits(downlink_bits),
+            "access_points": count_of_access_points(self),
             "bs_circuit_w": self.bs_share * circuit_w,
         }
         if not changes.keys() >= {"cycles", *HARDWARE}:
             hardware = hardware_of(self, Lots(checks.whole("seed", seed, lowest=0)), count)
             values |= hardware.problem_keys()
             values["cycles"] = None if "cycles" in changes else usual_cycles(self, hardware)
-        values |= changes
+        values |= ({"uplink_bits": 0} if changes.get("air_values") else {}) | changes
         if not checks.is_list(values["cycles"]):
             values["cycles"] = [values["cycles"]] * count
         problem = Problem(**values)

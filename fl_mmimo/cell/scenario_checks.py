@@ -11,16 +11,16 @@ from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.common.notes import warn
 from fl_mmimo.physics import keys
 from fl_mmimo.physics.path_loss import LIGHT_M_S, URBAN
-from fl_mmimo.physics.problem import CELL_CHECKS, CLIENT_CHECKS
+from fl_mmimo.physics.problem import CELL_CHECKS, CLIENT_CHECKS, check_spread
 
 Values = Mapping[str, Any]
 
 AUTO = "auto"  # stands for no stated deadline
-# Circuit power in watts: the fixed part with the oscillator, and that of each antenna.
+# Circuit power in watts: the fixed part, each access point's oscillator, and each antenna's.
 BASE_STATIONS = {
-    "bjornson-2015": (18 + 2, 1.0),
-    "mmimo-book-1": (10 + 0.2, 0.4),
-    "mmimo-book-2": (5 + 0.1, 0.2),
+    "bjornson-2015": (18, 2, 1.0),
+    "mmimo-book-1": (10, 0.2, 0.4),
+    "mmimo-book-2": (5, 0.1, 0.2),
 }
 COHERENCE_BANDWIDTH_HZ = 200e3  # generous for an outdoor cell
 # The paper counts 20 cycles a sample, and a million a round. Real training takes far more.
@@ -46,6 +46,25 @@ def _devices(name: str, value: object) -> str | tuple[str, ...]:
 
 
 _share = partial(checks.within, lowest=0, highest=1)
+MOST_ACCESS_POINTS = 1024
+
+
+def _dropout(name: str, value: object) -> object:
+    if callable(value):
+        return value
+    return checks.each(name, value, _share) if checks.is_list(value) else _share(name, value)
+
+
+def _access_points(name: str, value: Any) -> object:
+    count = checks.whole(name, len(value) if checks.is_list(value) else value)
+    checks.within(name, count, 1, MOST_ACCESS_POINTS)
+    if not checks.is_list(value):
+        return count
+    if count < 2 or not all(checks.is_list(each) and len(each) == 2 for each in value):
+        raise InputError(f"{name} is a number, or a list of two or more [x, y] in metres.")
+    return tuple(checks.each(name, each, checks.finite) for each in value)
+
+
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
     **CELL_CHECKS,
     **CLIENT_CHECKS,
@@ -63,7 +82,9 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "devices": _devices,
     "cpu_classes_hz": partial(checks.each, check=checks.positive),
     "availability": checks.efficiency,
-    "dropout": _share,
+    "dropout": _dropout,
+    "access_points": _access_points,
+    "ap_shadowing_correlation": _share,
     "bs_preset": partial(checks.one_of, BASE_STATIONS),
     "bs_share": _share,
     "noise_density_dbm_hz": partial(checks.within, lowest=-200, highest=-120),
@@ -132,6 +153,8 @@ def refuse_impossible(values: Values) -> None:
             f"min_distance_m is {values['min_distance_m']:g}, which leaves no room in a cell with "
             f"side_m {side:g}. Keep it below half the side."
         )
+    points = values["access_points"]
+    check_spread(values["antennas"], points if isinstance(points, int) else len(points))
     for first, second in (("bs_preset", "bs_circuit_w"), ("cpu_classes_hz", "max_cpu_hz")):
         if values[first] and values[second]:
             raise InputError(f"{first} and {second} set the same thing. Give only one.")
@@ -161,7 +184,7 @@ def note_odd(values: Values, defaults: Values, *, noise_follows: bool) -> None:
         without_effect(("round_interval_s", "decorrelation_m"), "speed_m_s is 0")
     if values["deadline_s"] != AUTO:
         without_effect(("overtime_price_w",), "a deadline is stated")
-    if not (values["bs_preset"] or values["bs_circuit_w"]):
+    if not (values["bs_preset"] or values["bs_circuit_w"] or values["fronthaul_w"]):
         without_effect(("bs_share",), "there is neither a bs_preset nor a bs_circuit_w")
     if not values["modem_listen_s"]:
         without_effect(("modem_listen_w",), "modem_listen_s is 0")

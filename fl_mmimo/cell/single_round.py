@@ -4,7 +4,7 @@ import numpy as np
 
 from fl_mmimo.allocation.allocate import check_size
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.channel import path_loss_db
+from fl_mmimo.cell.channel import Channel, path_loss_db
 from fl_mmimo.cell.idle_energy import note_single_rounds
 from fl_mmimo.cell.scenario import (
     Scenario,
@@ -44,7 +44,7 @@ def problem_from_table(
                 "has with --round."
             )
     values, by_distance = client_table.channel_in_round(table, round_ or 1)
-    present, pool = np.flatnonzero(~np.isnan(values)), len(table.names)
+    present, pool = np.flatnonzero(~np.isnan(values[0])), len(table.names)
     if not present.size:
         raise InputError(f"No client has a signal in round {round_}. Choose another with --round.")
     try:
@@ -58,7 +58,11 @@ def problem_from_table(
             "assumed",
             "A distance doesn't say who has a line of sight, so nobody is taken to have one.",
         )
-    gain_db = -path_loss_db(scenario, values[present], False) if by_distance else values[present]
+    if by_distance and scenario.access_points != 1:
+        places_m = client_table.positions_in_round(table, round_ or 1)
+        values = Channel(scenario, Lots(seed), 0).distances_m(places_m)
+    values = values[:, present]
+    gain_db = -path_loss_db(scenario, values, False) if by_distance else values
 
     def column(name: str, default: float | Floats) -> Floats:
         return device_column(table, name, np.full(pool, default, dtype=float))[present]

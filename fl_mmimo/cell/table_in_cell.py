@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fl_mmimo.cell.scenario import Scenario
+from fl_mmimo.cell.scenario import Scenario, noise_dbm
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs.client_table import ClientTable, gives_channels
+from fl_mmimo.inputs.plausibility import ChannelValues
+from fl_mmimo.physics.problem import count_of_access_points
 
 _FOR_DISTANCES = ("channel", "shadowing_db", "shadowing_correlation", "carrier_ghz")
 _FOR_PLACING = ("side_m", "min_distance_m", "speed_m_s")
@@ -31,12 +33,15 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
             "converted",
             f"{channel.where}: gains are these received powers less {reference_dbm:g} dBm.",
         )
-        channel = channel._replace(kind="gain_db", values=gain_db)
+        channel = _as_gains(channel, -reference_dbm)
+    elif channel.kind == "gain_over_noise_db":
+        channel = _as_gains(channel, noise_dbm(scenario, scenario.bandwidth_hz))
     elif reference_dbm is not None:
         warn(
             "no-effect",
             f"reference_power_dbm has no effect: {channel.where} holds no received power.",
         )
+    _check_access_points(channel, count_of_access_points(scenario))
     if (charge_mah := devices.pop("battery_mah", None)) is not None:
         own_v = devices.get("voltage_v", np.full(charge_mah.size, np.nan))
         voltage_v = np.where(np.isnan(own_v), scenario.battery_voltage_v or np.nan, own_v)
@@ -62,3 +67,20 @@ def in_cell(table: ClientTable, scenario: Scenario) -> ClientTable:
             f"The client table gives the channels, so these have no effect: {', '.join(changed)}.",
         )
     return replace(table, _channel=channel, _devices=devices)
+
+
+def _as_gains(channel: ChannelValues, shift_db: float) -> ChannelValues:
+    by_point = channel.by_access_point
+    by_point = None if by_point is None else np.maximum(by_point + shift_db, -250)
+    return channel._replace(
+        kind="gain_db", values=channel.values + shift_db, by_access_point=by_point
+    )
+
+
+def _check_access_points(channel: ChannelValues, wanted: int) -> None:
+    given = 1 if channel.by_access_point is None else channel.by_access_point.shape[1]
+    if given != wanted and channel.kind != "drawn" and channel.positions_m is None:
+        raise InputError(
+            f"{channel.where} gives the channels at {given} access points, and the scenario has "
+            f"{wanted}. Set access_points={given}, or give a matrix or the clients' x_m and y_m."
+        )

@@ -33,7 +33,8 @@ class ScenarioFlags:
     """The flags that give any scenario.
 
     Attributes:
-        scenario: A TOML file, or: paper, measured-phones, 5g-phones, urban-macro, moving-micro.
+        scenario: A TOML file, or: paper, measured-phones, 5g-phones, cell-free, urban-macro,
+            moving-micro.
         changes: KEY=VALUE, for any key that `fl-mmimo keys` lists. It may be repeated.
     """
 
@@ -82,8 +83,10 @@ class TableFlags:
         columns: OURS=YOURS maps a column, as in rsrp_dbm=Level. It may be repeated.
         encoding: Of the table, if not Unicode or cp1252.
         sheet: Of a workbook, or of a .mat or .npz file.
-        matrix_rows: What a gain matrix's rows are: rounds or clients.
-        matrix_scale: What it holds: gain_db, path_loss_db, gain_linear or rsrp_dbm.
+        matrix_rows: What a gain matrix's rows are: rounds, clients, access_points or
+            clients_by_access_point.
+        matrix_scale: What it holds: gain_db, path_loss_db, gain_linear, rsrp_dbm or
+            gain_over_noise_db.
         sample_rows: Draw this many clients from the table, by --seed.
     """
 

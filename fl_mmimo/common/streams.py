@@ -26,6 +26,7 @@ class Stream(IntEnum):
     SWEEP = 10
     ROWS = 11
     ROUNDING = 12
+    AIR = 13
 
 
 def generator(seed: int, stream: Stream, *steps: int) -> np.random.Generator:

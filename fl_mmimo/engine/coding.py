@@ -58,6 +58,7 @@ class Upload(NamedTuple):
     plain: Callable[[], Arrays] = dict  # gives its arrays, or at least those that aren't coded
     reply: Reply | None = None  # if the answer has been read already
     has_own_size: bool = False  # after a quantiser of the client's own
+    other_bits: float = 0.0  # of what it holds beside the arrays that the coder takes
 
 
 class Decoded(NamedTuple):

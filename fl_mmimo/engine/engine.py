@@ -20,6 +20,7 @@ from fl_mmimo.engine.coding import CodedModel, Coder, Decoded, Offer, Upload
 from fl_mmimo.engine.evaluating import Ask, Evaluator
 from fl_mmimo.engine.options import Options
 from fl_mmimo.engine.run_state import RunState
+from fl_mmimo.engine.uplinks import uplink_for
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.rows import Status
 from fl_mmimo.rounds import batteries, warnings
@@ -30,7 +31,7 @@ from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.planning import Plan, make_plan
 from fl_mmimo.rounds.replies import Advice, Answer, Reader, ReplyRules
 from fl_mmimo.rounds.settling import missed_deadline, settle
-from fl_mmimo.rounds.turns import USED, Charge, Exchange, Outcome, Phase, Reply, charges_of
+from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase, Reply
 from fl_mmimo.selection.registry import reads_updates
 from fl_mmimo.selection.updates import Arrival, Observation
 from fl_mmimo.selection.view import Policy, SelectionView, checked_choice, checked_state
@@ -66,6 +67,7 @@ class Engine:
         self.options, self.state, self.rules = options, RunState(options), options.rules
         self.advice = advice  # a wrapper changes it once it knows the launcher
         self.evaluator = Evaluator(self.state, self.rules, self.read)
+        self.uplink = uplink_for(options)
         self.policy_state: dict[str, Any] = {}
         self.observation = Observation()
         self.step, self.memory = ServerStep.named(options.server_step), Memory()
@@ -130,7 +132,8 @@ class Engine:
         if self._coder:
             self._coder.forget()
             for client, offer in offers.items():
-                coded[client], downloads[client] = self._coder.encode(now.order_of(client), offer)
+                order = self.uplink.coded_as(now.order_of(client))
+                coded[client], downloads[client] = self._coder.encode(order, offer)
         plan = self._plan = make_plan(now, self.rules, Phase.TRAIN, downloads)
         next_sample = now.history.column("next_sample")
         return {
@@ -140,11 +143,9 @@ class Engine:
             for c in plan.cohort
         }
 
-    def planned_shares(self) -> dict[int, Charge]:
-        """Each client's powers, times and frequency, as planned by `send`."""
-        if not (self._plan and self._plan.cohort):
-            return {}
-        return dict(zip(self._plan.cohort, charges_of(self._plan.allocation()), strict=True))
+    def planned(self) -> dict[int, dict[str, float]]:
+        """Each client's gain, powers, times, frequency, SINR and rate, as planned by `send`."""
+        return self._plan.shares if self._plan and self._plan.cohort else {}
 
     def read(self, client: int, answer: Answer, plan: Plan | None = None) -> Reply:
         """A client's reply to a plan, by default that of training.
@@ -175,15 +176,19 @@ class Engine:
             return {}
         uploads = {client: uploads[client] for client in plan.cohort if client in uploads}
         with self.abandoning_on_error():
+            if summed:
+                self.uplink.check_single_updates("secure aggregation")
             replies, decoded = self._replies(plan, uploads, on_unread)
+            plan, replies = self.uplink.carried(plan, self._offers, uploads, replies, decoded)
             exchange = self._unaggregated = settle(plan, replies, summed)
         if error := missed_deadline(plan, exchange):
             self.abort()
             raise error
         warnings.on_training(plan.now, exchange, summed)
-        self._observe(exchange, uploads, decoded, summed)
+        self._observe(exchange, uploads, decoded, summed or not self.uplink.shows_updates)
+        arrays = self.uplink.delivered(plan, exchange, decoded)
         return {
-            turn.client: Receipt(turn.outcome, decoded.get(turn.client, {}))
+            turn.client: Receipt(turn.outcome, arrays.get(turn.client, {}))
             for turn in exchange.turns
         }
 

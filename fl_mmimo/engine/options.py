@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.aggregation.step import ServerStep
+from fl_mmimo.allocation.allocate import check_size
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import Scenario, device_constants, states_deadline
 from fl_mmimo.cell.table_in_cell import in_cell
@@ -30,8 +32,8 @@ from fl_mmimo.selection.registry import gives_out_bits, load_policy
 from fl_mmimo.selection.view import Policy
 
 _ARGUMENTS = """\
-design: "sync", "async", "sb" (session-based), "fdma" or "tdma"; a list of them, of which
-    the first leads; or "all" for the first three and the paper's heuristics.
+design: "sync", "async", "sb" (session-based), "fdma", "tdma" or "air" (over the air); a list of
+    them, of which the first leads; or "all" for the first three and the paper's heuristics.
 method: The allocator: "newton", "sca", "heuristic", or a function of your own.
 scenario: The cell, as a `Scenario`, a TOML file or a shipped name. None stands for the
     paper's cell with phones. Unless it states a deadline, no client is dropped for being slow.
@@ -122,7 +124,14 @@ class Options:
         if self.compression is None and gives_out_bits(self.policy):
             values["compression"] = "auto"
         values["exact"] = checked_exact(() if self.exact is None else self.exact)
-        if self.exact and self.compression is None:
+        lead = self.schemes[0]
+        if callable(self.scenario.dropout) and lead.method in ("newton", "sca"):
+            raise InputError(
+                f"The method {lead.method} doesn't see updates being lost at a low SINR, so it "
+                "would lower that. Give an allocator of your own, or method='heuristic'."
+            )
+        check_size(1, self.scenario, *lead)
+        if self.exact and self.compression is None and not design_named(lead.design).sums:
             raise InputError("exact exempts arrays from compression. Give compression= too.")
         ServerStep.named(self.server_step)
         if not (self.on_round is None or callable(self.on_round)):

@@ -145,7 +145,9 @@ def refuse_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None
     free = {*MAY_CHANGE, *_NO_SETTINGS, *({"samples_digest"} - stored.keys())}
     fixed = {key: value for key, value in wanted.items() if key not in free}
     _refuse_other_source(stored, fixed.pop("source_digests", {}))
-    stored = {**stored, "scenario": Scenario().to_dict() | stored["scenario"]}  # keys added since
+    # Keys that were added since had their defaults, or else no effect on a digital uplink.
+    added = Scenario().to_dict() | {"air_share": wanted["scenario"]["air_share"]}
+    stored = {**stored, "scenario": added | stored["scenario"]}
     if changes := list(_differences(stored, json.loads(json.dumps(fixed)))):
         raise InputError(
             f"The run can't go on with other settings: {'; '.join(changes)}. Leave these as "

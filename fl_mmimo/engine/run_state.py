@@ -19,6 +19,7 @@ from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.records.recorder import Recorder
 from fl_mmimo.records.rows import Status
 from fl_mmimo.rounds import warnings
+from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.history import History, Situation
 from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.turns import Exchange
@@ -52,8 +53,10 @@ class RunState:
     @property
     def now(self) -> Situation:
         """The latest round as it stands, without a policy's orders."""
-        design, rates = self.options.schemes[0].design, rates_of(self.options.compression)
-        return Situation(self.world, self.history, self.model, design_named(design), rates)
+        design = design_named(self.options.schemes[0].design)
+        rates = rates_of(self.options.compression)
+        analog = AnalogSum(int(self.model.parameters)) if design.sums else None
+        return Situation(self.world, self.history, self.model, design, rates, analog=analog)
 
     @contextmanager
     def noting(self) -> Iterator[None]:

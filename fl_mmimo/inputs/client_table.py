@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def make(
     """Build a client table. Its source gets a digest of the content, which a resume compares."""
     pairs = client if rounds is None else rounds * len(names) + client
     digest = hashlib.sha256(repr((names, channel.kind == "distance_m", list(devices))).encode())
-    for array in (pairs, channel.values, *devices.values()):
+    gains = channel.values if channel.by_access_point is None else channel.by_access_point
+    for array in (pairs, gains, *devices.values()):
         digest.update(array.tobytes())
     source = f"{path.name} (content {digest.hexdigest()[:16]})"
     return ClientTable(names, source, (), client, rounds, channel, devices)
@@ -80,13 +82,15 @@ def _only(table: ClientTable, clients: Ints) -> ClientTable:
     number = np.full(len(table.names), -1)
     number[clients] = np.arange(clients.size)
     rows, channel = number[table._client] >= 0, table._channel
-    positions_m = None if channel.positions_m is None else channel.positions_m[rows]
+    arrays: dict[str, Any] = {
+        name: each[rows] for name, each in channel._asdict().items() if isinstance(each, np.ndarray)
+    }
     return replace(
         table,
         names=tuple(table.names[at] for at in clients.tolist()),
         _client=number[table._client[rows]],
         _round=None if table._round is None else table._round[rows],
-        _channel=channel._replace(values=channel.values[rows], positions_m=positions_m),
+        _channel=channel._replace(**arrays),
         _devices={name: values[clients] for name, values in table._devices.items()},
     )
 
@@ -109,9 +113,11 @@ def _ids(table: ClientTable) -> list[float]:
 
 
 def channel_in_round(table: ClientTable, round_: int) -> tuple[Floats, bool]:
-    """Each client's gain or distance, NaN if it has none then; and whether they are distances."""
+    """The gains as [access point, client], NaN for an absent client; and if they are distances."""
     assert table._channel.kind != "rsrp_dbm"  # the scenario has turned those into gains
-    return _in_round(table, table._channel.values, round_), table._channel.kind == "distance_m"
+    channel = table._channel
+    by_row = channel.values[:, None] if channel.by_access_point is None else channel.by_access_point
+    return _in_round(table, by_row, round_).T, channel.kind == "distance_m"
 
 
 def positions_in_round(table: ClientTable, round_: int) -> Floats:

@@ -17,7 +17,8 @@ CHANNEL_COLUMNS = ("gain_db", "path_loss_db", "distance_m", "gain_linear", "rsrp
 TENTATIVE_COLUMNS = ("device", "alpha", "downlink_bits", "uplink_bits")
 DEVICE_COLUMNS = (
     *("samples", "cycles_per_sample", "max_cpu_hz", "battery_j", "voltage_v"),
-    *("min_cpu_hz", "cpu_static_w", "ue_circuit_w", "ue_efficiency", *TENTATIVE_COLUMNS),
+    *("min_cpu_hz", "cpu_static_w", "ue_circuit_w", "ue_efficiency", "ue_power_w"),
+    *TENTATIVE_COLUMNS,
 )
 DEVICE_NAMES = ("phone", "pixel-3", "pixel-6", "meizu-16t")  # the column device indexes this
 COLUMNS = ("client", "round", *CHANNEL_COLUMNS, "y_m", *DEVICE_COLUMNS)

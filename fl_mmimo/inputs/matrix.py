@@ -17,10 +17,11 @@ from fl_mmimo.common.errors import InputError, unknown_name
 from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import plausibility, table_cells, table_numbers
 from fl_mmimo.inputs.plausibility import ChannelValues
-from fl_mmimo.physics.problem import Floats
+from fl_mmimo.physics.problem import Floats, effective_gain_db
 
-ORIENTATIONS = ("rounds", "clients")
-SCALES = ("gain_db", "path_loss_db", "gain_linear", "rsrp_dbm")
+BY_ACCESS_POINT = ("access_points", "clients_by_access_point")
+ORIENTATIONS = ("rounds", "clients", *BY_ACCESS_POINT)
+SCALES = ("gain_db", "path_loss_db", "gain_linear", "rsrp_dbm", "gain_over_noise_db")
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)"
 _NUMBERS = re.compile(rf"[\s,;]*{_NUMBER}(?:[\s,;]+{_NUMBER})*[\s,;]*", re.I | re.A)
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?])|sep=.$)")  # but not a spreadsheet's #DIV/0!
@@ -107,10 +108,10 @@ def as_channel(
     if rows is None and min(matrix.shape) > 1:
         raise InputError(
             f"{path} has {matrix.shape[0]} rows of {matrix.shape[1]} numbers, and no titles. Say "
-            "whether each row is a round or a client: --matrix-rows rounds or clients, or "
-            "read_clients(..., matrix_rows=)."
+            "what each row is: --matrix-rows rounds or clients, or read_clients(..., matrix_rows=)."
+            f" For a cell-free array it is {' or '.join(BY_ACCESS_POINT)}."
         )
-    by_client = rows == "clients" or (rows is None and matrix.shape[1] == 1)
+    by_client = rows in ("clients", BY_ACCESS_POINT[1]) or (rows is None and matrix.shape[1] == 1)
     scale = scale or _evident_scale(matrix, path)
     rounds, clients = (oriented := matrix.T if by_client else matrix).shape
 
@@ -119,10 +120,25 @@ def as_channel(
         problem = re.sub(r"name the column (\w+)", r"give --matrix-scale \1", problem)
         return InputError(f"{path}, row {row + 1}, column {column + 1}: {problem}.")
 
-    found = plausibility.checked(scale, oriented.ravel(), str(path), blame)
+    found = _checked(scale, oriented.ravel(), str(path), blame)
+    if rows in BY_ACCESS_POINT:
+        warn("assumed", f"{path}: read as the {scale} of {clients} clients at {rounds} points.")
+        gain_db = np.nan_to_num(found.values, nan=-250).reshape(rounds, clients)
+        is_heard = (gain_db > -250).any(axis=0)
+        by_point = np.where(is_heard, gain_db, np.nan)
+        return found._replace(values=effective_gain_db(by_point), by_access_point=by_point.T), (
+            1,
+            clients,
+        )
     in_rounds = f" in {rounds} rounds" * (rounds > 1)
     warn("assumed", f"{path}: read as the {scale} of {clients} clients{in_rounds}.")
     return found, (rounds, clients)
+
+
+def _checked(scale: str, values: Floats, where: str, blame: table_numbers.Blame) -> ChannelValues:
+    if scale != "gain_over_noise_db":
+        return plausibility.checked(scale, values, where, blame)
+    return ChannelValues(scale, np.where(np.isfinite(values), values, np.nan), where)
 
 
 def _evident_scale(matrix: Floats, path: Path) -> str:

@@ -88,6 +88,7 @@ _IMPOSSIBLE = {
     "alpha": (Rule(lambda v: (v <= 0) | (v > 1e-15), "is no CPU's constant, such as 2e-28"),),
     "cpu_static_w": _DEVICE_WATTS,
     "ue_circuit_w": _DEVICE_WATTS,
+    "ue_power_w": (_NOT_POSITIVE, Rule(lambda v: v > 5, "W is no handset's. 23 dBm is 0.2 W")),
     "ue_efficiency": (Rule(lambda v: (v <= 0) | (v > 1), "must be above 0, and at most 1"),),
     "min_cpu_hz": (
         Rule(
@@ -151,6 +152,7 @@ class ChannelValues(NamedTuple):
     values: Floats
     where: str  # the file and its column, for messages
     positions_m: Floats | None = None
+    by_access_point: Floats | None = None  # [row, access point], of which `values` are the mean
 
 
 def checked(name: str, values: Floats, where: str, blame: Blame) -> ChannelValues:

@@ -58,8 +58,10 @@ def read_clients(
         columns: Maps our names to the file's titles, as in {"rsrp_dbm": "Level"}.
         encoding: The text's encoding, if it is neither Unicode nor cp1252.
         sheet: The sheet of a workbook, or the array of a .mat or .npz file.
-        matrix_rows: What the rows of a matrix are: "rounds" or "clients".
-        matrix_scale: What a matrix holds: "gain_db", "path_loss_db", "gain_linear" or "rsrp_dbm".
+        matrix_rows: What the rows of a matrix are: "rounds" or "clients". For a cell-free array
+            they are "access_points", or "clients_by_access_point" if those are the columns.
+        matrix_scale: What a matrix holds: "gain_db", "path_loss_db", "gain_linear", "rsrp_dbm", or
+            "gain_over_noise_db", which is over the scenario's noise in mW.
         sample_rows: Draw so many of the clients.
         seed: Decides that draw.
 

@@ -85,6 +85,7 @@ class Round:
             InputError: If the turns haven't been taken yet.
             InfeasibleError: If the round missed its deadline, and the run can't go on like that.
         """
+        self._engine.uplink.check_single_updates("this.updates")
         self._was_read = True
         return list(self._settled("updates"))
 

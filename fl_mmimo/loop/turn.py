@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InputError
 from fl_mmimo.compression import client as client_coder
+from fl_mmimo.compression import codec
 from fl_mmimo.compression.client import Received
 from fl_mmimo.engine.coding import Payload, Upload
 from fl_mmimo.engine.engine import Dispatch, Engine
@@ -72,6 +73,27 @@ class Turn:
     def model(self) -> Any:
         """The model as the client received it. This copy is its own, to train in place or not."""
         return self._weights.copied(self._received.arrays)
+
+    @property
+    def gain_db(self) -> float:
+        """The client's large-scale gain in this round."""
+        return float(self._engine.state.world.gain_db[self.client])
+
+    @property
+    def uplink_sinr(self) -> float:
+        """The SINR that is planned for its upload, as a ratio."""
+        return self._planned("uplink_sinr")
+
+    @property
+    def uplink_bps(self) -> float:
+        """The rate that is planned for its upload, to which it may fit its own compression."""
+        return self._planned("uplink_bps")
+
+    def _planned(self, key: str) -> float:
+        with _READING:
+            if self._is_over:
+                raise InputError(f"The turn of client {self.client} is over. Read {key} before.")
+            return self._engine.planned()[self.client][key]
 
     def paused(self) -> AbstractContextManager[None]:
         """A `with` block whose work isn't the client's, such as the server's in split learning.
@@ -146,8 +168,11 @@ class Turn:
             if self._coded and not payloads:
                 sent = self._weights.codable()
                 weights.replace(client_coder.rebased(weights.codable(), self._received, sent))
+            other_bits = 8 * sum(a.nbytes for a in weights.arrays.values() if not codec.takes(a))
             weights.release(payloads)
-            upload = Upload(answer, payloads, {}, weights.codable, reply, own_bits is not None)
+            upload = Upload(
+                answer, payloads, {}, weights.codable, reply, own_bits is not None, other_bits
+            )
             self._sent = Sent(upload, weights)
             self._end()
 

@@ -81,6 +81,15 @@ def pilot_radiated_w(problem: Problem) -> float:
     return problem.charge_pilots * problem.pilot_power_w * duty
 
 
+def fronthaul_j(problem: Problem) -> Floats | float:
+    """What carrying each client's payloads to and from every access point costs."""
+    if not problem.fronthaul_j_per_bit:
+        return 0.0
+    clients = client_arrays(problem)
+    bits = clients.downlink_bits + clients.uplink_bits
+    return problem.fronthaul_j_per_bit * problem.access_points * bits
+
+
 def make_bill(
     problem: Problem, downlink: Link, uplink: Link, cpu_hz: Floats, latency_s: float, pilots: bool
 ) -> Bill:
@@ -97,7 +106,7 @@ def make_bill(
     joules[2] *= problem.uplink_duty
     joules[3] = clients.ue_circuit_w * served_s
     joules[4] = pilots * pilot_radiated_w(problem) / clients.ue_efficiency * served_s
-    joules[5] = problem.bs_circuit_w * latency_s / problem.num_clients
+    joules[5] = problem.bs_circuit_w * latency_s / problem.num_clients + fronthaul_j(problem)
     return Bill(downlink_s, compute_s, uplink_s, joules, latency_s)
 
 

@@ -11,7 +11,8 @@ Class = TypeVar("Class", bound=type)
 
 GROUPS: dict[str, dict[str, str]] = {
     "The round": {
-        "gain_db": "Each client's large-scale gain in dB, from -250 to below 0.",
+        "gain_db": "Each client's large-scale gain in dB, from -250 to below 0. With several "
+        "access points, a row of those for each.",
         "cycles": "Each client's work in the round, in CPU cycles.",
         "deadline_s": 'The seconds that a round may take. "auto" states none: a training run then '
         "leaves nobody out, and a single round takes the paper's 1 s.",
@@ -56,7 +57,7 @@ GROUPS: dict[str, dict[str, str]] = {
         "gives the default noise.",
         "reference_power_dbm": "For a client table of RSRP: the gain is the RSRP less this.",
         "bs_power_w": "The most watts that the base station radiates, to all clients together.",
-        "ue_power_w": "The most watts that a client radiates.",
+        "ue_power_w": "The most watts that a client radiates. A table can give each its own.",
         "pilot_power_w": "The watts of a client's pilots.",
     },
     "The link": {
@@ -70,6 +71,19 @@ GROUPS: dict[str, dict[str, str]] = {
         "uplink_duty": "The uplink's part of a fixed TDD pattern.",
         "access_s": "The seconds before each transfer, for its grant. Modem, pilots and base "
         "station draw power as they do in a transfer.",
+    },
+    "The analog uplink": {
+        "air_values": "The number of values that the design air sums.",
+        "air_weight": "Each client's weight in the sum, times the RMS of its update.",
+        "air_error": "The sum's mean squared error, over the sum of the squares of those.",
+        "air_share": "The part of the band that carries analog values. Unset, it is uplink_share.",
+    },
+    "Cell-free arrays": {
+        "access_points": "The number of access points, which share the antennas and bs_power_w "
+        "evenly and stand on a grid; or, in a scenario, a list of their [x, y] in metres.",
+        "ap_shadowing_correlation": "The correlation of a client's shadowing at two of them.",
+        "fronthaul_w": "The watts of each access point's fronthaul, of which bs_share is charged.",
+        "fronthaul_j_per_bit": "The joules that each one's fronthaul takes for a bit.",
     },
     "The devices": {
         "devices": 'A set of constants: "paper", "phone", "pixel-3", "pixel-6" or "meizu-16t", or '
@@ -91,7 +105,8 @@ GROUPS: dict[str, dict[str, str]] = {
         "battery_j": "The joules in each battery at the start. Unset, there are no batteries.",
         "battery_voltage_v": "For a client table of batteries in mAh: their volts.",
         "availability": "The chance that a client can be reached in a round.",
-        "dropout": "The chance that an update is lost after its energy has been spent.",
+        "dropout": "The chance that an update is lost after its energy is spent: one for all, one "
+        "for each client, or in Python a function of the turn's uplink SINR as a ratio.",
     },
     "The base station's circuits": {
         "bs_circuit_w": "The watts that the base station draws for as long as a round lasts.",

@@ -1,7 +1,7 @@
 """One round to allocate: the cohort, the cell and the deadline."""
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
 from functools import cached_property, partial
 from itertools import repeat
@@ -41,7 +41,6 @@ CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "coherence_samples": checks.whole,
     "noise_dbm": partial(checks.within, lowest=-200, highest=50),
     "bs_power_w": checks.positive,
-    "ue_power_w": checks.positive,
     "pilot_power_w": checks.positive,
     "bs_circuit_w": checks.not_negative,
     "time_price_w": checks.not_negative,
@@ -49,6 +48,9 @@ CELL_CHECKS: dict[str, Callable[[str, object], object]] = {
     "charge_pilots": checks.flag,
     "precoder": partial(checks.one_of, PRECODERS),
     **LINK_CHECKS,
+    "air_error": partial(checks.within, lowest=1e-9, highest=1e3),
+    "air_share": lambda name, value: None if value is None else checks.efficiency(name, value),
+    "fronthaul_j_per_bit": partial(checks.within, lowest=0, highest=1e-3),
 }
 # These take one number, or one per client.
 CLIENT_CHECKS: dict[str, Callable[[str, object], float]] = {
@@ -60,6 +62,7 @@ CLIENT_CHECKS: dict[str, Callable[[str, object], float]] = {
     "max_cpu_hz": checks.positive,
     "ue_circuit_w": checks.not_negative,
     "ue_efficiency": checks.efficiency,
+    "ue_power_w": checks.positive,
 }
 
 
@@ -81,6 +84,7 @@ class ClientArrays(NamedTuple):
     max_cpu_hz: Floats
     ue_circuit_w: Floats
     ue_efficiency: Floats
+    ue_power_w: Floats
 
     @property
     def cpus(self) -> Processors:
@@ -105,6 +109,7 @@ class ClientValues(Struct):
     max_cpu_hz: float
     ue_circuit_w: float
     ue_efficiency: float
+    ue_power_w: float
 
 
 @keys.with_its_keys
@@ -128,7 +133,7 @@ class Problem:
         InputError: If a value is out of range, or the pilots leave no room for data.
     """
 
-    gain_db: tuple[float, ...]
+    gain_db: tuple[Any, ...]
     cycles: tuple[float, ...]
     antennas: int
     deadline_s: float
@@ -138,7 +143,7 @@ class Problem:
     coherence_samples: int
     noise_dbm: float
     bs_power_w: float
-    ue_power_w: float
+    ue_power_w: float | tuple[float, ...]
     pilot_power_w: float
     max_cpu_hz: float | tuple[float, ...]
     alpha: float | tuple[float, ...]
@@ -158,15 +163,25 @@ class Problem:
     downlink_duty: float = 1.0
     uplink_duty: float = 1.0
     access_s: float = 0.0
+    air_values: int | None = None
+    air_weight: float | tuple[float, ...] = 1.0
+    air_error: float = 0.1
+    air_share: float | None = None
+    access_points: int = 1
+    fronthaul_j_per_bit: float = 0.0
 
     def __post_init__(self) -> None:
         values = vars(self)
         for name, check in CELL_CHECKS.items():
             values[name] = check(name, values[name])
-        values["gain_db"] = checks.each("gain_db", self.gain_db, checks.gain)
-        if not self.gain_db:
+        values["gain_db"], values["access_points"] = _checked_gains(self)
+        if not self.num_clients:
             raise InputError("gain_db is empty: a round needs at least one client.")
-        for name, each in {"cycles": checks.positive, **CLIENT_CHECKS}.items():
+        of_clients = {"cycles": checks.positive, **CLIENT_CHECKS, "air_weight": checks.positive}
+        if self.air_values is not None:  # nothing need go digitally beside the sum
+            values["air_values"] = checks.whole("air_values", self.air_values, lowest=0)
+            of_clients |= {"uplink_bits": checks.not_negative} if self.air_values else {}
+        for name, each in of_clients.items():
             if name != "cycles" and not checks.is_list(values[name]):
                 values[name] = each(name, values[name])
                 continue
@@ -194,6 +209,7 @@ class Problem:
         for key in data:
             if key not in names:
                 raise unknown_name("problem key", key, names)
+        data = {"uplink_bits": 0, **data} if data.get("air_values") else data
         missing = [f.name for f in fields(cls) if f.default is MISSING and f.name not in data]
         if missing:
             raise InputError(f"The problem lacks {', '.join(missing)}. Add each as a key.")
@@ -205,7 +221,7 @@ class Problem:
         """Plain JSON for `from_dict`. Optional keys appear only where they were set."""
         given = vars(self).get("_given_keys", ())
         return {
-            field.name: list(value) if isinstance(value, tuple) else value
+            field.name: np.array(value).tolist() if isinstance(value, tuple) else value
             for field in fields(self)
             if (value := getattr(self, field.name)) != field.default or field.name in given
         }
@@ -213,7 +229,7 @@ class Problem:
     @property
     def num_clients(self) -> int:
         """K, which is also the length of the pilots."""
-        return len(self.gain_db)
+        return len(self.gain_db[0] if self.access_points > 1 else self.gain_db)
 
     def __getstate__(self) -> dict[str, Any]:
         # Copied records would be writable, which numba takes for a new type to compile for.
@@ -225,7 +241,7 @@ class Problem:
     def _records(self) -> Structs[ClientValues]:
         # After a round of training, numpy has left the processor's cache, and its first calls take
         # as long as a whole solve. So this is plain Python.
-        columns: list[Iterable[float]] = [map(gain_per_w, self.gain_db, repeat(self.noise_dbm))]
+        columns: list[Iterable[float]] = [map(gain_per_w, gains_db(self), repeat(self.noise_dbm))]
         columns += [each if type(each) is tuple else repeat(each) for each in _client_keys(self)]
         packed = b"".join(map(_pack_client, *columns))
         return cast(Structs[ClientValues], np.frombuffer(packed, ClientValues.dtype))
@@ -234,6 +250,45 @@ class Problem:
     def _arrays(self) -> ClientArrays:
         table = cast(Floats, self._records).view(float).reshape(self.num_clients, -1)
         return ClientArrays(*table.T)
+
+
+def _checked_gains(problem: Problem) -> tuple[tuple[Any, ...], int]:
+    """A problem's gains and its number of access points, which a matrix of gains shows too."""
+    given, count = problem.gain_db, checks.whole("access_points", problem.access_points)
+    is_matrix = checks.is_list(given) and len(given) > 0 and checks.is_list(next(iter(given)))
+    rows = tuple(
+        checks.each("gain_db", row, checks.gain) for row in (given if is_matrix else [given])
+    )
+    if count not in (1, len(rows)) or len(set(map(len, rows))) > 1:
+        raise InputError(
+            f"gain_db must have a row for each of the {count} access points, with a gain for each "
+            f"client. It has {len(rows)}, of up to {max(map(len, rows))} gains."
+        )
+    check_spread(problem.antennas, len(rows))
+    return (rows if len(rows) > 1 else rows[0]), len(rows)
+
+
+def check_spread(antennas: int, access_points: int) -> None:
+    """Refuse antennas that the access points can't share evenly."""
+    if antennas % access_points:
+        raise InputError(
+            f"{access_points} access points can't share {antennas} antennas evenly. Set antennas "
+            f"to a multiple, such as {antennas + -antennas % access_points}."
+        )
+
+
+def effective_gain_db(by_access_point_db: Any) -> Floats:
+    """Each client's gain at the mean antenna, from its gains as [access point, client]."""
+    if len(gain_db := np.asarray(by_access_point_db)) == 1:
+        return np.asarray(gain_db[0])
+    return np.asarray(10 * np.log10(np.mean(10 ** (gain_db / 10), axis=0)))
+
+
+def gains_db(problem: Problem) -> Sequence[float]:
+    """One gain for each client, however many access points there are."""
+    if problem.access_points == 1:
+        return problem.gain_db
+    return cast(list[float], effective_gain_db(problem.gain_db).tolist())
 
 
 def client_records(problem: Problem) -> Structs[ClientValues]:
@@ -270,6 +325,14 @@ class Array(Protocol):
     def coherence_samples(self) -> int: ...
     @property
     def precoder(self) -> str: ...
+    @property
+    def access_points(self) -> Any: ...
+
+
+def count_of_access_points(cell: Array) -> int:
+    """The number of access points, which a scenario may give by their positions."""
+    given = cell.access_points
+    return given if isinstance(given, int) else len(given)
 
 
 def check_pilot_length(clients: int, cell: Array) -> None:

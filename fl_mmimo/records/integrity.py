@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_mmimo.common.errors import InputError
-from fl_mmimo.records.rows import COUNTS, Row
+from fl_mmimo.records.rows import COUNTS, OF_THE_SUM, Row
 from fl_mmimo.rounds.turns import Phase
 
 Schemes = Sequence[tuple[str, str]]
@@ -32,7 +32,7 @@ _SCENARIO = (
     "bs_preset bs_share ue_circuit_w bs_efficiency ue_efficiency charge_pilots "
 )
 _MAY_BE_EMPTY = (
-    *("accuracy", "federated_accuracy", "deadline_s"),
+    *("accuracy", "federated_accuracy", "deadline_s", *OF_THE_SUM),
     *("name", "gain_db", "x_m", "y_m", "samples", "battery_j", *COUNTS),
 )
 _PHASES = (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fl_mmimo.cell.idle_energy import COSTS
-from fl_mmimo.records.rows import COUNTS, LINK_BITS, Row, Status
+from fl_mmimo.records.rows import COUNTS, LINK_BITS, OF_THE_SUM, Row, Status
 from fl_mmimo.rounds.turns import LEFT_OUT
 
 # The columns that older formats lack, and what their rows hold in them.
@@ -21,6 +21,8 @@ ADDED_COLUMNS = {
     **dict.fromkeys(COSTS, 0.0),
     **dict.fromkeys(COUNTS),
     "counts_source": "unrecorded",
+    # In format 4.
+    **dict.fromkeys(OF_THE_SUM),
 }
 # The notes that later code acts on, by their beginnings before format 4 gave them codes.
 _NOTE_CODES = {

@@ -16,11 +16,12 @@ Row = dict[str, Any]
 
 COUNTS = ("flops", "activations", "parameter_updates")
 LINK_BITS = ("downlink_bits", "uplink_bits")
+OF_THE_SUM = ("air_error", "air_repetitions")
 ROUND_COLUMNS = (
     *("round", "design", "method", "energy_j", "cumulative_energy_j", "latency_s"),
     *("cumulative_time_s", "accuracy", *ENERGY_PARTS, "device_j", "base_station_j", "extra_j"),
     *("deadline_s", "trained", "dropped", "failed", "alive", "late_s", "federated_accuracy"),
-    *("wait_s", *COSTS, *LINK_BITS),
+    *("wait_s", *COSTS, *LINK_BITS, *OF_THE_SUM),
 )
 CLIENT_COLUMNS = (
     *("round", "design", "method", "phase", "client", "name", "outcome", "gain_db", "x_m", "y_m"),
@@ -101,8 +102,11 @@ def round_row(
     wait_s = sum((each.surcharge(scheme).wait_s for each in charged), 0.0)
     sums = {name: sum(map(itemgetter(name), clients), 0.0) for name in (*PARTS, *LINK_BITS)}
     outcomes = [turn.outcome for each in training for turn in each.turns]
+    found = next((each.schemes[scheme].allocation for each in training if each.cohort), None)
     return {
         **scheme._asdict(),
+        "air_error": found and found.air_error,
+        "air_repetitions": found and found.repetitions,
         "energy_j": energy_j,
         "cumulative_energy_j": energy_j + (before["cumulative_energy_j"] if before else 0.0),
         "latency_s": latency_s,

@@ -135,7 +135,7 @@ def cell_maps(comparison: Standings) -> Figure:
         dots = axes.scatter(
             x_m[used], y_m[used], 6 + 30 * share[used] / most, share[used], vmin=0, vmax=most
         )
-        axes.plot(0, 0, "^", color="#D55E00")
+        axes.plot(*series.access_points_of(ledger).T, "^", color="#D55E00", markersize=4)
         axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
         axes.set_title(f"{style.plain(label, 30)}, seed {ledger.settings['seed']}", fontsize=9)
     for axes in panels[len(runs) :]:

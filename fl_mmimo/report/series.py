@@ -8,7 +8,7 @@ import numpy as np
 
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.allocation.schemes import Scheme
-from fl_mmimo.cell.channel import Channel
+from fl_mmimo.cell.channel import Channel, access_points_m
 from fl_mmimo.cell.scenario import Scenario
 from fl_mmimo.common.streams import Lots
 from fl_mmimo.physics.problem import Floats
@@ -76,6 +76,13 @@ def smooth(curve: Sequence[tuple[float, float]]) -> tuple[Floats, Floats]:
         return np.exp(time), np.exp(energy)
     fine = np.linspace(time[0], time[-1], 40)
     return np.exp(fine), np.exp(PchipInterpolator(time[apart], energy[apart])(fine))
+
+
+def access_points_of(ledger: Ledger) -> Floats:
+    """Where a run's base station or access points are, as [point, xy]."""
+    cell = ledger.settings["scenario"]
+    keys = ("side_m", "min_distance_m", "antennas", "access_points")
+    return access_points_m(Scenario(**{key: cell[key] for key in keys if key in cell}))
 
 
 def positions_m(ledger: Ledger) -> Floats:

@@ -9,6 +9,7 @@ from fl_mmimo.cell.scenario import FREE_S
 from fl_mmimo.cell.scenario_checks import AUTO
 from fl_mmimo.common.notes import printable
 from fl_mmimo.physics.energy import ENERGY_PARTS, counted_parts
+from fl_mmimo.physics.problem import gains_db
 from fl_mmimo.records.ledger import Ledger, metric_of
 from fl_mmimo.records.metric import held_accuracies
 from fl_mmimo.records.rows import PARTS, Row
@@ -138,7 +139,7 @@ def print_allocation(allocation: Allocation, names: Sequence[str]) -> None:
             *(f"{getattr(share, key) * unit:.4g}" for key, unit in columns.values()),
         ]
         for name, gain_db, share in zip(
-            names, allocation.problem.gain_db, charges_of(allocation), strict=True
+            names, gains_db(allocation.problem), charges_of(allocation), strict=True
         )
     ]
     print_table(["Client", "Gain\ndB", *columns], rows)

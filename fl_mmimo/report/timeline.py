@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.physics.energy import counted_parts
+from fl_mmimo.physics.problem import gains_db
 from fl_mmimo.report import style
 from fl_mmimo.report.series import bars
 
 
 def draw_timeline(allocations: Sequence[Allocation], names: Sequence[str], title: str) -> Figure:
     """Draw a panel for each allocation. They must all be of the cohort that `names` lists."""
-    gain_db = np.array(allocations[0].problem.gain_db)
+    gain_db = np.array(gains_db(allocations[0].problem))
     strongest_first = (-gain_db).argsort(kind="stable")
     lane = strongest_first.argsort()
     size = style.PAGE if allocations[1:] else style.COLUMN, min(1.3 + 0.14 * gain_db.size, 8)

@@ -114,7 +114,8 @@ def _ceiling_j(own: LoneTurns) -> Floats:
     heuristics send at full power instead. The estimate is doubled for the leakage that it omits.
     """
     cell = own.cell
-    full_power_j = cell.ue_power_w / own.hardware.ue_efficiency * own.uplink_bits / own.uplink_bps
+    full_power_j = own.hardware.ue_power_w / own.hardware.ue_efficiency
+    full_power_j *= own.uplink_bits / own.uplink_bps
     latency_w = cell.bs_circuit_w + cell.time_price_w + (own.overtime_price_w or 0)
     return (
         2 * own.energy_j + latency_w * own.allowed_s + full_power_j + own.lasting_j(own.allowed_s)

@@ -9,7 +9,7 @@ from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_dead
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
-from fl_mmimo.physics.problem import Problem, client_arrays
+from fl_mmimo.physics.problem import Problem, client_arrays, gains_db
 from fl_mmimo.rounds.lone_turns import BARELY, EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.turns import Timed
 from fl_mmimo.rounds.workload import Workload
@@ -162,7 +162,7 @@ def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:
     if shortest_s > LONGEST_ROUND_S:
         raise InfeasibleError(
             f"This round needs {shortest_s:.3g} s, and none gets more than a day. Its weakest "
-            f"gain is {min(problem.gain_db):.4g} dB and its most work {max(problem.cycles):.3g} "
+            f"gain is {min(gains_db(problem)):.4g} dB and its most work {max(problem.cycles):.3g} "
             "cycles. Check those, or leave such clients out with a deadline_s and "
             "on_infeasible='drop'.",
             shortest_s,

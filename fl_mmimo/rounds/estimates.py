@@ -15,6 +15,7 @@ from fl_mmimo.cell.devices import CYCLES_PER_PARAMETER, DENSE_MIX, FLOPS_PER_CYC
 from fl_mmimo.cell.scenario import charges_downloads
 from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.physics.problem import Floats, Ints, Mask
+from fl_mmimo.rounds.analog import SIDE_BITS
 from fl_mmimo.rounds.history import Known, Situation
 from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.prices import Sizes
@@ -262,7 +263,7 @@ class Estimates:
         (down, up), known = self._coded_shares, self.known
         uncoded_bits = self._downlink_bits / down
         if np.isnan(known.upload_share).all():
-            declared_bits = self.now.world.scenario.uplink_bits
+            declared_bits = SIDE_BITS if self.now.analog else self.now.world.scenario.uplink_bits
             return up * (self._all(declared_bits) if declared_bits else uncoded_bits)
         # An upload may shrink with the download. It needn't grow with it, as trees' don't.
         in_step = self._filled(known.upload_share, np.nan) * np.maximum(uncoded_bits, 1)

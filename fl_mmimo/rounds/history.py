@@ -14,6 +14,7 @@ from fl_mmimo.cell.population import World
 from fl_mmimo.compression.costs import Rates
 from fl_mmimo.physics.energy import freeze_arrays
 from fl_mmimo.physics.problem import Floats, Ints, Mask
+from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.orders import Order
 from fl_mmimo.rounds.turns import HEARD, LEFT_OUT, USED, Exchange, Outcome, Phase, Source, Turn
@@ -285,6 +286,7 @@ class Situation:
     design: Design  # the leading one
     rates: Rates | None = None  # the run's bits a value; None without compression
     orders: Mapping[int, Order] = field(default_factory=dict)
+    analog: AnalogSum | None = None  # what an analog uplink sums
     samples_for_all: int | None = None  # a supposed order, for clients without one of their own
 
     def order_of(self, client: int) -> Order:

@@ -46,7 +46,7 @@ class LoneTurns:
     @cached_property
     def uplink_bps(self) -> Floats:
         """Each client's uplink rate at full power."""
-        return self._links[1].rate_bps(self.cell.ue_power_w)
+        return self._links[1].rate_bps(self.hardware.ue_power_w)
 
     @cached_property
     def fastest_s(self) -> Floats:
@@ -107,7 +107,7 @@ class LoneTurns:
         cpu_hz = cpus.cheapest_hz
         cpu = cpus.energy_j(np.ones(cpu_hz.size), cpu_hz), 1 / cpu_hz, 1 / own.max_cpu_hz
         prices = BitPrices(self.cell, self.design, client_price_w)
-        down, up = prices.of(self.gain_db, self._served_w, own.ue_efficiency)
+        down, up = prices.of(self.gain_db, self._served_w, own.ue_efficiency, own.ue_power_w)
         access_s = np.full(cpu_hz.size, 2 * self.cell.access_s)
         turn = (self._served_w + client_price_w) * access_s, access_s, access_s
         cost, time, fastest = (Units(*parts) for parts in zip(turn, cpu, down, up, strict=True))
@@ -126,7 +126,7 @@ class LoneTurns:
         own, cpus, served_w = self.hardware, self.hardware.cpus, self._served_w
 
         def link(
-            links: LoneLinks, bits: Floats, limit_w: float, efficiency: Floats | float
+            links: LoneLinks, bits: Floats, limit_w: Floats | float, efficiency: Floats | float
         ) -> tuple[Floats, Floats]:
             top_bps = links.rate_bps(limit_w)
             least_bps = np.minimum(links.cheapest_bps(served_w * efficiency), top_bps)
@@ -136,7 +136,7 @@ class LoneTurns:
 
         downlinks, uplinks = self._links
         down_s, down_j = link(downlinks, self.downlink_bits, cell.bs_power_w, cell.bs_efficiency)
-        up_s, up_j = link(uplinks, self.uplink_bits, cell.ue_power_w, own.ue_efficiency)
+        up_s, up_j = link(uplinks, self.uplink_bits, own.ue_power_w, own.ue_efficiency)
         compute_s = self.cycles / own.max_cpu_hz + (1 - _RADIO_SHARES) * spare_s
         cpu_hz = cpus.best_hz(self.cycles, compute_s)
         device_j = cpus.energy_j(self.cycles, cpu_hz)

@@ -2,19 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.allocation.result import Allocation, uplink_sinr_of
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import naming_clients
-from fl_mmimo.physics.problem import Problem
+from fl_mmimo.physics.problem import Problem, client_arrays
+from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.deadlines import Rules
 from fl_mmimo.rounds.estimates import Estimates
 from fl_mmimo.rounds.history import Situation
 from fl_mmimo.rounds.model_size import Download
-from fl_mmimo.rounds.turns import Outcome, Phase
+from fl_mmimo.rounds.turns import Outcome, Phase, charges_of
 from fl_mmimo.rounds.workload import LEAST_BITS, Workload
+
+_TOLD = (
+    *("cpu_hz", "downlink_power_w", "uplink_power_w"),
+    *("downlink_s", "compute_s", "uplink_s", "energy_j"),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,9 +47,25 @@ class Plan:
                 workload.problem(self.cohort), self.rules.lead, self.solved
             )
 
+    @cached_property
+    def shares(self) -> dict[int, dict[str, float]]:
+        """What the plan holds for each client, which its turn may be told."""
+        found = self.allocation()
+        digital_s = found.uplink.duration_s[: -1 if found.repetitions else None].sum(axis=0)
+        links = {"gain_db": self.now.world.gain_db[list(self.cohort)]}
+        links["uplink_sinr"] = uplink_sinr_of(found)
+        links["uplink_bps"] = client_arrays(found.problem).uplink_bits / digital_s
+        return {
+            client: {key: getattr(share, key) for key in _TOLD}
+            | {key: each.item(at) for key, each in links.items()}
+            for at, (client, share) in enumerate(zip(self.cohort, charges_of(found), strict=True))
+        }
+
 
 def make_plan(now: Situation, rules: Rules, phase: Phase, offers: Mapping[int, Download]) -> Plan:
     """Plan for as many of these clients as a stated deadline and their batteries allow."""
+    if now.analog and phase is not Phase.TRAIN:  # only updates are summed
+        now = replace(now, analog=AnalogSum(0))
     left_out = {
         client: Outcome.UNAVAILABLE if now.alive[client] else Outcome.BATTERY
         for client in offers

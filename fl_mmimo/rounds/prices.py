@@ -31,7 +31,7 @@ class BitPrices(NamedTuple):
     design: Design
     client_price_w: float
 
-    def of(self, gain_db: Floats, served_w: Floats, efficiency: Floats) -> Floats:
+    def of(self, gain_db: Floats, served_w: Floats, efficiency: Floats, top_w: Floats) -> Floats:
         """A bit's joules, its seconds, and its seconds at full power: [link, those three, client].
 
         `served_w` is what each client draws beside its signal while it is served, and `efficiency`
@@ -41,24 +41,28 @@ class BitPrices(NamedTuple):
         prices[..., ~left] = np.nan
         for _ in range(_MOST_TABLES if gain_db.size > TABLE_GAINS else 0):
             first = int(left.argmax())
-            modem = served_w[first], efficiency[first]
-            alike = left & (served_w == modem[0]) & (efficiency == modem[1])
+            modem = served_w[first], efficiency[first], top_w[first]
+            alike = left & (served_w == modem[0]) & (efficiency == modem[1]) & (top_w == modem[2])
             if np.count_nonzero(alike) <= TABLE_GAINS:
                 break
             if alike.all():
                 return self._interpolated(gain_db, *modem)
             prices[..., alike] = self._interpolated(gain_db[alike], *modem)
             left &= ~alike
-        prices[..., left] = self._exact(gain_db[left], served_w[left], efficiency[left])
+        prices[..., left] = self._exact(
+            gain_db[left], served_w[left], efficiency[left], top_w[left]
+        )
         return prices
 
-    def _exact(self, gain_db: Floats, served_w: Floats, efficiency: Floats) -> Floats:
+    def _exact(
+        self, gain_db: Floats, served_w: Floats, efficiency: Floats, top_w: Floats
+    ) -> Floats:
         cell, prices = self.cell, []
         amplifiers: list[Floats | float] = [cell.bs_efficiency, efficiency]
         for links, sharers, limit_w, amplifier in zip(
             self.design.lone_links(cell, gain_db),
             self.design.sharers(cell),
-            (cell.bs_power_w, cell.ue_power_w),
+            (np.array(cell.bs_power_w), top_w),
             amplifiers,
             strict=True,
         ):
@@ -72,13 +76,15 @@ class BitPrices(NamedTuple):
             prices.append([bit_j[best], sharers * bit_s[best], sharers / links.rate_bps(limit_w)])
         return np.array(prices)
 
-    def _interpolated(self, gain_db: Floats, served_w: float, efficiency: float) -> Floats:
+    def _interpolated(
+        self, gain_db: Floats, served_w: float, efficiency: float, top_w: float
+    ) -> Floats:
         lowest_db, span_db = gain_db.min(), max(np.ptp(gain_db), 1e-9)
         grid_db, each = (
             np.linspace(lowest_db, lowest_db + span_db, TABLE_GAINS),
             np.ones(TABLE_GAINS),
         )
-        table = self._exact(grid_db, each * served_w, each * efficiency)
+        table = self._exact(grid_db, each * served_w, each * efficiency, each * top_w)
         place = (gain_db - lowest_db) * ((TABLE_GAINS - 1) / span_db)
         below = np.minimum(place.astype(np.intp), TABLE_GAINS - 2)
         place -= below

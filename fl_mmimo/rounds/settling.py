@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from fl_mmimo.allocation.result import Allocation, uplink_sinr_of
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
 from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.physics.problem import Floats
@@ -32,7 +36,8 @@ def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Ex
             schemes = rules.timed(workload.problem(cohort), plan.solved)
         if schemes[rules.lead].late_s:
             late = rules.too_slow(workload, cohort)
-    outcomes = {**plan.left_out, **_outcomes(plan, replies, late, exhausted, summed)}
+    lost = _lost(plan, schemes[rules.lead].allocation) if cohort else []
+    outcomes = {**plan.left_out, **_outcomes(plan, replies, late, lost, exhausted, summed)}
     loads = zip(whole.load.cycles.tolist(), *(each.tolist() for each in workload.load), strict=True)
     done = {
         client: _as_far_as(works[client], *load) for client, load in zip(cohort, loads, strict=True)
@@ -75,11 +80,14 @@ def _works(plan: Plan, replies: Mapping[int, Reply]) -> tuple[dict[int, Work], W
         estimates = Estimates(learnt, plan.phase, plan.offers, whole_pool=False)
         works |= {client: estimates.work_of(client) for client in silent}
     for client, work in works.items():
-        if now.rates and training:
+        if training and (now.rates or now.analog):
             decoded = plan.offers[client].coded_values
             encoded = replies[client].coded_values if client in replies else decoded
             cycles = DECODING.cycles(decoded, plan.offers[client].bits) if decoded else 0.0
-            cycles += ENCODING.cycles(encoded, work.uplink_bits) if encoded else 0.0
+            if now.analog:
+                cycles += now.analog.rotation_cycles
+            elif encoded:
+                cycles += ENCODING.cycles(encoded, work.uplink_bits)
             works[client] = work._replace(coding_cycles=cycles)
         elif client in replies and not training:
             works[client] = work._replace(uplink_bits=work.uplink_bits + REPORT_BITS)
@@ -138,18 +146,34 @@ def _within_batteries(
     return workload, exhausted
 
 
+def _lost(plan: Plan, allocation: Allocation) -> list[int]:
+    """The clients whose updates don't arrive, by their lots and their chances of that."""
+    world, cohort = plan.now.world, list(plan.cohort)
+    if plan.phase is not Phase.TRAIN or not (dropout := world.scenario.dropout):
+        return []
+    chances: Any = np.take(dropout, cohort) if isinstance(dropout, tuple) else dropout
+    if callable(dropout):
+        sinrs = uplink_sinr_of(allocation).tolist()
+        chances = [checks.within(f"dropout({x:.3g})", dropout(x), 0, 1) for x in sinrs]
+    return list(compress(cohort, world.dropout_lots[cohort] < chances))
+
+
 def _outcomes(
-    plan: Plan, replies: Mapping[int, Reply], late: list[int], exhausted: set[int], summed: bool
+    plan: Plan,
+    replies: Mapping[int, Reply],
+    late: list[int],
+    lost: list[int],
+    exhausted: set[int],
+    summed: bool,
 ) -> dict[int, Outcome]:
     training = plan.phase is Phase.TRAIN
 
     def outcome(client: int) -> Outcome:
-        lost = training and plan.now.world.drops_out[client]
         if client in exhausted:
             return Outcome.EXHAUSTED
         if client not in replies:
-            return Outcome.DROPOUT if lost else Outcome.FAILED
-        if lost and not summed:
+            return Outcome.DROPOUT if client in lost else Outcome.FAILED
+        if client in lost and not summed:
             return Outcome.DROPOUT
         if client in late:
             return Outcome.LATE

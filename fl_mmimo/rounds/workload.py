@@ -120,9 +120,13 @@ class Workload:
 
     def problem(self, cohort: Sequence[int]) -> Problem:
         """The round of these clients, in this order."""
-        at = self._places(cohort)
-        return self.now.world.scenario.problem(
-            self.gain_db[at].tolist(),
+        at, world, analog = self._places(cohort), self.now.world, self.now.analog
+        gain_db = self.gain_db[at]
+        if len(by_point_db := world.by_access_point_db[:, cohort]) > 1:
+            gain_db = (by_point_db + (gain_db - world.gain_db[list(cohort)])).clip(-250, -1e-9)
+        return world.scenario.problem(
+            gain_db.tolist(),
+            **(analog.problem_keys(cohort) if analog else {}),
             cycles=self.load.cycles[at].tolist(),
             downlink_bits=one_or_each(self.load.downlink_bits[at]),
             uplink_bits=one_or_each(self.load.uplink_bits[at]),
@@ -140,7 +144,7 @@ class Workload:
         cell, design = self.now.world.scenario, self.now.design
         count = min(self.cohort_size, design.largest_cohort(cell))
         return LoneTurns(
-            cell.problem([-100.0] * count, cycles=1.0),
+            cell.problem([-100.0] * count, cycles=1.0, access_points=1),
             design,
             self.gain_db,
             self.hardware,

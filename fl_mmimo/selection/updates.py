@@ -71,7 +71,7 @@ class Updates:
         return cls(**{**data, **changed, "metrics": tuple(data["metrics"])})
 
 
-SUMMED = "The updates came as one sum, as under secure aggregation"
+SUMMED = "The updates came as one sum, as over the air or under secure aggregation"
 UNLIKE = "The replies hold no array that has the name and the shape of one in the model"
 MOST_UPDATES = 300  # their cosines grow with the square
 TOO_MANY = f"A round had more than {MOST_UPDATES} updates"

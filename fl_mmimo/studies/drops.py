@@ -27,9 +27,11 @@ def drop_problem(scenario: Scenario, seed: int, drop: int) -> Problem:
     """The round of one drop. Its draws don't depend on the scenario, so a sweep is paired."""
     own_seed = int(generator(seed, Stream.SWEEP, drop).integers(2**63))
     count = scenario.clients_per_round
-    gain_db = floored(
-        Channel(scenario, Lots(own_seed), count).gain_db(), scenario.lowest_gain_db
-    ).tolist()
+    gain_db = (
+        floored(Channel(scenario, Lots(own_seed), count).gain_db(), scenario.lowest_gain_db)
+        .clip(-250)
+        .tolist()
+    )
     return scenario.problem(gain_db, seed=own_seed)
 
 

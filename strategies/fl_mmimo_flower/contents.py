@@ -39,6 +39,7 @@ class IncomingMessage:
         self.node, self.message = message.metadata.src_node_id, message
         self.report: meter_report.Report | None = None
         self.answer: Answer | None = None
+        self.other_bits = 0.0
         if not message.has_content():
             return
         content = message.content
@@ -47,6 +48,7 @@ class IncomingMessage:
         )
         metrics = {key: record[key] for record in content.metric_records.values() for key in record}
         self.report, tensors = meter_report.take(dict(meter)), _all_tensors(content)
+        self.other_bits = payload.bits([], _entries(content))
         self.answer = Answer(
             bits=payload.bits(tensors, _entries(content)),
             parameters=values_in(tensors),

@@ -25,6 +25,7 @@ class Incoming(Protocol):
     node: Any
     report: Report | None
     answer: Answer | None  # None if the reply is an error
+    other_bits: float  # of what it holds beside its arrays
 
     def holds_update(self, needs_arrays: bool) -> bool:
         """Whether there is anything in it to aggregate."""

@@ -47,6 +47,7 @@ class IncomingResult:
         else:
             self._parameters, metrics = Parameters([], ""), {**result.metrics, "loss": result.loss}
         tensors = _tensors(self._parameters)
+        self.other_bits = payload.bits([], [result.metrics])
         self.answer: Answer | None = Answer(
             bits=payload.bits(tensors, [result.metrics]),
             parameters=values_in(tensors),

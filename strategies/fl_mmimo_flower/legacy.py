@@ -84,6 +84,8 @@ class LegacyEnergyAware(Wrapper, Strategy):
         options, live = self._engine.options, partial(self._live, client_manager)
         if options.compression and called_from(_SECAGG):  # a strategy can't see it in another way
             raise InputError(UNDER_SECAGG)
+        if not self._engine.uplink.shows_updates and called_from(_SECAGG):
+            self._engine.uplink.check_single_updates("secure aggregation")
         self._end_round()
         if not self._goes_on():
             return []

@@ -19,7 +19,7 @@ from fl_mmimo.inputs.reading import TableSource
 from fl_mmimo.records.ledger import Ledger
 from fl_mmimo.rounds.model_size import Download
 from fl_mmimo.rounds.replies import Answer
-from fl_mmimo.rounds.turns import IN_VAIN, USED, Charge, Outcome
+from fl_mmimo.rounds.turns import IN_VAIN, USED, Outcome
 from fl_mmimo.selection.schedulers import uniform
 from fl_mmimo.selection.view import Policy
 from fl_mmimo_flower import coding_terms
@@ -34,7 +34,6 @@ Live = Callable[[], Sequence[Any]]  # lists the nodes that stand for a client
 Ended = list[tuple[Received, Outcome]]  # replies in client order, each with how its turn ended
 
 FLOWERS_LEAST_COHORT = 2  # the default of min_fit_clients, which users don't choose
-_TOLD = ("cpu_hz", "downlink_power_w", "uplink_power_w", "downlink_s", "compute_s", "uplink_s")
 
 
 def noting(hook: Hook) -> Hook:
@@ -101,6 +100,8 @@ class Wrapper:
         about = {"strategy": [type(layer).__name__ for layer in self._layers()]}
         options = options_from(arguments, about)
         self._engine, self._nodes = Engine(options, WITH_MODS.on_work), Nodes(options.table)
+        with self._engine.state.noting():
+            self._engine.uplink.check_strategy([type(layer) for layer in self._layers()])
         if options.compression and self._private():
             raise InputError(coding_terms.UNDER_DP)
         if self._private() and on_infeasible == "drop" and not options.rules.extends:
@@ -220,7 +221,7 @@ class Wrapper:
                 "sets its noise for a full cohort. Don't combine it with batteries, "
                 "availability or a policy that chooses fewer clients."
             )
-        shares, completed = self._engine.planned_shares(), []
+        shares, completed = self._engine.planned(), []
         for client in (client for client in by_client if client in sent):
             coded, config = sent[client].coded, _config(client, sent[client], shares[client])
             completed.append(by_client[client].completed(config, coded and coded.payloads()))
@@ -327,9 +328,11 @@ class Wrapper:
 
         def upload(reply: Incoming, answer: Answer) -> Upload:
             if not self._engine.options.compression:
-                return Upload(answer, {}, {}, plain=lambda: reply.arrays()[1])
+                return Upload(
+                    answer, {}, {}, lambda: reply.arrays()[1], other_bits=reply.other_bits
+                )
             payloads, uncoded = reply.arrays()
-            return Upload(answer, payloads, uncoded, plain=lambda: uncoded)
+            return Upload(answer, payloads, uncoded, lambda: uncoded, other_bits=reply.other_bits)
 
         return {
             client: upload(replies[client], answer)
@@ -352,15 +355,14 @@ class Wrapper:
             self._coder_seen = bool(answers)
 
 
-def _config(client: int, dispatch: Dispatch, share: Charge) -> dict[str, float | str]:
+def _config(client: int, dispatch: Dispatch, share: Mapping[str, float]) -> dict[str, float | str]:
     """The entries that a training client's config gains."""
     config: dict[str, float | str] = {WRAPPED: client}
     if dispatch.samples is not None:
         config |= {"mmimo-samples": dispatch.samples, "mmimo-first-sample": dispatch.first_sample}
     if dispatch.batch is not None:
         config["mmimo-batch"] = dispatch.batch
-    for key in (*_TOLD, "energy_j"):
-        config[f"mmimo-{key.replace('_', '-')}"] = getattr(share, key)
+    config |= {f"mmimo-{key.replace('_', '-')}": value for key, value in share.items()}
     return config | (coding_terms.as_config(dispatch.coded.terms) if dispatch.coded else {})
 
 

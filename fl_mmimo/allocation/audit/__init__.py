@@ -8,8 +8,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from fl_mmimo.allocation.audit import orthogonal
-from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE
+from fl_mmimo.allocation.audit import beams, orthogonal
+from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE, clients_j
 from fl_mmimo.allocation.designs import Design, Spatial, design_named
 from fl_mmimo.allocation.result import Allocation, bill_of
 from fl_mmimo.common.errors import AuditError
@@ -40,22 +40,10 @@ def audit(allocation: Allocation) -> None:
 def audited_bill(allocation: Allocation) -> Bill:
     """Each client's times and joules, once they have been worked out a second way."""
     problem, bill = allocation.problem, bill_of(allocation)
-    down, up, count = allocation.downlink, allocation.uplink, problem.num_clients
-    served_s = down.duration_s.sum(axis=0) + up.duration_s.sum(axis=0) + 2 * problem.access_s
-    pilots_w = problem.charge_pilots * problem.pilot_power_w * count / problem.coherence_samples
-    pilots_w *= design_named(allocation.design).sends_pilots(problem)
-    sent_j = np.einsum("sk,sk->k", up.power_w, up.duration_s * problem.uplink_duty)
-    sent_j += pilots_w * served_s
-    cpu_w = problem.cpu_static_w + allocation.cpu_hz**3 * problem.alpha / 2
-    device_j = (
-        sent_j / problem.ue_efficiency
-        + problem.ue_circuit_w * served_s
-        + cpu_w * problem.cycles / allocation.cpu_hz
+    device_j, station_j = clients_j(
+        allocation, design_named(allocation.design).sends_pilots(problem)
     )
-    beams_j = np.einsum("sk,sk->k", down.power_w, down.duration_s * problem.downlink_duty)
-    station_j = (
-        beams_j / problem.bs_efficiency + problem.bs_circuit_w * allocation.latency_s / count
-    )
+    station_j += problem.bs_circuit_w * allocation.latency_s / problem.num_clients
     for name, billed_j, recomputed_j in (
         ("device_j", bill.device_j, device_j),
         ("energy_j", bill.joules.sum(axis=0), device_j + station_j),
@@ -69,7 +57,9 @@ def audit_schedule(allocation: Allocation) -> None:
     """The part of the audit that concerns the round as a whole."""
     if allocation.cpu_hz.shape != (allocation.problem.num_clients,):
         raise AuditError("cpu_hz must hold one frequency per client.")
-    latency_s, energy_j = _recomputation(design_named(allocation.design))(allocation)
+    design = design_named(allocation.design)
+    design.check_problem(allocation.problem)
+    latency_s, energy_j = _recomputation(design, allocation.problem.access_points > 1)(allocation)
     _as_claimed("latency_s", allocation.latency_s, latency_s)
     _as_claimed("energy_j", allocation.energy_j, energy_j)
     if not allocation.lower_bound_j <= energy_j * MOST:
@@ -77,10 +67,12 @@ def audit_schedule(allocation: Allocation) -> None:
 
 
 @cache
-def _recomputation(design: Design) -> Callable[[Allocation], tuple[float, float]]:
+def _recomputation(design: Design, is_spread: bool) -> Callable[[Allocation], tuple[float, float]]:
     """What works a schedule's latency and joules out anew, sharing no formula with its solver."""
     if not isinstance(design, Spatial):
         return partial(orthogonal.recompute, in_slots=design.has_orders)
+    if is_spread or design.sums:
+        return partial(beams.recompute, in_phases=design.in_phases)
     from fl_mmimo.allocation.audit import spatial  # numba is slow to load
 
     return partial(spatial.recompute, in_phases=design.in_phases, in_sessions=design.has_orders)

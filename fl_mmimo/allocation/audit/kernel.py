@@ -19,7 +19,6 @@ class Cell(Struct):
     pilot_energy: float
     data_hz: float
     bs_power_w: float
-    ue_power_w: float
     bs_efficiency: float
     pilots_w: float
     sinr_gap_db: float
@@ -88,7 +87,7 @@ def carry(
                 sinr = signal * own_w / ((leaked if link else leakage * total_w) + 1)
                 bps_hz, on_air_s = math.log1p(sinr * per_gap) / math.log(2.0), duty * own_s
                 bits = symbols_hz * min(bps_hz, cell.max_bps_hz) * on_air_s
-                share = own_w / cell.ue_power_w if link else total_w / cell.bs_power_w
+                share = own_w / client.ue_power_w if link else total_w / cell.bs_power_w
                 use.power_share = max(use.power_share, share)
                 needed_bits = client.uplink_bits if link else client.downlink_bits
                 use.bits_share += bits / needed_bits if needed_bits else 1.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fl_mmimo.allocation.audit.limits import MOST, cpu_faults
+from fl_mmimo.allocation.audit.limits import MOST, check_uplink_power, clients_j, cpu_faults
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.physics.energy import Link
@@ -34,11 +34,7 @@ def recompute(allocation: Allocation, in_slots: bool) -> tuple[float, float]:
             f"The downlink power reaches {at_once_w.max():.8g} W, above bs_power_w, which is "
             f"{problem.bs_power_w:g}."
         )
-    if not up.power_w.max() <= problem.ue_power_w * MOST:
-        raise AuditError(
-            f"Client {up.power_w.argmax()}'s uplink power is {up.power_w.max():.8g} W, above "
-            f"ue_power_w, which is {problem.ue_power_w:g}."
-        )
+    check_uplink_power(problem, up.power_w)
     if has_array:
         _delivers(problem, "downlink", down, problem.downlink_bits)
     else:  # every client must be able to decode the one message that serves them all
@@ -60,14 +56,7 @@ def recompute(allocation: Allocation, in_slots: bool) -> tuple[float, float]:
             f"The latency is {latency_s:.8g} s, above deadline_s, which is "
             f"{problem.deadline_s:g}, because of {cause}."
         )
-    served_s = down.time_s + up.time_s + 2 * problem.access_s
-    pilots_j = problem.charge_pilots * problem.pilot_power_w * _pilot_share(problem) * served_s
-    energy_j = (
-        down.power_w * down.time_s * problem.downlink_duty / problem.bs_efficiency
-        + (up.power_w * up.time_s * problem.uplink_duty + pilots_j) / problem.ue_efficiency
-        + served_s * problem.ue_circuit_w
-        + (hz**3 * problem.alpha / 2 + problem.cpu_static_w) * compute_s
-    )
+    energy_j = np.add(*clients_j(allocation, pilots=has_array))
     return latency_s, float(energy_j.sum()) + problem.bs_circuit_w * latency_s
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fl_mmimo.allocation.audit import kernel
-from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE, cpu_faults
+from fl_mmimo.allocation.audit.limits import MOST, TOLERANCE, clients_j, cpu_faults
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.common.structs import blank, one
-from fl_mmimo.physics.problem import Floats, client_records
+from fl_mmimo.physics.problem import Floats, client_arrays, client_records
 
 _ZERO_FORCING = {"zf": True, "mr": False}  # the precoders that kernel.beam knows
 
@@ -27,7 +27,7 @@ def recompute(allocation: Allocation, in_phases: bool, in_sessions: bool) -> tup
     pilot_share = count / problem.coherence_samples
     cell = (
         *(_ZERO_FORCING[problem.precoder], problem.antennas, count * problem.pilot_power_w),
-        *(problem.bandwidth_hz * (1 - pilot_share), problem.bs_power_w, problem.ue_power_w),
+        *(problem.bandwidth_hz * (1 - pilot_share), problem.bs_power_w),
         *(problem.bs_efficiency, problem.charge_pilots * problem.pilot_power_w * pilot_share),
         *(problem.sinr_gap_db, problem.max_bps_hz or math.inf, problem.access_s),
         *(problem.downlink_share, problem.uplink_share, problem.downlink_duty, problem.uplink_duty),
@@ -48,6 +48,8 @@ def recompute(allocation: Allocation, in_phases: bool, in_sessions: bool) -> tup
         raise AuditError(next(_faults(allocation, uses)))
     if not latency_s <= problem.deadline_s * MOST:
         raise AuditError(_lateness(allocation, uses["time_s"], latency_s, in_phases))
+    if problem.fronthaul_j_per_bit:
+        energy_j = float(np.sum(clients_j(allocation, pilots=True)))
     return latency_s, energy_j + problem.bs_circuit_w * latency_s
 
 
@@ -71,9 +73,10 @@ def _faults(allocation: Allocation, uses: Any) -> Iterator[str]:
                 f"{fullest_w.max():.6g} W."
             )
         elif share > MOST:
+            k = use["power_share"].argmax()
             yield (
-                f"Client {use['power_share'].argmax()}'s uplink power is {share:.8g} times "
-                f"ue_power_w, which is {problem.ue_power_w:g} W."
+                f"Client {k}'s uplink power is {share:.8g} times ue_power_w, which is "
+                f"{client_arrays(problem).ue_power_w[k]:g} W."
             )
         for k in np.flatnonzero(~(use["bits_share"] * MOST >= 1)):
             share = use["bits_share"][k]

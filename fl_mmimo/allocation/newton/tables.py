@@ -66,7 +66,7 @@ def make_tables(problem: Problem) -> Tables:
     deadline_s = max(problem.deadline_s - 2 * problem.access_s, NO_TIME_S)
     cell = (
         *(problem.antennas, precoder.antennas_per_client),
-        *(problem.bs_power_w, problem.ue_power_w, down.duty / problem.bs_efficiency),
+        *(problem.bs_power_w, down.duty / problem.bs_efficiency),
         *(problem.bs_circuit_w + problem.time_price_w, deadline_s, down.top_nats),
     )
     return Tables(clients, one(Cell, cell), deadline_s, source)

@@ -4,6 +4,7 @@ import numpy as np
 
 from fl_mmimo.allocation.designs import Orthogonal
 from fl_mmimo.allocation.orthogonal import bands, slot_orders
+from fl_mmimo.allocation.orthogonal.links import broadcast, in_turn
 from fl_mmimo.allocation.orthogonal.slots import Queue
 from fl_mmimo.allocation.orthogonal.transfers import Transfers
 from fl_mmimo.allocation.result import Allocation
@@ -21,7 +22,7 @@ def in_bands(problem: Problem, design: Orthogonal, _no_orders: Ints | None) -> A
     active = np.ones((1, count), bool)
     downlink = Link(down[0], down[1], active, down[2])
     if design.broadcasts(problem):
-        downlink = _broadcast(down[0].item(), down[1].item(), count)
+        downlink = broadcast(down[0].item(), down[1].item(), count)
     links = downlink, Link(up[0], up[1], active, up[2])
     spare_s = found.latency_s - down[1, 0] - up[1, 0]
     return _allocation(transfers, design, links, spare_s, found.bound_j, found.steps)
@@ -51,10 +52,10 @@ def in_slots(problem: Problem, design: Orthogonal, orders: Ints | None) -> Alloc
     values = np.array([found.density_w, found.duration_s])
     down, up = np.split(values, [transfers.downloads], axis=1)
     if design.broadcasts(problem):
-        downlink = _broadcast(down[0, 0], down[1, 0], problem.num_clients)
+        downlink = broadcast(down[0, 0], down[1, 0], problem.num_clients)
     else:
-        downlink = _in_turn(down, found.orders[0])
-    links = downlink, _in_turn(up, found.orders[1, ::-1])
+        downlink = in_turn(down[0], down[1], found.orders[0])
+    links = downlink, in_turn(up[0], up[1], found.orders[1, ::-1])
     spare_s = found.latency_s - queue.busy_s(found.orders[None], found.duration_s)[0]
     return _allocation(transfers, design, links, spare_s, bound_j, found.steps)
 
@@ -68,17 +69,6 @@ def shortest_in_slots_s(problem: Problem, design: Orthogonal) -> float:
     """TDMA's shortest deadline."""
     queue = Queue(Transfers.of(problem, design))
     return queue.transfers.as_deadline_s(queue.latency_s(slot_orders.quickest(queue)))
-
-
-def _broadcast(power_w: float, duration_s: float, clients: int) -> Link:
-    """A broadcast as a downlink, on which each client is charged an equal part of the power."""
-    each = np.ones((1, clients))
-    return Link(each * power_w / clients, each * duration_s, each > 0)
-
-
-def _in_turn(power_and_duration: Floats, order: Ints) -> Link:
-    active = order[:, None] == np.arange(order.size)
-    return Link(power_and_duration[0] * active, power_and_duration[1] * active, active)
 
 
 def _allocation(

@@ -94,7 +94,7 @@ def _has_a_choice(transfers: Transfers) -> Mask:
 def layout_of(downloads: int, clients: int, splits_band: bool) -> Layout:
     """The layout of FDMA if the band is split, or else of TDMA."""
     count = downloads + clients
-    *own, airtime = _rows([count, count * splits_band, 2 * splits_band, clients, 1, count])
+    *own, airtime = blocks_of_rows([count, count * splits_band, 2 * splits_band, clients, 1, count])
     density, share, window, compute, latency = own
     blocks = (
         *(airtime - share if splits_band else airtime, airtime + density),
@@ -102,10 +102,10 @@ def layout_of(downloads: int, clients: int, splits_band: bool) -> Layout:
         *(share, share[:downloads] + density[: downloads * splits_band], window),
     )
     variables = Variables(*(rows[:, :-count] for rows in own))
-    return Layout(variables, Terms(*_rows(map(len, blocks))), np.concatenate(blocks))
+    return Layout(variables, Terms(*blocks_of_rows(map(len, blocks))), np.concatenate(blocks))
 
 
-def _rows(sizes: Iterable[int]) -> list[Floats]:
+def blocks_of_rows(sizes: Iterable[int]) -> list[Floats]:
     """The identity matrix, cut into blocks of so many rows."""
     ends = np.cumsum(list(sizes))
     return np.split(np.eye(ends[-1]), ends[:-1])

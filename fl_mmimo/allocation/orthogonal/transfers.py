@@ -55,7 +55,7 @@ class Transfers:
             snr_per_w=join([down.snr_per_w, up.snr_per_w]) / down.law.gap,
             leakage=join([down.leakage, up.leakage]),
             top_nats=down.law.top_nats,
-            limit_w=np.repeat([problem.bs_power_w, problem.ue_power_w], sizes),
+            limit_w=join([np.full(sizes[0], problem.bs_power_w), each.ue_power_w]),
             drawn_per_w=join([down_per_w, up.law.duty / each.ue_efficiency]),
             served_w=join([down_served_w, served_w]),
         )

@@ -163,8 +163,7 @@ def cell_map(ledger: Ledger, most: int) -> Json:
     whole = {"tick0": 0, "dtick": 1} if turns.max() < 10 else {}  # no half rounds
     axes = {"xaxis": _axis("x (m)"), "yaxis": _axis("y (m)") | {"scaleanchor": "x"}}
     station = {
-        "x": [0],
-        "y": [0],
+        **dict(zip("xy", series.access_points_of(ledger).T.tolist(), strict=True)),
         "marker": {"symbol": "triangle-up", "size": 14, "color": "#D55E00"},
     }
     data: list[Json] = [station | {"name": "base station", "mode": "markers", "hoverinfo": "name"}]

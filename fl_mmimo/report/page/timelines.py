@@ -7,7 +7,7 @@ import numpy as np
 
 from fl_mmimo.allocation.result import Allocation, bill_of, timeline_of
 from fl_mmimo.cell.idle_energy import COSTS
-from fl_mmimo.physics.problem import Problem
+from fl_mmimo.physics.problem import Problem, gains_db
 from fl_mmimo.records.ledger import Ledger, stored_rounds
 from fl_mmimo.records.rows import Row
 from fl_mmimo.report import series
@@ -68,7 +68,7 @@ def _lanes(allocation: Allocation, rows: list[Row], wait_s: float) -> Json:
 
     The wait before the round is told in words, as its bar would dwarf the rest.
     """
-    bill, gain_db = bill_of(allocation), np.array(allocation.problem.gain_db)
+    bill, gain_db = bill_of(allocation), np.array(gains_db(allocation.problem))
     order = (-gain_db).argsort(kind="stable")
     steps = zip(
         series.starts_s(allocation),

@@ -8,6 +8,7 @@ from typing import Any
 
 from fl_mmimo.allocation.allocate import method_named
 from fl_mmimo.allocation.custom import METHODS, Allocator
+from fl_mmimo.allocation.designs import design_named
 from fl_mmimo.allocation.schemes import Scheme, parse_schemes
 from fl_mmimo.cell.scenario import Scenario, has_paper_cpu
 from fl_mmimo.cell.scenario_checks import PAPER_CPU
@@ -29,7 +30,7 @@ OF_CHANNELS = (
     *("side_m", "min_distance_m", "channel", "shadowing_db", "shadowing_correlation", "speed_m_s"),
     *("carrier_ghz", "bs_height_m", "ue_height_m", "round_interval_s", "decorrelation_m"),
     "reference_power_dbm",
-    "lowest_gain_db",
+    *("lowest_gain_db", "access_points", "ap_shadowing_correlation"),
 )
 # Entries of run.json that describe the training, and so hold for its replay too.
 _KEPT = (
@@ -72,6 +73,7 @@ def options_for(script: Script, changes: Changes, out: Path | None, overwrite: b
         scenario = _scenario(script, changes)
         _check_cpus(script, scenario)
         schemes = _schemes(script, changes)
+        _check_uplink(script, scenario, schemes[0])
     about = {key: settings[key] for key in _KEPT if key in settings}
     about |= {key: value for key in ("target_accuracy", "hold") if (value := getattr(changes, key))}
     about |= {"replay_of": script.source, "drawn_by_name": script.drawn_by_name}
@@ -147,7 +149,11 @@ def _scenario(script: Script, changes: Changes) -> Scenario:
     else:
         in_file = scenario_file.read(given)
     kept = {key: getattr(own, key) for key in OF_TRAINING}
-    kept |= {key: getattr(own, key) for key in ("deadline_s", "devices") if key not in in_file}
+    kept |= {
+        key: getattr(own, key)
+        for key in ("deadline_s", "devices", "air_error")
+        if key not in in_file
+    }
     if idle := [k for k in OF_TRAINING[1:] if in_file.get(k, kept[k]) != kept[k]]:
         warn(
             "replay",
@@ -171,6 +177,16 @@ def _check_cpus(script: Script, scenario: Scenario) -> None:
             "replay",
             "This replay charges the paper's few cycles a sample to real devices, so computing is "
             "far too low. Train again with those devices.",
+        )
+
+
+def _check_uplink(script: Script, scenario: Scenario, lead: Scheme) -> None:
+    stored = script.settings.get("schemes", [{"design": "sb"}])[0]["design"]
+    sums = {design_named(each).sums for each in (stored, lead.design)}
+    if len(sums) > 1 or (sums == {True} and scenario.air_error != script.scenario.air_error):
+        raise InputError(
+            "The error of the design air changes what is learnt, so a replay can't go to it, from "
+            "it or to another air_error. Train again."
         )
 
 

@@ -79,6 +79,10 @@ class Replay:
         state.open_round(scripted.number, pool, script.names, Download(model_bits, 0))
         state.world = self._as_stored(state.world)
         for step in scripted.steps:
+            if self._keeps_channels and (stored := step.by_access_point_db):
+                by_point_db = state.world.by_access_point_db.copy()
+                by_point_db.T[list(stored)] = list(stored.values())
+                state.world = replace(state.world, by_access_point_db=by_point_db)
             state.book(exchange := self._exchange(step))
             if step.phase is Phase.TRAIN:
                 warnings.on_extension(state.now, exchange)
@@ -116,7 +120,7 @@ class Replay:
 
     def _exchange(self, step: Step) -> Exchange:
         now, works = (
-            self._state.now,
+            replace(self._state.now, analog=step.analog),
             {t.client: t.work for t in step.turns if t.outcome not in LEFT_OUT},
         )
         if not works:

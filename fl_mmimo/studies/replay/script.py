@@ -15,6 +15,7 @@ from fl_mmimo.common.notes import Note, some, warn
 from fl_mmimo.inputs.client_table import ClientTable
 from fl_mmimo.inputs.log import Log
 from fl_mmimo.physics.problem import Ints
+from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.turns import Outcome, Phase, Source, Turn, Work
 from fl_mmimo.rounds.workload import Load
 
@@ -36,6 +37,8 @@ class Step(NamedTuple):
     turns: Sequence[Turn]  # by client, with those that were left out
     given_s: Mapping[Scheme, float] = {}  # the time within which a stored run planned each scheme
     ran_late: bool = False
+    analog: AnalogSum | None = None
+    by_access_point_db: Mapping[int, Sequence[float]] = {}  # each client's, if there are several
 
 
 class ScriptedRound(NamedTuple):

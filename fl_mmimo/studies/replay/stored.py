@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.cell.devices import DEVICES, FLOPS_PER_CYCLE, HARDWARE, Devices
 from fl_mmimo.cell.scenario import Scenario
@@ -15,6 +17,7 @@ from fl_mmimo.physics.problem import Problem, client_arrays
 from fl_mmimo.records import folder
 from fl_mmimo.records.ledger import Ledger, load_run, stored_rounds
 from fl_mmimo.records.rows import Row
+from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase, Source, Turn, Work
 from fl_mmimo.studies.replay.script import (
     Script,
@@ -72,7 +75,7 @@ def _scenario(values: Mapping[str, Any]) -> Scenario:
         for key in Devices._field_defaults
         if all(getattr(DEVICES[name], key) == values.get(key) for name in names)
     }
-    left_out = of_devices | ({"channel"} if has_channel_function({"scenario": values}) else set())
+    left_out = of_devices | {k for k, v in values.items() if str(v).startswith("function ")}
     with collecting([], quiet=True):  # the run has stored its notes
         return Scenario().replace(**{k: v for k, v in values.items() if k not in left_out})
 
@@ -109,11 +112,22 @@ def _steps(turns: Sequence[tuple[str, Turn]], records: Sequence[Row], total: Row
                 phase is Phase.TRAIN and total["late_s"] > 0 and given_s[0] > total["deadline_s"]
             )
             own, left_out = sorted([*own, *left_out], key=lambda turn: turn.client), []
-            yield Step(phase, own, dict(zip(schemes, given_s, strict=True)), late)
+            yield Step(
+                phase, own, dict(zip(schemes, given_s, strict=True)), late, *_of_uplink(stored[0])
+            )
         if waiting:
             raise ValueError(f"round {total['round']} has rows that {folder.ALLOCATIONS} lacks")
         if left_out:
             yield Step(phase, left_out)
+
+
+def _of_uplink(stored: Row) -> tuple[AnalogSum | None, dict[int, Sequence[float]]]:
+    """What only a stored problem knows: what it summed, and its gains by access point."""
+    problem, clients = stored["problem"], stored["clients"]
+    weights = dict(zip(clients, np.resize(problem.get("air_weight", 1), len(clients)), strict=True))
+    analog = AnalogSum(problem["air_values"], weights) if "air_values" in problem else None
+    columns = np.transpose(problem["gain_db"]) if "access_points" in problem else ()
+    return analog, dict(zip(clients, columns, strict=False))
 
 
 def _taken(turns: list[Turn], client: int, round_: int) -> Turn:

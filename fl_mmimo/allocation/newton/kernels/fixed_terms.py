@@ -80,7 +80,7 @@ def arrange(
             a = leg.a = client.unit_w / array_gain
             leg.own_b = a * client.leakage if alone else 0.0
             b = leg.b = a * client.leakage - leg.own_b
-            leg.load = a / (cell.ue_limit_w if link else cell.bs_limit_w)
+            leg.load = a / (client.limit_w if link else cell.bs_limit_w)
             leg.cost, leg.q, leg.n = weight * a, weight * (a if link else b), b if link else a
             leg.served_w = r.energy_weight * client.served_w
     for k in range(count):

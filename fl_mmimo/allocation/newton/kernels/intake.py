@@ -26,6 +26,7 @@ def precedes(a: ClientValues, b: ClientValues) -> bool:
         *(a.uplink_bits - b.uplink_bits, a.alpha - b.alpha, a.cpu_static_w - b.cpu_static_w),
         *(a.min_cpu_hz - b.min_cpu_hz, a.max_cpu_hz - b.max_cpu_hz),
         *(a.ue_circuit_w - b.ue_circuit_w, a.ue_efficiency - b.ue_efficiency),
+        a.ue_power_w - b.ue_power_w,
     )
     for difference in differences:
         if difference:
@@ -66,7 +67,7 @@ def take_in(
         client.fastest_s = own.cycles / own.max_cpu_hz
         cheapest_hz = max((own.cpu_static_w / own.alpha) ** (1 / 3), own.min_cpu_hz)
         client.cheapest_s = own.cycles / min(cheapest_hz, own.max_cpu_hz)
-        client.cycles = own.cycles
+        client.cycles, client.limit_w = own.cycles, own.ue_power_w
         client.slowest_s = own.cycles / own.min_cpu_hz
         client.static_w, client.uplink_weight = (
             own.cpu_static_w,

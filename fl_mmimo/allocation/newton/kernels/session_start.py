@@ -34,7 +34,7 @@ def arrange(
             client, share = clients[orders[link, j]], shares[s, j]
             a = client.unit_w / array_gain
             share.b = a * client.leakage
-            share.load = a / (cell.ue_limit_w if link else cell.bs_limit_w)
+            share.load = a / (client.limit_w if link else cell.bs_limit_w)
             weight = client.uplink_weight if link else cell.downlink_weight
             share.cost = a * weight * r.energy_weight
             session.served_w += client.served_w * r.energy_weight * (j >= session.first)

@@ -19,6 +19,7 @@ class Client(Struct):
     slowest_s: float
     static_w: float
     served_w: float  # circuits and pilots, while it receives or sends
+    limit_w: float  # of its uplink
     uplink_weight: float  # mean watts drawn per watt sent
 
 
@@ -28,7 +29,6 @@ class Cell(Struct):
     antennas: float
     antennas_per_client: float
     bs_limit_w: float
-    ue_limit_w: float
     downlink_weight: float
     latency_w: float
     deadline_s: float
