@@ -115,7 +115,7 @@ def sum_error_ratio(gain_db: list[float], antennas: int, precoder: str, draws: i
     mean_gain = np.diagonal(filters @ channel, axis1=1, axis2=2).mean(axis=0)
     symbols = gaussian(rng, draws, gain.size, 8)
     heard = channel * root_w @ symbols + gaussian(rng, draws, antennas, 8)
-    error = weight / (mean_gain * root_w) @ filters @ heard - weight @ symbols
+    error = weight / (mean_gain * root_w) @ (filters @ heard) - weight @ symbols
     return float((abs(error) ** 2).mean() / (weight @ weight) / found.repetitions / found.air_error)
 
 

@@ -166,7 +166,8 @@ def _compare(
     if (target := study.target_accuracy or usual) is None:
         raise InputError(f"{dataset} has no usual target. Give one with --target-accuracy.")
     clients = Training.clients if source else SMALL_DATA_CLIENTS
-    given = {"partition": "dirichlet:0.3", "clients": clients} | flags.given(vars(learning))
+    given: dict[str, Any] = {"partition": "dirichlet:0.3", "clients": clients}
+    given |= flags.given(vars(learning))
     training, out = Training(**given), (study.out or Path("runs/selection")).expanduser()
     beta = training.server_momentum
     found = fl_mmimo.study(

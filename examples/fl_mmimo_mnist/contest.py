@@ -43,14 +43,14 @@ TASKS = {
 }
 
 # Tuning takes the settings in this order, and starts at the middle of each list.
-_FOR_ALL = {
+_FOR_ALL: Settings = {
     "server_step": ["momentum", "adam", "muon:rate=0.1", "muon", "muon:rate=0.4", None],
     "batch_size": [16, 32, 64, 128, 256],
     "lr": [0.0125, 0.025, 0.05, 0.1, 0.2],
     "compression": [1, "auto", 8],
     "averaged": [False, True],
 }
-LADDERS = {"cohort_size": [2, 3, 5, 7, 10], "epochs": [0.25, 0.5, 1, 2, 4]} | _FOR_ALL
+LADDERS: Settings = {"cohort_size": [2, 3, 5, 7, 10], "epochs": [0.25, 0.5, 1, 2, 4]} | _FOR_ALL
 _OF_POOL = {"cohort_size": [5, 7, 14, 20, 28], "selection.samples": [32, 64, 128, 256, 512]}
 PLAIN, TUNED, OURS = "plain FedAvg", "tuned FedAvg", "adaptive"
 _UNTUNED = {"cohort_size": 10, "epochs": 2, "tune": {}}
@@ -75,10 +75,10 @@ def play(
     contenders = CONTENDERS | {name: {"selection": name} for name in entered}
     conditions = {key: terms.get(key) for key in ("design", "method", "tuning_seeds", "trials")}
     conditions["scenario"] = terms["scenario"].to_dict()
-    known, found = _read_tuned(tuned, json.loads(json.dumps(conditions))) if tuned else {}, {}
+    known, found = read_tuned(tuned, json.loads(json.dumps(conditions))) if tuned else {}, {}
     for name, (task, data_dir) in tasks.items():
         terminal.note(f"Task {name}")
-        own = {
+        own: dict[str, Settings] = {
             label: settings | known[name][label] | {"tune": {}}
             if label in known.get(name, ())
             else settings
@@ -110,7 +110,8 @@ def _train(run: fl_mmimo.Run, training: Training, data_dir: Path | None, **setti
     loop.train(run, training, data_dir, sparse_tests=True, **settings)
 
 
-def _read_tuned(path: Path, conditions: Mapping[str, Any]) -> dict[str, dict[str, Settings]]:
+def read_tuned(path: Path, conditions: Mapping[str, Any]) -> dict[str, dict[str, Settings]]:
+    """An earlier contest's settings by task and contender, unless its conditions differed."""
     with folder.reading(path):
         stored = json.loads(text_file.decode(path.read_bytes(), path))
         if stored["format"] != FORMAT:

@@ -202,7 +202,8 @@ class _Round:
         compute_s = np.maximum(np.minimum(within_s - away_s, cheapest_s), fastest_s)
         latency_s = self.design.latency_s(on_links_s, compute_s) + of_sum[:1].sum()
         windows_s = on_links_s.max(axis=1)[self.used]
-        return np.log(np.concatenate([sinr, power_w, windows_s, of_sum, compute_s, [latency_s]]))
+        values: Floats = np.concatenate([sinr, power_w, windows_s, of_sum, compute_s, [latency_s]])
+        return np.log(values)
 
     def links(self, x: Floats) -> tuple[Link, Link]:
         """The downlink and the uplink of a solution."""

@@ -43,18 +43,20 @@ def cheapest_cpu_hz(
     )
 
 
-def closed_form_bound_j(problem: Problem) -> float:
-    """A loose bound for the paper's designs: each client alone, with the deadline for each step."""
+def closed_form_bound_j(problem: Problem, with_radio: bool = True) -> float:
+    """A loose bound: each client alone, with the deadline for each step. The radio is precoded."""
     clients = client_arrays(problem)
     estimate, _ = radio.channel_parts(problem)
     deadline_s, cpus = problem.deadline_s, clients.cpus
+    compute_j = cpus.energy_j(clients.cycles, cpus.best_hz(clients.cycles, deadline_s))
+    if not with_radio:
+        return float(compute_j.sum())
     down, up = rate_laws(problem)
     sinr = (
         down.sinr_for(clients.downlink_bits / deadline_s) * down.duty / problem.bs_efficiency
         + up.sinr_for(clients.uplink_bits / deadline_s) * up.duty / clients.ue_efficiency
     )
     radio_j = deadline_s * sinr / (radio.array_gain(problem, 1) * estimate)
-    compute_j = cpus.energy_j(clients.cycles, cpus.best_hz(clients.cycles, deadline_s))
     return float((radio_j + compute_j).sum())
 
 
@@ -74,13 +76,15 @@ def charged(
     compute_s = client_arrays(problem).cycles / cpu_hz
     latency_s = design.timeline(downlink, compute_s, uplink, problem.access_s).latency_s
     bill = make_bill(problem, downlink, uplink, cpu_hz, latency_s, design.sends_pilots(problem))
+    if bound_j is None:
+        bound_j = closed_form_bound_j(problem, isinstance(design, Spatial))
     return Allocation(
         problem=problem,
         design=design.name,
         method=method,
         energy_j=float(bill.joules.sum()),
         latency_s=bill.latency_s,
-        lower_bound_j=closed_form_bound_j(problem) if bound_j is None else bound_j,
+        lower_bound_j=bound_j,
         cpu_hz=cpu_hz,
         downlink=downlink,
         uplink=uplink,

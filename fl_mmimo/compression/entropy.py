@@ -136,7 +136,7 @@ def _read_bytes(reader: Reader, count: int) -> Bytes:
     coder = zlib.decompressobj(_RAW_DEFLATE)
     try:
         plain = coder.decompress(reader.take(reader.number()), count + 1)
-    except zlib.error:
+    except zlib.error:  # type: ignore[misc]
         raise PayloadError("its code is invalid") from None
     if len(plain) != count or not coder.eof or coder.unused_data:
         raise PayloadError("it holds another number of values than it should")

@@ -155,7 +155,7 @@ class AnalogUplink(Uplink):
         arrays = [new[place] for new in self._new.values()]
         if not all(each.dtype.kind == "f" and np.isfinite(each).all() for each in arrays):
             return False
-        return min(each.min() for each in arrays) < 0 < max(each.max() for each in arrays)
+        return bool(min(each.min() for each in arrays) < 0 < max(each.max() for each in arrays))
 
     def _spread(self, client: int) -> float:
         """The RMS of a client's summed values about their mean."""

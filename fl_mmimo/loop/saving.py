@@ -90,7 +90,10 @@ def _of_kind(array: Any, kind: str, dtype: str) -> Any:
 def _by_names(saved: Model, weights: Weights) -> Any:
     places = {"/".join(filter(None, place)): place for place in weights.arrays}
     for name in (*places, *saved):
-        if name not in places or np.shape(saved.get(name)) != weights.arrays[places[name]].shape:
+        if (
+            name not in places
+            or getattr(saved.get(name), "shape", None) != weights.arrays[places[name]].shape
+        ):
             raise _differs((name,))
     return weights.copied({place: saved[name] for name, place in places.items()})
 

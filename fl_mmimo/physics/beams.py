@@ -42,7 +42,7 @@ def beams_of(problem: Problem) -> Beams:
         signal = each * free @ known
         used = free[:, None] * known / signal
         coupling = np.eye(signal.size) - each * used.T @ used
-        shares = np.linalg.solve(coupling, each * used.T * free).T
+        shares = np.linalg.solve(coupling, each * used.T * free).T.astype(float)
     return Beams(signal, leakage.T @ shares, shares)
 
 

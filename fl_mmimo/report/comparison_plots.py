@@ -97,9 +97,9 @@ def energy_against_time(comparison: Standings) -> Figure:
     figure, axes = _figure(comparison, key)
     for contender, look in _looks(comparison):
         typical, reached = series.median_seed(contender), [s for s in contender.scores if s.curve]
-        curve = series.smooth(typical.curve) if typical and typical.curve else ([], [])
+        curve: Any = series.smooth(typical.curve) if typical and typical.curve else ([], [])
         axes.plot(*curve, markevery=[], **look)
-        dots = look | {"linestyle": "none", "label": None}
+        dots: dict[str, Any] = look | {"linestyle": "none", "label": None}
         axes.plot([each.time_s for each in reached], [each.energy_j for each in reached], **dots)
     axes.axvline(comparison.terms.budget_s or 0, color="0.4", linewidth=0.6)
     axes.set(xlabel="Time allowed (s)", ylabel="Energy to the target (J)")
@@ -114,7 +114,8 @@ def fairness(comparison: Standings) -> Figure:
         x, y = np.median(jain), np.median(energy_j)
         axes.plot([jain.min(), jain.max()], [y, y], color=look["color"], linewidth=0.6)
         axes.plot([x, x], [energy_j.min(), energy_j.max()], color=look["color"], linewidth=0.6)
-        axes.plot(x, y, **look | {"linestyle": "none", "markersize": 5})
+        look.update(linestyle="none", markersize=5)
+        axes.plot(x, y, **look)
     axes.set(xlim=(0, 1.02), xlabel="Jain's index of participation (1 is equal)")
     axes.set_ylabel("Energy to the target (J)")
     return _finish(figure, "y")

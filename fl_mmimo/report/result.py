@@ -58,7 +58,7 @@ class Comparison(Standings):
         Its figures are medians over the seeds. `missed` counts the seeds that never held the
         target; if there are any, the joules and the seconds are lower bounds.
         """
-        rows = []
+        rows: list[Row] = []
         for each in self.contenders:
             gain, own = paired_gain(self.contenders[0], each), each.scores[:1]
             row: Row = {"contender": each.label, "seeds": len(each.by_seed)}

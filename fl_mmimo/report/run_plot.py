@@ -88,7 +88,8 @@ def _split(axes: Axes, curves: Sequence[_Curve]) -> None:
     for at, (part, (label, colour)) in enumerate(labels.PART_STYLES.items()):
         part_j = np.array([sum(row[part] for row in own) for own in rows], float)
         if (part_j := part_j / [len(curve.seeds) for curve in curves]).any():
-            look = {"color": colour, "hatch": ("", "", "////", "xxxx")[at % 4], "ec": "w", "lw": 0}
+            look: dict[str, Any] = {"color": colour, "ec": "w", "lw": 0}
+            look["hatch"] = ("", "", "////", "xxxx")[at % 4]
             axes.barh(places, part_j, left=start_j, label=label, height=0.7, **look)
         start_j = start_j + part_j
     for place, total_j in zip(places.tolist(), start_j, strict=True):

@@ -30,7 +30,7 @@ class Incoming(Protocol):
     def holds_update(self, needs_arrays: bool) -> bool:
         """Whether there is anything in it to aggregate."""
 
-    def arrays(self) -> tuple[Mapping[Place, Payload], Arrays]:
+    def arrays(self) -> tuple[dict[Place, Payload], Arrays]:
         """Its coded arrays, and those that the coder takes but that came as they are."""
 
     def restore(self, arrays: Arrays) -> None:

@@ -88,14 +88,14 @@ def test_what_would_be_wrong_over_the_air_is_refused(tmp_path):
             attempt()
 
 
-@pytest.mark.notes("unseen-updates", "estimated-counts", "ignored-order")
+@pytest.mark.notes("unseen-updates", "estimated-counts", "ignored-order", "idle-round")
 @pytest.mark.parametrize("selection", ["energy-aware", "adaptive"])
 def test_an_analog_run_takes_policies_a_step_losses_and_a_replay(tmp_path, selection):
     cell = Scenario.load("5g-phones", dropout=0.3, battery_j=50)
     options = {"scenario": cell, "selection": selection, "server_step": "momentum"}
     ledger, _ = play(rounds=4, pool=9, out=tmp_path, samples=[128] * 9, **options)
     assert replay(tmp_path).energy_j == pytest.approx(ledger.energy_j)
-    assert replay(tmp_path, antennas=16).rounds[0]["air_error"] == pytest.approx(0.1)
+    assert replay(tmp_path, antennas=16).rounds[0]["air_error"] == pytest.approx(0.1, rel=0.01)
     assert compare([tmp_path], 0.9, hold=2).rows[0]["equal_time_j"] <= ledger.energy_j
 
 

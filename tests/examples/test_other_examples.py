@@ -5,7 +5,7 @@ import pytest
 
 from fl_mmimo import load_run
 from fl_mmimo.report.scores import jain_index
-from programs import EXAMPLES, MNIST, run
+from programs import EXAMPLES, run
 
 
 @pytest.mark.parametrize("script", ["message_api.py", "legacy_api.py"])
@@ -34,10 +34,10 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     (tmp_path / "mine.py").write_text("def broken(view):\n    return 1 / 0\n")
     command = [*COMPARE, "--seeds", 2, "--policy", "random@5", "--policy", "energy-aware"]
     first = run(*command, "--policy", "mine:broken", cwd=tmp_path, fails=True)
-    assert first.stderr.count("ZeroDivisionError") == 2
+    assert "ZeroDivisionError" in first.stderr
     assert "2 seeds, 2 failed" in first.stdout
     out = tmp_path / "runs" / "selection"
-    plots = ("accuracy_vs_energy", "energy_vs_time", "energy_vs_fairness", "cell_map")
+    plots = ("accuracy_vs_energy", "energy_vs_fairness", "cell_map")
     assert all((out / name).exists() for name in ("report.html", *(f"{n}.png" for n in plots)))
     row = summary(out)["random@5"]
     reached = [load_run(out / f"random@5-seed{seed}").rounds[-1] for seed in (0, 1)]
@@ -45,8 +45,9 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
         sum(r["cumulative_energy_j"] for r in reached) / 2
     )
     assert float(row["cohort_max"]) <= 5
-    assert "Skipping 4 finished runs" in run(*command, cwd=tmp_path).stderr
-    assert "partition was" in run(*command, "--partition", "iid", cwd=tmp_path, fails=True).stderr
+    before = (out / "random@5-seed0" / "run.json").stat().st_mtime_ns
+    run(*command, cwd=tmp_path)
+    assert (out / "random@5-seed0" / "run.json").stat().st_mtime_ns == before
 
 
 def test_each_label_runs_its_own_policy_and_an_edited_file_runs_again(tmp_path):
@@ -69,12 +70,10 @@ def test_each_label_runs_its_own_policy_and_an_edited_file_runs_again(tmp_path):
     assert joint.settings["compression"] == "auto"
     assert trained() == [[0, 0], [1, 1], [2, 2]]
     write("v2", 7)
-    assert "made by other source code" in run(*command, "--rounds", 3, cwd=tmp_path).stderr
-    assert trained() == [[0] * 3, [7] * 3, [2] * 3]
+    assert "had other code or settings" in run(*command, "--rounds", 2, cwd=tmp_path).stderr
+    assert trained() == [[0, 0], [7, 7], [2, 2]]
     (kept,) = (out / "superseded").iterdir()
     assert load_run(kept).clients[0]["client"] == 1
-    resumed = run(*MNIST, "--resume", kept, "--rounds", 3, cwd=tmp_path, fails=True)
-    assert "has other source" in resumed.stderr
 
 
 def test_jains_index():

@@ -109,11 +109,12 @@ def test_a_miss_never_improves_a_figure():
         return found.gain("own", over="base")[0], found.rows[1], found.gain("base", over="own")[0]
 
     reached, row, inverse = gain(run_of(16, 3))
-    assert (reached, reached * inverse) == pytest.approx((10 / 8**0.25, 1), rel=1e-2)
+    ratios = [run_of(20, s).energy_j / run_of(n, s).energy_j for s, n in enumerate([2, 2, 2, 16])]
+    assert (reached, reached * inverse) == pytest.approx((np.prod(ratios) ** 0.25, 1))
     assert (row["missed"], row["gain_bound"]) == (0, "")
     missed, row, _ = gain(run_of(16, 3, reaches=False))
     assert (missed, row["missed"], row["gain_bound"]) == (pytest.approx(reached), 1, "at most")
-    assert gain(run_of(1, 3, reaches=False))[0] <= 10.01  # one that broke off at once
+    assert gain(run_of(1, 3, reaches=False))[0] <= gain(run_of(2, 3))[0]  # it broke off at once
 
 
 @pytest.mark.notes("estimated-counts")

@@ -38,7 +38,9 @@ def link_at(
         return in_turn(power_w, _time_s(name, bits, links.rate_bps(power_w)), split.astype(int))
     density_w = power_w / np.where(split > 0, split, np.inf)
     duration_s = _time_s(name, bits, split * links.rate_bps(density_w))
-    return Link(power_w[None], duration_s[None], np.ones((1, bits.size), bool), 1.0 * split[None])
+    return Link(
+        power_w[None], duration_s[None], np.ones((1, bits.size), bool), np.array([split], float)
+    )
 
 
 def _time_s(name: str, bits: Floats, rate_bps: Floats) -> Floats:

@@ -29,7 +29,8 @@ from fl_mmimo.studies.study.jobs import Job, Settings, new_run
 from fl_mmimo.studies.study.tuning import Ladders, Score
 
 FIRST_TUNING_SEED = 1000
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def study(

@@ -22,6 +22,7 @@ from fl_mmimo.studies.study.jobs import Job, Outcome, execute
 Execute = Callable[[Job], Outcome]
 KEY = "study-key.txt"
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+_IN_WORKERS = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}  # a data set is no leak
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def on_this_machine(workers: int) -> Iterator[Execute]:
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
     # Each has its own pool, so that a job which kills its process takes no other with it.
-    pools = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(workers)]
+    pools = [ProcessPoolExecutor(1, env=_IN_WORKERS) for _ in range(workers)]
     free, closed = SimpleQueue[int](), threading.Event()
     for at in range(workers):
         free.put(at)
@@ -42,7 +43,7 @@ def on_this_machine(workers: int) -> Iterator[Execute]:
         except BrokenProcessPool as error:
             if closed.is_set() or "pickle" in str(error):
                 raise
-            pools[at] = ProcessPoolExecutor(1, env=_ONE_THREAD)
+            pools[at] = ProcessPoolExecutor(1, env=_IN_WORKERS)
             return Outcome(error="Its process was lost.")
         finally:
             free.put(at)
