@@ -165,7 +165,8 @@ if __name__ == "__main__":
     for precoder in ("zf", "mr"):
         ratio = sum_error_ratio(list(np.linspace(-100, -127, 10)), 75, precoder, 20_000)
         print(f"{precoder}: the analog sum's error is {ratio:.3f} times the stated one")
-    for points, each, precoder in [(16, 1, "mr"), *((64 // n, n, "zf") for n in (1, 2, 3, 4, 16))]:
+    arrays = [(64, 1), (32, 2), (8, 2), (21, 3), (4, 3), (16, 4), (3, 4), (4, 16)]
+    for points, each, precoder in [(16, 1, "mr"), *((*array, "zf") for array in arrays)]:
         worst_db = [spread_deviation_db(points, each, precoder, 6000, seed) for seed in range(8)]
         figures = f"{np.median(worst_db):.2f} dB in the median drop, {max(worst_db):.2f} at worst"
         print(f"{precoder}, {points} points of {each} antennas: {figures}")

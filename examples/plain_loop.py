@@ -40,10 +40,7 @@ with fl_mmimo.Run(CLIENTS, design="sb", out=sys.argv[1] if sys.argv[1:] else Non
         for turn in this:  # + The meter counts what torch does in each turn.
             loss = train(turn.client, turn.model)
             turn.upload(network, samples=len(shards[turn.client]), loss=loss)  # +
-        models = [update.model for update in this.updates]  # +
-        network.load_state_dict(
-            {key: sum(m[key] for m in models) / len(models) for key in models[0]}
-        )
+        network.load_state_dict(this.next_model)  # + The mean, weighted by samples.
         with torch.no_grad():
             accuracy = (network(images[tested]).argmax(dim=1) == labels[tested]).float().mean()
         this.report(accuracy=accuracy)  # +

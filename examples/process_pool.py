@@ -50,8 +50,7 @@ if __name__ == "__main__":
             for job in as_completed(jobs):
                 weights, work = job.result()
                 jobs[job].upload(weights, samples=SAMPLES, work=work)
-            models = [update.model for update in this.updates]
-            server.load_state_dict({key: sum(m[key] for m in models) / COHORT for key in models[0]})
+            server.load_state_dict(this.next_model)
             this.report(accuracy=(accuracy := (server(points).argmax(1) == labels).float().mean()))
             print(f"round {this.number}: {accuracy:.1%} after {run.ledger.energy_j:.3g} J")
     print(run.ledger)

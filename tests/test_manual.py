@@ -12,12 +12,14 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 def test_the_tutorial_runs_and_shows_its_results(tmp_path):
     notebook = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)
+    stored = [bool(cell.get("outputs")) for cell in notebook.cells]
     nbclient.execute(notebook, cwd=tmp_path)
-    outputs = [each for cell in notebook.cells for each in cell.get("outputs", ())]
-    shown = [each["data"] for each in outputs if "data" in each]
-    assert sum("image/png" in each for each in shown) == 2
-    assert sum("reached the target" in each.get("text/html", "") for each in shown) == 2
-    assert any("95% interval" in each.get("text", "") for each in outputs)
+    fresh = [
+        [x for x in cell.get("outputs", ()) if x.get("name") != "stderr"] for cell in notebook.cells
+    ]
+    assert stored == list(map(bool, fresh))
+    *_, comparison, plot = (each["data"] for own in fresh for each in own if "data" in each)
+    assert ("95% interval" in comparison["text/html"], "image/png" in plot) == (True, True)
 
 
 def test_the_page_of_keys_is_what_its_script_writes():

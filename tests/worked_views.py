@@ -43,7 +43,7 @@ def make_view(
     }
     scenario, samples = scenario or Scenario(devices="phone", deadline_s=1), 1.0 * values["samples"]
     load = Load(np.maximum(6e5 * samples, 1), np.full(count, 6e6), np.full(count, 6e6))
-    world = Population(scenario, 0, None, samples, None).world(round_, range(count), 0, {})
+    world = Population(scenario, Lots(0), None, samples, None).world(round_, range(count), 0, {})
     world = replace(world, gain_db=1.0 * values.pop("gain_db"))
     now = Situation(world, History.of(count, {}), Download(6e6, 200_000), DESIGNS["sb"])
     workload = Workload(
@@ -99,6 +99,8 @@ def priced_view(count=2, size=1, round_=2, state=None, time_price_w=0.0, bits=Fa
 
     vars(view).update(round=round_, cohort_size=size, state={} if state is None else state)
     vars(view).update(available=np.full(count, True), candidates=np.arange(count), updates=None)
-    vars(view).update(deadline_s=1.0, extends=False, time_price_w=time_price_w, tariff=tariff)
+    vars(view).update(
+        server_step="muon", deadline_s=1.0, extends=False, time_price_w=time_price_w, tariff=tariff
+    )
     vars(view).update(bits_per_value=(4.0, 1.0) if bits else None, rng=np.random.default_rng(0))
     return view

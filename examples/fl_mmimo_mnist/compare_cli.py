@@ -28,13 +28,15 @@ from fl_mmimo_mnist.job import EPOCHS, Training
 
 app = flags.new_app("compare_selection.py")
 QUICK_POLICIES = ("random", "best-channel", "oort", "one-line", "energy-aware")
-# Each baseline has the cohort size that did best on the tuning seeds of docs/selection.md.
-FULL_POLICIES = (
-    *("random", "random@5", "round-robin@5", "age@5", "best-channel", "proportional-fair"),
-    *("fedcs", "fedcs:share=0.2", "power-of-choice@5", "power-of-choice:fresh=false@3"),
-    *("oort@3", "lyapunov@2", "one-line@5", "energy-aware", "joint"),
+CHOOSING_ONLY = (
+    *("random", "round-robin", "age", "best-channel", "proportional-fair", "fedcs"),
+    *("power-of-choice", "oort", "lyapunov", "one-line", "energy-aware"),
 )
-WITH_BATTERIES = ("eafl@3",)  # without them it is Oort
+FULL_POLICIES = (
+    *(name + size for name in CHOOSING_ONLY for size in ("", "@3")),
+    *("fixed-pool", "joint", "adaptive"),
+)
+WITH_BATTERIES = ("eafl", "eafl@3")  # without them it is Oort
 TIME_BUDGET_S = 60.0
 ROUNDS, SHORT_ROUNDS = 200, 1000
 SMALL_DATA_CLIENTS, SMALL_DATA_TARGET = 20, 0.88

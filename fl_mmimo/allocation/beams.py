@@ -1,7 +1,7 @@
 """The optimum for beams that disturb each other through a matrix, with or without an analog sum.
 
 It serves cell-free arrays and the design `air`, as one program for the solver that FDMA has. A
-transfer's SINR takes the place of its density there. docs/channels.md has the program.
+transfer's SINR takes the place of its density there. docs/channels.md has the model.
 """
 
 from functools import cached_property, lru_cache

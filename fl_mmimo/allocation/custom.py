@@ -10,7 +10,7 @@ import numpy as np
 
 from fl_mmimo.allocation.audit import audit_schedule
 from fl_mmimo.allocation.designs import Design, Orthogonal, design_named, link_times
-from fl_mmimo.allocation.orthogonal.links import link_at
+from fl_mmimo.allocation.orthogonal_links import link_at
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import away_s, charged
 from fl_mmimo.common import user_code

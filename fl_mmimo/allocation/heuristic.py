@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fl_mmimo.allocation.designs import Design, Orthogonal
-from fl_mmimo.allocation.orthogonal.links import link_at
+from fl_mmimo.allocation.orthogonal_links import link_at
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged, cheapest_cpu_hz
 from fl_mmimo.common.errors import missed_deadline

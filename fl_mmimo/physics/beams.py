@@ -1,4 +1,4 @@
-"""What beams from one or more access points give each client. docs/channels.md derives it."""
+"""What beams from one or more access points give each client. docs/channels.md has the model."""
 
 from typing import NamedTuple
 

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +80,9 @@ def write_table(path: Path, rows: Sequence[Row], columns: Sequence[str] = ()) ->
     """A CSV file of rows that share their keys. Without a row, it needs its `columns`."""
 
     def parts() -> Iterator[bytes]:
-        yield csv_bytes([columns or rows[0]])
+        yield csv_bytes([titles := columns or list(rows[0])])
         for at in range(0, len(rows), 1000):
-            yield csv_bytes(row.values() for row in rows[at : at + 1000])
+            yield csv_bytes([row[key] for key in titles] for row in rows[at : at + 1000])
 
     replace_file(path, parts())
 
@@ -161,8 +162,8 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
     """Add one round to the logs."""
     contents = {
         ALLOCATIONS: "".join(json.dumps(record) + "\n" for record in records).encode(),
-        CLIENTS: csv_bytes(row.values() for row in clients),
-        ROUNDS: csv_bytes(row.values() for row in rounds),
+        CLIENTS: csv_bytes(map(itemgetter(*CLIENT_COLUMNS), clients)),
+        ROUNDS: csv_bytes(map(itemgetter(*ROUND_COLUMNS), rounds)),
     }
     sizes: dict[str, int] = {}
     try:
@@ -179,7 +180,7 @@ def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: l
 
 def replace_last_rounds(folder: Path, before: list[Row], after: list[Row]) -> None:
     """Write the closing rows of rounds.csv anew, with more in them."""
-    old, new = (csv_bytes(row.values() for row in rows) for rows in (before, after))
+    old, new = (csv_bytes(map(itemgetter(*ROUND_COLUMNS), rows)) for rows in (before, after))
     with changing(folder / ROUNDS, "r+b") as log:
         log.seek(-len(old), io.SEEK_END)
         if log.read() != old:

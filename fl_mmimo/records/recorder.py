@@ -126,5 +126,5 @@ class Recorder:
         """Empty the column `accuracy` so far, as another source is about to fill it."""
         self.ledger.rounds = [row | {"accuracy": None} for row in self.ledger.rounds]
         if self.ledger.rounds and (out := self.own_folder()):
-            folder.write_table(out / folder.ROUNDS, self.ledger.rounds)
+            folder.write_table(out / folder.ROUNDS, self.ledger.rounds, rows.ROUND_COLUMNS)
         self.note(accuracy_in_per_cent=False)

@@ -32,6 +32,8 @@ class Comparison(Standings):
         ['few', 'many']
 
     Attributes:
+        terms: The target, the hold and the time by which runs are scored.
+        contenders: Each one's runs, by seed.
         notes: What to know before quoting it.
     """
 

@@ -18,6 +18,7 @@ LABELS = {
     "latency_s": "Latency (s)",
     "deadline_s": "Deadline (s)",
     "antennas": "Antennas",
+    "access_points": "Access points",
     "clients_per_round": "Clients per round",
 }
 
@@ -90,7 +91,7 @@ def draw_replays(rows: Sequence[Row], key: str, title: str) -> Figure:
         label = style.plain(f"{scheme[0]} ({scheme[1]})", 50)
         for axes, quantity in zip(panels, ("energy_j", "time_s"), strict=True):
             height = np.array([row[quantity] for row in own])
-            axes.plot(at, height, marker="o", label=label if axes is panels[0] else None, **look)
+            axes.plot(at, height, label=label if axes is panels[0] else None, **look)
             axes.plot(at[past], height[past], "o", color=look["color"], markerfacecolor="white")
     for axes, label in zip(panels, ("Energy (J)", "Time (s)"), strict=True):
         axes.set_ylabel(label)

@@ -48,7 +48,9 @@ def note(message: object) -> None:
 @contextmanager
 def progress(total: int, what: str) -> Iterator[Callable[[int, str], None]]:
     """Show a progress bar. Yields a function that takes the steps done and a status."""
-    console = Console(stderr=True)
+    # A notebook draws a terminal's bar too, and rich's own way there would need ipywidgets.
+    in_notebook = "ipykernel" in sys.modules or None
+    console = Console(stderr=True, force_jupyter=False, force_terminal=in_notebook)
     narrow = Column(no_wrap=True, max_width=32)  # or a long status crowds out the bar and the count
     status = TextColumn("{task.fields[status]}", markup=False, table_column=narrow)
     columns = (

@@ -15,6 +15,7 @@ PASSES = 6.0  # over a client's data, in which its wear comes to 1
 SPARE = 0.6  # the score at which a member leaves
 THRIFT = 1.25  # joules on turns, for each joule on waking
 USUAL_STAY = 20  # turns, over which a newcomer's waking is spread
+LONGEST_PASS = 4000  # samples; or a large client that adds nothing would be tried again and again
 MEETINGS = 3  # later cosines show the model's errors more than the clients' data
 RIDGE = 0.1  # keeps noisy cosines from explaining everything
 
@@ -40,7 +41,7 @@ def adaptive(
     members, leaving = _staying(view, {k: count / stay[k] for k, count in turns.items()})
     cohort = [k for k in members if k in pool][:most]
 
-    unused = view.samples / (1 + view.samples_trained / np.maximum(view.samples, 1))
+    unused = view.samples.clip(1) / (1 + view.samples_trained / view.samples.clip(1, LONGEST_PASS))
     merit = unused / (1 + view.times_trained) ** breadth / (view.reach_j + USUAL_STAY * turn_j)
     wanted = min(max(len(members), LEAST_SIZE) + NEWCOMERS, most) if turns else size
     outside = pool[~np.isin(pool, list(turns))]

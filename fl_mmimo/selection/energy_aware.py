@@ -1,4 +1,4 @@
-"""Our policy: the cohort that teaches most per joule. docs/selection.md gives the reasoning."""
+"""Our policy: the cohort that teaches most per joule. docs/policies.md gives the reasoning."""
 
 import math
 

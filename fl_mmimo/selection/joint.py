@@ -1,4 +1,4 @@
-"""Our policy for clients, work and bits together. docs/joint.md derives it."""
+"""Our policy for clients, work and bits together. docs/policies.md has its rule."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The baselines that take a few lines each. docs/selection.md has their sources."""
+"""The baselines that take a few lines each. docs/policies.md has their sources."""
 
 import math
 

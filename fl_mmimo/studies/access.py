@@ -17,6 +17,7 @@ from fl_mmimo.studies.sweep import note_failures, outcome_of
 SCENARIOS = ("paper", "5g-phones")
 ANTENNAS = (1, 2, 4, 8, 16, 32, 75, 150)
 STRETCHES = (1, 10)  # of a scenario's deadline, which few antennas seldom meet
+DIGITAL = {name: design for name, design in DESIGNS.items() if not design.sums}
 _SETTING = ("scenario", "deadline_s", "antennas", "design")
 
 
@@ -29,7 +30,7 @@ class _Drop(NamedTuple):
 
 def allocate_drops(drops: int, seed: int, spread: Spread) -> list[Row]:
     """A row for each scenario, deadline, number of antennas, drop and design."""
-    compile_for(Scheme(design, "newton") for design in DESIGNS)
+    compile_for(Scheme(design, "newton") for design in DIGITAL)
     tasks = []
     for name, stretch, antennas in itertools.product(SCENARIOS, STRETCHES, ANTENNAS):
         cell = Scenario.load(name, antennas=antennas)
@@ -43,7 +44,7 @@ def allocate_drops(drops: int, seed: int, spread: Spread) -> list[Row]:
 def _under_every_design(drop: _Drop) -> list[Row]:
     """One drop's outcome under each design. With too few antennas, a design is infeasible."""
     problem, rows = drop_problem(drop.cell, drop.seed, drop.number), []
-    for name, design in DESIGNS.items():
+    for name, design in DIGITAL.items():
         row: Row = {"scenario": drop.scenario, "deadline_s": problem.deadline_s}
         row |= {"antennas": problem.antennas, "design": name, "drop": drop.number}
         can_serve = problem.num_clients <= design.largest_cohort(problem)

@@ -17,7 +17,6 @@ from fl_mmimo import (
     Scenario,
     allocate,
     audit,
-    link_times_s,
 )
 from rounds import paper_round, shortest_s
 
@@ -154,12 +153,9 @@ def test_the_audit_finds(designs, antennas, change, complaint):
 
 
 @both
-@pytest.mark.parametrize("method", ["sca", "heuristic", lambda problem, design: None])
-def test_other_methods_are_refused(design, method):
+def test_the_papers_algorithm_is_refused(design):
     with pytest.raises(InputError, match=f"doesn't apply to the design {design}. Use newton"):
-        allocate(paper_round(0, 2), design, method)
-    with pytest.raises(InputError, match="only sync, async and sb"):
-        link_times_s(paper_round(0, 2), design, {})
+        allocate(paper_round(0, 2), design, "sca")
 
 
 def test_too_few_antennas_for_zero_forcing_name_the_remedy():

@@ -76,7 +76,7 @@ def test_the_papers_cell(correlation):
 def test_a_gain_depends_only_on_seed_client_and_round(name):
     scenario = Scenario.load(name)
     few, many = at_round(scenario, 40, count=7), at_round(scenario, 40, count=300)
-    assert np.array_equal(few.gain_db(), many.gain_db()[:7])
+    assert np.array_equal(few.gain_db(), many.gain_db()[:, :7])
     assert not np.array_equal(few.gain_db(), at_round(scenario, 40, count=7, seed=4).gain_db())
 
 
@@ -115,6 +115,6 @@ def test_an_implausible_coherence_length_is_said():
 
 def test_a_path_loss_function_of_the_users():
     own = at_round(Scenario(channel=lambda m: 40 + 30 * math.log10(m), shadowing_db=0), 1, 5)
-    assert own.gain_db() == pytest.approx(-40 - 30 * np.log10(np.hypot(*own.positions_m.T)))
+    assert own.gain_db()[0] == pytest.approx(-40 - 30 * np.log10(np.hypot(*own.positions_m.T)))
     with pytest.raises(InputError, match="positive path loss"):
         at_round(Scenario(channel=lambda m: -100), 1, 5).gain_db()

@@ -38,7 +38,8 @@ def test_a_small_contest_enters_a_policy_and_takes_an_earlier_tuning(tmp_path):
     assert (tmp_path / "a" / "contest.png").read_bytes().startswith(b"\x89PNG")
     rows = csv.DictReader((tmp_path / "a" / "contest.csv").read_text().splitlines())
     ours = next(row for row in rows if row["contender"] == "adaptive")
-    assert float(ours["energy_j"]) == load_run(tmp_path / "a/mnist-95/adaptive-seed0").energy_j
+    reached = load_run(tmp_path / "a/mnist-95/adaptive-seed0").first_reaching(0.3, hold=5)
+    assert float(ours["energy_j"]) == reached["cumulative_energy_j"]
     assert 0 < float(ours["worst_tenth"]) < 1 < float(ours["server_flops"])
     found = json.loads((tmp_path / "a" / "tuned.json").read_text())["tasks"]["mnist-95"]
     assert found["age"].keys() == found["tuned FedAvg"].keys()

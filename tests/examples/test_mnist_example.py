@@ -103,7 +103,12 @@ def test_a_run_on_a_cluster_is_identical(on_ray, tmp_path):
             address = cluster.stdout.readline().strip()
             assert address.startswith("127.0.0.1:")
             run(*MNIST, *JOB, "--ray-address", address, "--out", tmp_path)
+            study = [sys.executable, EXAMPLES / "compare_selection.py", "--offline", "--seeds", 1]
+            study += ["--policy", "random@2", "--rounds", 2, "--design", "async", "--out"]
+            run(*study, tmp_path / "there", "--ray-address", address)
     assert logs(tmp_path) == logs(on_ray[0])
+    run(*study, tmp_path / "here")
+    assert logs(tmp_path / "there" / "random@2-seed0") == logs(tmp_path / "here" / "random@2-seed0")
 
 
 def test_ctrl_c_leaves_no_process_and_the_run_resumes(on_ray, tmp_path):

@@ -40,7 +40,7 @@ def test_a_comparison_survives_a_failure_and_skips_what_is_finished(tmp_path):
     plots = ("accuracy_vs_energy", "energy_vs_fairness", "cell_map")
     assert all((out / name).exists() for name in ("report.html", *(f"{n}.png" for n in plots)))
     row = summary(out)["random@5"]
-    reached = [load_run(out / f"random@5-seed{seed}").rounds[-1] for seed in (0, 1)]
+    reached = [load_run(out / f"random@5-seed{s}").first_reaching(0.3, hold=2) for s in (0, 1)]
     assert float(row["energy_j_median"]) == pytest.approx(
         sum(r["cumulative_energy_j"] for r in reached) / 2
     )

@@ -107,7 +107,7 @@ def huge(path):
             lambda path: savemat(path, {"a": GAIN_DB, "b": GAIN_DB}),
             "arrays a, b. Name one",
         ),
-        ("a.mat", lambda path: savemat(path, {"a": "text"}), "no array of numbers"),
+        ("a.mat", lambda path: savemat(path, {"a": "text"}), "no plain array of numbers"),
         ("a.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file"), "-v7"),
         ("a.txt", lambda path: path.write_text("-100 -101\n-102\n"), "begins as a matrix"),
         ("a.csv", lambda path: path.write_text("-100,,-101\n"), "empty entry in row 1"),

@@ -80,7 +80,7 @@ def test_a_comparison_with_the_first_releases_run_on_a_narrow_window(tmp_path):
     run(CLI, "report", "toy-seed0", "toy-seed1", STORED, "--hold", 2, cwd=tmp_path)
     with opened(tmp_path / "report.html", width=360) as page:
         assert page.evaluate("document.documentElement.scrollWidth") == 360
-        assert page.locator(".js-plotly-plot").count() == 6
+        assert page.locator(".js-plotly-plot").count() == 5  # more time would save next to nothing
         assert "differ in their data" in page.inner_text("#notes")
         assert "Charged by fl-mmimo 0.1.0. (run-format-1)" in page.inner_text("body")
         page.select_option("#run", label="run-format-1, seed 0")
@@ -102,7 +102,7 @@ def test_the_rounds_are_thinned_before_the_page_passes_ten_megabytes(tmp_path, m
     ledger = scripted(tmp_path, RISING, fraction=1.0)
     found = scoring.compare({"run": ledger}, None, 1, None)
     lane_bytes = len(json.dumps(timelines.all_of(found)[0]["rounds"], separators=",:")) / (8 * 12)
-    scoring.write_page({"run": ledger}, tmp_path / "page.html")
+    scoring.write_page([ledger], tmp_path / "page.html")
     assert (tmp_path / "page.html").stat().st_size + timelines.MOST_LANES * lane_bytes < 8e6
     monkeypatch.setattr(timelines, "MOST_LANES", 40)
     assert [each["round"] for each in timelines.all_of(found)[0]["rounds"]] == [1, 4, 7]

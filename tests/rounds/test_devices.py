@@ -41,7 +41,7 @@ def test_availability_is_seeded_and_the_same_for_every_policy():
     assert np.mean(seen[0]) == pytest.approx(0.7, abs=0.07)
 
 
-@pytest.mark.notes("float64")
+@pytest.mark.notes("float64", "sparse-upload")
 def test_a_dropout_is_charged_but_not_aggregated():
     toy = Clients(update=lambda client, model, _: [np.eye(1, model[0].size, client)[0]])
     loop, ledger = run(1, toy=toy, dropout=0.5)

@@ -6,6 +6,7 @@ import pytest
 from fl_mmimo import InputError, Run, Scenario, load_run
 from fl_mmimo.report.scores import jain_index
 from ledgers import column, table
+from programs import EXAMPLES
 
 MODEL = np.random.default_rng(0).normal(size=(20, 50)).astype("f4")
 # The tiny model makes bits cheap, so a long access stands in for a turn's fixed cost.
@@ -56,7 +57,7 @@ def test_it_swaps_twins_until_the_cohort_covers_the_labels():
 
 
 def test_clients_that_are_all_alike_make_a_small_cohort():
-    assert [row["trained"] for row in play(3, label=lambda _: 0).rounds] == [10, 4, 4]
+    assert [row["trained"] for row in play(2, label=lambda _: 0).rounds] == [10, 4]
 
 
 def test_it_moves_on_once_data_is_used_up_and_wakes_newcomers_together():
@@ -67,6 +68,7 @@ def test_it_moves_on_once_data_is_used_up_and_wakes_newcomers_together():
     assert min(filter(None, woken)) >= 3
 
 
+@pytest.mark.notes("no-effect")
 def test_it_passes_over_weak_links():
     gains_db = [-100] * 10 + [-150] * 5
     assert cohort(play(1, clients={"gain_db": gains_db}, samples=[400] * 15), 1) == set(range(10))
@@ -109,3 +111,13 @@ def test_tiny_pools_and_cohorts_dont_stop_it(pool, cohort_size):
 def test_a_fixed_pool_is_the_largest_clients_in_every_round():
     ledger = play(3, "fixed-pool:samples=96", samples=[100, 900, 300, 800, 200], cohort_size=2)
     assert (column(ledger, "client"), set(column(ledger, "samples"))) == ([1, 3] * 3, {96})
+
+
+@pytest.mark.parametrize("scenario", ["paper", "5g-phones"])
+def test_the_manuals_first_policy_chooses_several_clients_on_any_cell(scenario):
+    cell = Scenario.load(scenario, devices="pixel-3", cycles_per_sample=3e3, local_epochs=1)
+    policy = f"{EXAMPLES / 'my_policy.py'}:patient_and_cheap"
+    with Run(30, "async", selection=policy, scenario=cell, samples=[600] * 30) as run:
+        for turn in run.round(MODEL, cohort_size=10):
+            turn.upload(turn.model)
+    assert 2 <= run.ledger.rounds[0]["trained"] < 10

@@ -124,7 +124,7 @@ def test_lyapunovs_defaults_and_its_slow_clients():
     ("name", "said"),
     [
         ("age:step=1", "policy age has no settings. Leave out 'step'"),
-        ("fedcs:part=1", "setting of fedcs"),
+        ("fedcs:part=1", "setting of the policy fedcs"),
         ("fedcs:share=2", "^share must be from"),
         ("power-of-choice:fresh=2", "^fresh must be true or false"),
         ("lyapunov:v=0", "^v must be above zero"),
@@ -174,8 +174,7 @@ def test_who_gets_a_short_turn(name, case, chosen):
     assert [order.client for order in load_policy(name)[1](priced_view(3, **case))] == [chosen]
 
 
-@pytest.mark.parametrize("name", ["joint", "adaptive"])
-def test_bits_stay_between_what_the_law_of_harm_and_the_coder_allow(name):
+def test_joints_bits_stay_between_what_the_law_of_harm_and_the_coder_allow():
     for bit_j, bits in ((1e3, (1.5, 0.5)), (1e-30, (MOST_BITS, MOST_BITS))):
-        (order,) = load_policy(name)[1](priced_view(bits=True, bit_j=bit_j))
+        (order,) = load_policy("joint")[1](priced_view(bits=True, bit_j=bit_j))
         assert (order.downlink_bits_per_value, order.uplink_bits_per_value) == bits

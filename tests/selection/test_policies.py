@@ -88,7 +88,7 @@ OORT = {
 
 def test_oort_has_one_rule():
     assert draws("oort:fedscale=true", **OORT) == draws("oort", **OORT)
-    with pytest.raises(InputError, match="only FedScale's rule"):
+    with pytest.raises(InputError, match="setting of the policy oort"):
         load_policy("oort:fedscale=false")
 
 

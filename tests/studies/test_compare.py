@@ -149,7 +149,7 @@ def test_what_keeps_a_run_from_a_score_is_said(tmp_path):
         return " ".join(scoring.compare(scoring.opened([folder]), 0.9, 3, budget_s).notes)
 
     assert "take at least" in notes(whole := scripted(tmp_path / "a", SPIKE).folder, 1e-4)
-    assert score_of(whole, 1e-4).equal_time_j == math.inf > score_of(whole, 1e-4).energy_j
+    assert score_of(whole, 1e-4).too_slow
     assert "its own target" in notes(scripted(tmp_path / "b", SPIKE, target_accuracy=0.9).folder, 9)
     assert "no accuracy" in notes(scripted(tmp_path / "c", [None]).folder, 9)
 
@@ -162,15 +162,15 @@ def test_seeds_are_paired_and_none_leaves_silently(tmp_path, capsys):
     long, short = found.contenders
     assert (long.label, short.label, list(short.by_seed)) == ("long", "short", [0, 1, 2, 3])
     joules = np.array([each.values("equal_time_j") for each in (long, short)])
-    interval = stats.ttest_1samp(np.log(joules[0, 1:] / joules[1, 1:]), 0).confidence_interval()
+    interval = stats.ttest_1samp(np.log(joules[0] / joules[1]), 0).confidence_interval()
     row = scores.summary_row(found, short)
     assert (row["gain_low"], row["gain_high"]) == pytest.approx(np.exp(interval))
-    assert (row["never"], row["gain_pairs"], row["equal_time_j_max"]) == (1, 3, math.inf)
-    assert row["equal_time_j_median"] == np.median(joules[1]) > np.median(joules[1, 1:])
+    assert (row["never"], row["gain_pairs"], row["gain_bound"]) == (1, 4, "at most")
+    assert joules[1, 0] >= joules[1, 1:].max()
     lost = short._replace(by_seed={**short.by_seed, 1: None})
-    comparison.print_comparison(found._replace(contenders=[long, lost]))
+    comparison.print_comparison(replace(found, contenders=[long, lost]))
     assert "4 seeds, 1 failed, 1 never held it" in capsys.readouterr().out
-    assert lost.median() == math.inf
+    assert lost.misses() == [0, 1]
 
 
 def test_runs_on_two_drives_of_windows(monkeypatch):

@@ -126,8 +126,8 @@ def test_the_commands_take_the_new_designs(tmp_path):
 
 
 def test_a_run_refuses_a_method_that_its_design_lacks_at_once():
-    with pytest.raises(InputError, match="heuristic doesn't apply to the design tdma"):
-        Run(4, design="tdma", method="heuristic")
+    with pytest.raises(InputError, match="sca doesn't apply to the design tdma"):
+        Run(4, design="tdma", method="sca")
 
 
 def test_a_design_is_known_only_by_its_line(tmp_path, monkeypatch):

@@ -103,7 +103,5 @@ def test_other_damage_is_refused_by_the_files_name(command, name, change, tmp_pa
 
 def test_the_page_magnifies_no_rounding_noise_and_counts_whole_rounds(tmp_path):
     ledger = scripted(tmp_path, RISING, scenario=Scenario.load("measured-phones"))
-    allowed = figures.all_of(scoring.compare({"run": ledger}, 0.9, 1, 600))["allowed"]
-    low, high = allowed["layout"]["yaxis"]["range"]
-    assert 10 ** (high - low) > 1.4
+    assert "allowed" not in figures.all_of(scoring.compare({"run": ledger}, 0.9, 1, 600))
     assert figures.cell_map(ledger, 99)["data"][-1]["marker"]["colorbar"]["dtick"] == 1

@@ -114,7 +114,9 @@ def test_a_miss_never_improves_a_figure():
     assert (row["missed"], row["gain_bound"]) == (0, "")
     missed, row, _ = gain(run_of(16, 3, reaches=False))
     assert (missed, row["missed"], row["gain_bound"]) == (pytest.approx(reached), 1, "at most")
-    assert gain(run_of(1, 3, reaches=False))[0] <= gain(run_of(2, 3))[0]  # it broke off at once
+    # One that broke off at once counts as its contender's dearest other seed.
+    ratios[3] = run_of(20, 3).energy_j / max(run_of(2, s).energy_j for s in range(3))
+    assert gain(run_of(1, 3, reaches=False))[0] == pytest.approx(np.prod(ratios) ** 0.25)
 
 
 @pytest.mark.notes("estimated-counts")

@@ -1,3 +1,3 @@
 """The networks. Each is a file here with a function `build`, and a name below."""
 
-MODELS = ("mlp", "cnn")  # names alone, as torch takes seconds to load
+MODELS = ("mlp", "cnn", "wide_mlp")  # names alone, as torch takes seconds to load

@@ -3,9 +3,9 @@
 from torch import nn
 
 
-def build(channels: int, side: int) -> nn.Module:
+def build(channels: int, side: int, width: int = 200) -> nn.Module:
     """Build the MLP for square images of this side."""
     return nn.Sequential(
-        *(nn.Flatten(), nn.Linear(channels * side * side, 200), nn.ReLU()),
-        *(nn.Linear(200, 200), nn.ReLU(), nn.Linear(200, 10)),
+        *(nn.Flatten(), nn.Linear(channels * side * side, width), nn.ReLU()),
+        *(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 10)),
     )

@@ -5,7 +5,7 @@ The variables x are logarithms, and the transfers' densities come first. Each fu
     log(weights · exp(exponents · [x, log airtimes])) + linear · x
 
 which is convex, as no airtime has a negative exponent. The first function is minimised, and the
-others are held at or below zero. docs/access.md has the two programs.
+others are held at or below zero. docs/method.md says why that is convex.
 """
 
 import math

@@ -4,9 +4,9 @@ import numpy as np
 
 from fl_mmimo.allocation.designs import Orthogonal
 from fl_mmimo.allocation.orthogonal import bands, slot_orders
-from fl_mmimo.allocation.orthogonal.links import broadcast, in_turn
 from fl_mmimo.allocation.orthogonal.slots import Queue
 from fl_mmimo.allocation.orthogonal.transfers import Transfers
+from fl_mmimo.allocation.orthogonal_links import broadcast, in_turn
 from fl_mmimo.allocation.result import Allocation
 from fl_mmimo.allocation.schedule import charged
 from fl_mmimo.physics.energy import Link
