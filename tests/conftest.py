@@ -11,6 +11,7 @@ from fl_mmimo.common.offline import LOOPBACK, SWITCHES
 
 os.environ.update(SWITCHES | {LOOPBACK: "0"})  # before any test loads Flower or Ray
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"  # IPOPT crawls with more
+os.environ["COLUMNS"] = "260"  # or a narrow terminal would part the tables that tests read
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

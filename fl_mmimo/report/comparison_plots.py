@@ -1,6 +1,7 @@
 """The plots of a comparison."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
@@ -65,6 +66,8 @@ def tasks(comparisons: Mapping[str, Standings]) -> Figure:
     for (name, comparison), axes in zip(comparisons.items(), panels, strict=False):
         _draw_bands(axes, comparison)
         axes.set_title(style.plain(name))
+        for line in axes.get_legend_handles_labels()[0]:  # one legend serves all tasks
+            line.set_label(re.sub(r"\s\(\d+\sof\s\d+\smissed\)$", "", str(line.get_label())))
     for axes in panels[len(comparisons) :]:
         axes.remove()
     style.add_footer(figure, [_BANDS, *comparison.energy_models])

@@ -56,10 +56,12 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
         else:
             groups.append((stems[run], [run]))
     labelled: dict[str, list[str]] = {}
+    endings = [Path(stem).name for stem in {stem for stem, _ in groups}]
     for stem, members in sorted(groups, key=lambda group: min(map(list(runs).index, group[1]))):
         alone = paths[members[0]].name if unique else members[0]
         alone = alone if runs[members[0]].folder else stem
-        label = (stem or Path(*common).name) if len(members) > 1 else alone
+        short = Path(stem).name if endings.count(Path(stem).name) == 1 else stem
+        label = (short or Path(*common).name) if len(members) > 1 else alone
         while label in labelled:
             label += f" (seed{'s' * (len(members) > 1)} {some([seeds[run] for run in members])})"
         labelled[label] = members

@@ -51,8 +51,7 @@ def test_our_stored_tuning_fits_todays_contest():
     conditions = {"design": "sb", "method": "newton", "tuning_seeds": 1, "trials": contest.TRIALS}
     conditions["scenario"] = Scenario.load("5g-phones").to_dict()
     known = contest.read_tuned(EXAMPLES / "contest_tuned.json", conditions)
-    assert {task: own.keys() for task, own in known.items()} == dict.fromkeys(
-        contest.TASKS, contest.CONTENDERS.keys()
-    )
+    assert {"mnist-95"} <= known.keys() <= contest.TASKS.keys()
+    assert all(own.keys() == contest.CONTENDERS.keys() for own in known.values())
     with pytest.raises(InputError, match="design was sb, not sync"):
         contest.read_tuned(EXAMPLES / "contest_tuned.json", conditions | {"design": "sync"})

@@ -82,7 +82,7 @@ def test_a_comparison_with_the_first_releases_run_on_a_narrow_window(tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         assert page.locator(".js-plotly-plot").count() == 5  # more time would save next to nothing
         assert "differ in their data" in page.inner_text("#notes")
-        assert "Charged by fl-mmimo 0.1.0. (run-format-1)" in page.inner_text("body")
+        assert "Charged by fl-mmimo 0.1.0. (run-format-1)" in page.text_content("body")
         page.select_option("#run", label="run-format-1, seed 0")
         assert "sb (newton)" in page.inner_text("#round")
 

@@ -88,7 +88,7 @@ OORT = {
 
 def test_oort_has_one_rule():
     assert draws("oort:fedscale=true", **OORT) == draws("oort", **OORT)
-    with pytest.raises(InputError, match="setting of the policy oort"):
+    with pytest.raises(InputError, match="oort has no settings"):
         load_policy("oort:fedscale=false")
 
 
