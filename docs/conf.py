@@ -15,13 +15,22 @@ from fl_mmimo.selection.updates import Updates
 
 os.environ.update(SWITCHES)  # the reference imports Flower
 HANDED_OUT = (Round, Turn, Update, Updates)
+TASKS = {
+    "Charge a loop": "Run Round Turn Update Meter flops_of Ledger load_run",
+    "Charge a Flower project": " ".join(fl_mmimo_flower.__all__),
+    "Study and replay": "study compare Comparison replay",
+    "Write a policy": "SelectionView Order Updates",
+    "Describe a cell": "Scenario read_clients ClientTable paper_path_loss_db uma_path_loss_db "
+    "umi_path_loss_db line_of_sight_probability",
+    "Allocate a round": "allocate Problem Allocation audit link_times_s",
+}
 
 project, copyright = "fl-mmimo", "the authors of fl-mmimo"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
 include_patterns = ["*.md", "docs/*.md", "docs/*.ipynb"]
 default_role = "code"
-myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
+myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 4
 nb_execution_mode, nb_execution_in_temp, nb_execution_raise_on_error = "force", True, True
 nb_execution_timeout, nb_output_stderr, nb_merge_streams = 300, "remove", True
 autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
@@ -53,13 +62,16 @@ def _complete(app, page, source):
             entries = "\n".join(pages)
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{entries}\n```\n"
     if page == "docs/reference":
+        entries = {
+            kind.__name__: _entry(kind.__module__, kind.__name__, kind) for kind in HANDED_OUT
+        }
         for package in (fl_mmimo, fl_mmimo_flower):
-            source[0] += f"\n## `{package.__name__}`\n"
-            source[0] += "".join(
-                _entry(package.__name__, name, getattr(package, name)) for name in package.__all__
-            )
-        source[0] += "\n## What those hand out\n"
-        source[0] += "".join(_entry(kind.__module__, kind.__name__, kind) for kind in HANDED_OUT)
+            entries |= {
+                x: _entry(package.__name__, x, getattr(package, x)) for x in package.__all__
+            }
+        for task, names in TASKS.items():
+            source[0] += f"\n## {task}\n" + "".join(map(entries.pop, names.split()))
+        source[0] += "\n## Errors and notes\n" + "".join(entries.values())
 
 
 def _entry(module, name, found):

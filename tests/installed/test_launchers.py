@@ -185,7 +185,7 @@ def test_what_a_release_cannot_have_names_the_one_that_it_needs(name, first):
 
 def test_the_commands_work_with_the_libraries_that_the_release_allows(tmp_path):
     for command in (["fl-mmimo"], ["fl-mmimo", "replay"], ["fl-mmimo-mnist"]):
-        assert "--help" in run(BIN / command[0], *command[1:], "--help").stdout
+        assert f"Usage: {command[0]}" in run(BIN / command[0], *command[1:], "--help").stdout
     (log := tmp_path / "log.csv").write_text(
         "round,client,downlink_bits,uplink_bits,flops\n1,0,8e6,8e6,1e9"
     )
