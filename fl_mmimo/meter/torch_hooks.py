@@ -15,6 +15,7 @@ from typing import Any, Protocol, cast
 
 import torch
 from torch._subclasses.fake_tensor import is_fake
+from torch._subclasses.functional_tensor import FunctionalTensor
 
 
 class Listener(Protocol):
@@ -72,7 +73,10 @@ def backward_node() -> int | None:
 def has_values(tensor: Any) -> bool:
     """Whether a tensor holds values, and not only a shape as when torch.compile traces."""
     is_plain = type(tensor) in _PLAIN and not torch._is_functional_tensor(tensor)
-    return not tensor.is_meta and (is_plain or not is_fake(tensor))
+    # In torch 2.4, is_fake doesn't see through the wrapper with which a graph is traced.
+    return not tensor.is_meta and (
+        is_plain or not (isinstance(tensor, FunctionalTensor) or is_fake(tensor))
+    )
 
 
 def address_of(tensor: Any) -> int | None:

@@ -99,6 +99,7 @@ def test_without_wrap_client_the_numbers_are_right():
 
 @pytest.mark.skipif(RELEASE > (1, 9), reason="Later releases take no ids of the user's")
 @pytest.mark.usefixtures("_ray")
+@pytest.mark.notes("unused-rows")
 def test_ids_that_are_names_find_their_rows(tmp_path):
     ids = ["7", "2", "5", "0"] if RELEASE >= (1, 8) else list("dbca")  # 1.8 needs numbers
     names = list(map(str, range(8))) if RELEASE >= (1, 8) else list("abcd")
@@ -195,14 +196,6 @@ def test_the_commands_work_with_the_libraries_that_the_release_allows(tmp_path):
         len(load_run(tmp_path / "run").rounds),
         load_run(tmp_path / "run").settings["seed"],
     ) == (2, 2)
-    run(
-        BIN / "fl-mmimo",
-        "allocate",
-        table(tmp_path, gain_db=[-100, -110]),
-        "--method",
-        "sca",
-        "--design",
-        "sync",
-    )
+    run(BIN / "fl-mmimo", "allocate", table(tmp_path, gain_db=[-100, -110]), "--design", "sync")
     assert "requires an argument" in run(BIN / "fl-mmimo", "replay", fails=True).stderr
     assert "--wrong" in run(BIN / "fl-mmimo", "plot", tmp_path, "--wrong", fails=True).stderr
