@@ -42,7 +42,7 @@ if __name__ == "__main__":
         train,
         len(CLIENTS),
         contenders | {"mine": {"selection": data_for_the_joules}},
-        tune={"lr": [0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3], "cohort_size": [1, 2, 4, 8]},
+        tune={"lr": [0.01, 0.03, 0.1, 0.3, 1, 3, 10], "cohort_size": [1, 2, 4, 8]},
         target_accuracy=0.88, most_rounds=200, scenario="measured-phones", out="runs/own-study",
         samples=[len(labels) for _, labels in CLIENTS],
     )  # fmt: skip
