@@ -29,7 +29,7 @@ _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5  # of Muon's Newton-Schulz 
 
 
 class Memory(NamedTuple):
-    """What the server keeps between rounds. `arrays` has them as "kind/name"."""
+    """The state of the server's optimiser between rounds. `arrays` are keyed as "kind/name"."""
 
     rounds: int = 0
     arrays: Mapping[str, Array] = {}
@@ -122,7 +122,7 @@ class ServerStep:
 
 
 def _kept(kept: Model, key: str, default: Array) -> Array:
-    """What is remembered of an array, unless the array is new or has another shape now."""
+    """The optimiser's state under a key, or the default if it is missing or of another shape."""
     return kept[key] if key in kept and kept[key].shape == default.shape else default
 
 

@@ -94,7 +94,7 @@ def floored(gain_db: Floats, floor_db: float | None) -> Floats:
 
 
 def access_points_m(scenario: Scenario) -> Floats:
-    """Where the access points are, as [point, xy]: as given, or on the grid nearest to a square."""
+    """The access points' positions as [point, xy]: those given, or a nearly square grid."""
     if not isinstance(count := scenario.access_points, int):
         return np.array(count)
     rows = max(each for each in range(1, math.isqrt(count) + 1) if count % each == 0)

@@ -106,7 +106,7 @@ def _taken_up(
 
 
 def _check_restart(out: Path, options: Options) -> None:
-    """Without a checkpoint, only a run that broke off before its first save may start again."""
+    """Refuse a folder without a checkpoint, unless its run broke off before its first save."""
     if not folder.has_rounds(out):
         return
     ledger = load_run(out)
