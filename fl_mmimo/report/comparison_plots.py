@@ -1,7 +1,6 @@
 """The plots of a comparison."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
@@ -42,10 +41,13 @@ def _finish(figure: Figure, which: str, columns: int = 2) -> Figure:
     return figure
 
 
-def _looks(comparison: Standings) -> Iterator[tuple[Contender, dict[str, Any]]]:
-    """Each contender with the look of its line, and a label that counts its misses."""
+def _looks(
+    comparison: Standings, with_misses: bool = True
+) -> Iterator[tuple[Contender, dict[str, Any]]]:
+    """Each contender with the look of its line, and a label that may count its misses."""
     for index, each in enumerate(comparison.contenders):
-        missed = f" ({len(each.misses())} of {len(each.by_seed)} missed)" * bool(each.misses())
+        count = len(each.misses()) if with_misses else 0
+        missed = f" ({count} of {len(each.by_seed)} missed)" if count else ""
         yield each, style.series_line(index) | {"label": style.plain(each.label + missed, 26)}
 
 
@@ -64,19 +66,17 @@ def tasks(comparisons: Mapping[str, Standings]) -> Figure:
     rows, columns = math.ceil(len(comparisons) / 2), min(len(comparisons), 2)
     figure, panels = style.new_figure(style.COLUMN * columns, 0.5 + 2 * rows, rows, columns)
     for (name, comparison), axes in zip(comparisons.items(), panels, strict=False):
-        _draw_bands(axes, comparison)
+        _draw_bands(axes, comparison, with_misses=False)  # one legend serves all tasks
         axes.set_title(style.plain(name))
-        for line in axes.get_legend_handles_labels()[0]:  # one legend serves all tasks
-            line.set_label(re.sub(r"\s\(\d+\sof\s\d+\smissed\)$", "", str(line.get_label())))
     for axes in panels[len(comparisons) :]:
         axes.remove()
     style.add_footer(figure, [_BANDS, *comparison.energy_models])
     return _finish(figure, "x", 1 + columns)
 
 
-def _draw_bands(axes: Axes, comparison: Standings) -> None:
+def _draw_bands(axes: Axes, comparison: Standings, with_misses: bool = True) -> None:
     terms = comparison.terms
-    for contender, look in _looks(comparison):
+    for contender, look in _looks(comparison, with_misses):
         energy_j, held = series.band([score.ledger for score in contender.scores], terms.hold)
         axes.plot(
             energy_j, np.median(held, axis=0), markevery=0.2 if len(energy_j) > 8 else 1, **look
