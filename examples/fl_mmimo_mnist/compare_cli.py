@@ -51,7 +51,7 @@ class StudyFlags:
         full: The benchmark: every policy, five seeds, all of MNIST.
         contest: Tune every contender on four tasks, then run fresh seeds. --policy enters your
             own. It takes hours, and resumes.
-        tuning_seeds: How many the contest tunes on (default: 1).
+        tuning_seeds: How many the contest tunes on (default: 2).
         trials: The settings that each of its contenders may try (default: 16).
         server_step: For all policies: momentum, adam or muon. The running mean is then tested.
         tuned: An earlier contest's tuned.json. What it lists isn't tuned again.
@@ -148,9 +148,11 @@ def _contest(
         target = study.target_accuracy or task.target
         tasks[name] = task._replace(training=training, target=target), source
     entered = [x for x in dict.fromkeys(study.policies or ()) if x not in contest.CONTENDERS]
-    terms |= {"tuning_seeds": study.tuning_seeds or 1, "trials": study.trials or contest.TRIALS}
+    terms["tuning_seeds"] = study.tuning_seeds or contest.TUNING_SEEDS
+    terms["trials"] = study.trials or contest.TRIALS
+    terms["most_rounds"] = study.rounds or contest.MOST_ROUNDS
     out = (study.out or Path("runs/contest")).expanduser()
-    contest.play(tasks, entered, study.tuned, out, most_rounds=study.rounds or 2000, **terms)
+    contest.play(tasks, entered, study.tuned, out, **terms)
 
 
 def _compare(

@@ -61,7 +61,9 @@ CONTENDERS: dict[str, Settings] = {
     "fixed pool": {"selection": "fixed-pool", "epochs": 1, "tune": _OF_POOL | _FOR_ALL},
     OURS: {"selection": "adaptive", "server_step": "muon", "averaged": True} | _UNTUNED,
 }
-TUNED_FILE, FORMAT, TRIALS = "tuned.json", 2, 16
+TUNED_FILE, FORMAT = "tuned.json", 2
+TRIALS, MOST_ROUNDS = 16, 500
+TUNING_SEEDS = 2  # on one, a pool that happens to hold all labels looks larger than it is
 
 
 def play(
