@@ -66,13 +66,23 @@ def _attempt(all_keys: bool, real_link: bool, seed: int) -> list[float] | str:
         return f"seed {seed}: {error!r}"
 
 
+def large_round(seed: int, design: str) -> Problem:
+    """A round with all keys and up to the design's limit of clients, which that design can meet."""
+    problem = random_round(seed, most_clients(design, "newton"), None, True, seed % 4 > 1, True)
+    if design in DESIGNS:
+        return problem
+    rng = np.random.default_rng([seed, 7])
+    if design == "air":
+        problem = replace(problem, air_values=int(10 ** rng.uniform(2, 7.5)))
+    return replace(problem, deadline_s=(1 + 10 ** rng.uniform(-3, 2)) * shortest_s(problem, design))
+
+
 def _large_attempt(design: str, seed: int) -> list[float] | str:
     try:
-        problem = random_round(seed, most_clients(design, "newton"), None, True, seed % 4 > 1, True)
-        start = time.perf_counter()
+        problem, start = large_round(seed, design), time.process_time()
         found = allocate(problem, design)
         gap = found.energy_j / found.lower_bound_j - 1 if design in DESIGNS[:2] else 0.0
-        return [gap, gap, time.perf_counter() - start, False]
+        return [gap, gap, time.process_time() - start, False]
     except Exception as error:
         return f"seed {seed}: {error!r}"
 
@@ -87,7 +97,9 @@ def main() -> None:
         "--all-keys", action="store_true", help="processors, precoders and the rest"
     )
     parser.add_argument("--real-link", action="store_true", help="gap, cap, duties and access")
-    parser.add_argument("--large", choices=DESIGNS, help="that design, up to its limit of clients")
+    parser.add_argument(
+        "--large", choices=(*DESIGNS, "fdma", "tdma", "air"), help="that design, up to its limit"
+    )
     options = parser.parse_args()
     allocate(random_round(0, most_clients=2))
     seeds = range(options.first_seed, options.first_seed + options.rounds)

@@ -5,11 +5,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fl_mmimo.allocation.allocate import allocate, meets_deadline, shortest_deadline_s
-from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.allocation.designs import design_named
+from fl_mmimo.allocation.result import Allocation, timeline_of
 from fl_mmimo.allocation.schemes import Scheme
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
-from fl_mmimo.physics.problem import Problem, client_arrays, gains_db
+from fl_mmimo.physics.problem import Floats, Problem, client_arrays, gains_db
 from fl_mmimo.rounds.lone_turns import BARELY, EXTENSION, LONGEST_ROUND_S
 from fl_mmimo.rounds.turns import Timed
 from fl_mmimo.rounds.workload import Workload
@@ -140,6 +143,8 @@ def with_overtime(problem: Problem, design: str, price_w: float) -> Allocation:
     The least energy is convex in the time. So if a round ends early even when all its seconds have
     that price, it never pays to go past the deadline, and the time until then is free.
     """
+    if found := _if_time_is_plenty(problem, design, price_w):
+        return found
     priced_w, limit_s = problem.time_price_w + price_w, HORIZON * problem.deadline_s
     while True:
         priced = replace(problem, time_price_w=priced_w, deadline_s=limit_s)
@@ -151,6 +156,29 @@ def with_overtime(problem: Problem, design: str, price_w: float) -> Allocation:
     if found.latency_s * BARELY >= problem.deadline_s:
         return found
     return stretched(problem, Scheme(design, "newton"), BARELY)
+
+
+def _if_time_is_plenty(problem: Problem, design: str, price_w: float) -> Allocation | None:
+    """The allocation within the deadline, if it shows that a second more isn't worth its price.
+
+    That spares most rounds a second solve. Unless the links fill the round or a CPU is at its top
+    frequency, more time saves only what slower CPUs save.
+    """
+    own, priced_w = client_arrays(problem), problem.bs_circuit_w + problem.time_price_w + price_w
+
+    def is_plenty(cpu_hz: Floats) -> bool:
+        saving_w = np.maximum(own.alpha * cpu_hz**3 - own.cpu_static_w, 0).sum()
+        return bool(saving_w < priced_w and (cpu_hz < 0.99 * own.max_cpu_hz).all())
+
+    down, up = design_named(design).lone_links(problem, np.array(gains_db(problem)))
+    links_s = own.downlink_bits / down.rate_bps(problem.bs_power_w)
+    links_s += own.uplink_bits / up.rate_bps(own.ue_power_w)
+    if not is_plenty(own.cpus.best_hz(own.cycles, problem.deadline_s - links_s)):
+        return None
+    found = stretched(problem, Scheme(design, "newton"), BARELY)
+    times = timeline_of(found)
+    has_a_pause = times.download_until_s.max() * BARELY < times.upload_from_s.min()
+    return found if has_a_pause and is_plenty(found.cpu_hz) else None
 
 
 def stretched(problem: Problem, scheme: Scheme, stretch: float) -> Allocation:

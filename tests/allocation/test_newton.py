@@ -206,7 +206,7 @@ def test_sb_searches_on_where_little_seems_to_depend_on_the_orders(seed):
 
 
 @pytest.mark.parametrize("design", ["sync", "async"])
-@pytest.mark.parametrize("seed", [0, 4, 9, 57, 63])  # each of these once jammed
+@pytest.mark.parametrize("seed", [0, 4, 9, 57, 63, 7001072, 7001304])  # these jam easily
 def test_rounds_of_thousands_are_proved_in_few_steps(seed, design):
     problem = random_round(seed, 5000, all_keys=True, real_link=seed % 4 > 1, large=True)
     found = allocate(problem, design)

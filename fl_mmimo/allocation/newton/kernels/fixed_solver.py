@@ -146,9 +146,9 @@ def minimise(r: Frame, w: Workspace, goal: Goal) -> tuple[float, float, int]:
     time_s, trial_s, step_s, descent = w.time_s, w.trial_s, w.step_s, w.descent
     objective = evaluate(r, time_s, step_s, 0.0, trial_s, legs, sides, cpus, limits)
     weight, patience = 0.3 * (objective - r.constant_j) / r.limits, 3.0 * r.limits
-    bound, steps, waited, accepted_weight, afresh = 0.0, 0, 0, weight, True
+    bound, steps, waited, accepted_weight = 0.0, 0, 0, weight
     while steps < MAX_STEPS and objective < math.inf:
-        barrier.accept(r, limits, accepted_weight, afresh)
+        barrier.accept(r, limits, accepted_weight, steps == 0)
         if weight != accepted_weight:
             fixed_terms.stress_binding_uplinks(r, limits)
         for link in range(2):
@@ -189,8 +189,6 @@ def minimise(r: Frame, w: Workspace, goal: Goal) -> tuple[float, float, int]:
         if waited % 8:
             floor = weight
         weight, patience = barrier.next_weight(weight, patience, length, longest, gain, floor)
-        afresh = weight > accepted_weight and r.count > fixed_terms.SMALL_ROUND
-        accepted_weight = weight if afresh else accepted_weight
     return objective, bound, steps
 
 

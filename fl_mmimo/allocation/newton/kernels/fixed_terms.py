@@ -2,8 +2,8 @@
 
 The times are each client's on the downlink and on the uplink, the window of each link, and the
 latency. Each of the first has a limit for its window and one for its power. The downlink's one
-power limit stands K times, which gives both links one shape. Under a highest rate, each has a
-least time too.
+power limit stands K times, which gives both links one shape. Under a highest rate and in a
+large round, each has a least time too.
 """
 
 import math
@@ -29,7 +29,7 @@ class Leg(Struct):
     """
 
     nats: float
-    least_s: float  # at the highest rate
+    least_s: float  # at the highest rate, or 0 if it has no such limit
     a: float  # power per unit of SINR without interference
     b: float  # interference on everyone per unit of SINR
     own_b: float  # interference on the client itself only, in the relaxation
@@ -68,7 +68,8 @@ def arrange(
     r.window = r.power = 2 * count
     r.latency, r.turnaround = r.window + 2, r.power + 2 * count
     r.deadline, r.top_rates = r.turnaround + 1, r.turnaround + 2
-    r.processors = r.top_rates + (r.window if cell.top_rate < math.inf else 0)
+    is_large = count > SMALL_ROUND
+    r.processors = r.top_rates + (r.window if is_large or cell.top_rate < math.inf else 0)
     array_gain = cell.antennas - cell.antennas_per_client * (1 if alone else count)
     for link in range(2):
         sides[link].shared = link == 0 and not alone
@@ -76,11 +77,14 @@ def arrange(
             client, leg = clients[k], legs[link * count + k]
             weight = r.energy_weight * (client.uplink_weight if link else cell.downlink_weight)
             leg.nats = client.up_nats if link else client.down_nats
-            leg.least_s = leg.nats / cell.top_rate
             a = leg.a = client.unit_w / array_gain
             leg.own_b = a * client.leakage if alone else 0.0
             b = leg.b = a * client.leakage - leg.own_b
             leg.load = a / (client.limit_w if link else cell.bs_limit_w)
+            # The power limit implies this rate, but is flat until just before it. Among thousands
+            # of clients, one would run into it unwarned in every step.
+            top_rate = 2 * math.log1p(1 / (leg.load + a * client.leakage)) if is_large else math.inf
+            leg.least_s = leg.nats / min(top_rate, cell.top_rate)
             leg.cost, leg.q, leg.n = weight * a, weight * (a if link else b), b if link else a
             leg.served_w = r.energy_weight * client.served_w
     for k in range(count):
