@@ -40,8 +40,7 @@ def client_fn(context: Context) -> Client:
 
 if __name__ == "__main__":
     strategy = FedAvg(
-        fraction_fit=0.25,
-        initial_parameters=ndarrays_to_parameters([np.zeros(FEATURES)]),
+        fraction_fit=0.25, initial_parameters=ndarrays_to_parameters([np.zeros(FEATURES)])
     )
     strategy = LegacyEnergyAware(strategy, design="sb", out=sys.argv[1] if sys.argv[1:] else None)
     parts = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=5))

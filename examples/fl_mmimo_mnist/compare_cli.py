@@ -111,9 +111,7 @@ def compare_policies(
     require_torch()
     os.environ.update(switches.SWITCHES)
     count = study.seeds or (5 if study.full or study.contest else 3)
-    terms: dict[str, Any] = {
-        "seeds": range(study.first_seed, study.first_seed + count),
-    }
+    terms: dict[str, Any] = {"seeds": range(study.first_seed, study.first_seed + count)}
     terms |= {"meter": False, "design": design_named(study.design).name, "method": study.method}
     terms |= {"ray_address": machine.ray_address}
     if study.target_accuracy is not None:

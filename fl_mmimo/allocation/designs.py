@@ -107,10 +107,8 @@ class Spatial(Design):
         return radio.LoneLinks(down, signal, leakage), radio.LoneLinks(up, signal, leakage)
 
     def largest_cohort(self, cell: Array) -> int:
-        spent, by_pilots = (
-            PRECODERS[cell.precoder].antennas_per_client,
-            super().largest_cohort(cell),
-        )
+        spent = PRECODERS[cell.precoder].antennas_per_client
+        by_pilots = super().largest_cohort(cell)
         return min(by_pilots, (cell.antennas - 1) // spent) if spent else by_pilots
 
     def check_cohort(self, clients: int, cell: Array) -> None:
@@ -280,14 +278,7 @@ class Tdma(Orthogonal):
 
 DESIGNS: dict[str, Design] = {
     design.name: design
-    for design in (
-        Synchronous(),
-        Asynchronous(),
-        SessionBased(),
-        Fdma(),
-        Tdma(),
-        OverTheAir(),
-    )
+    for design in (Synchronous(), Asynchronous(), SessionBased(), Fdma(), Tdma(), OverTheAir())
 }
 PAPER_DESIGNS = ("sync", "async", "sb")
 _PAPER_SPELLINGS = {"syn": "sync", "asyn": "async"}

@@ -231,10 +231,8 @@ def sweep(
     if not typed:
         raise InputError("A sweep needs values, as in: fl-mmimo sweep antennas 50 100.")
     schemes = parse_schemes(design or PAPER_DESIGNS, method)
-    plan, stem = (
-        Sweep(cell, key, tuple(map(parse_value, typed)), schemes, drops, seed),
-        out / f"sweep-{key}",
-    )
+    plan = Sweep(cell, key, tuple(map(parse_value, typed)), schemes, drops, seed)
+    stem = out / f"sweep-{key}"
     if not overwrite:
         refuse_to_overwrite(stem)
     circuits = any(
@@ -249,15 +247,7 @@ def sweep(
 
 
 def _print_summary(rows: Sequence[Row], stem: Path) -> None:
-    hidden = (
-        "drops",
-        "compute_",
-        "radio_",
-        "device_",
-        "lower_",
-        "latency_s_q",
-        "latency_s_mean",
-    )
+    hidden = ("drops", "compute_", "radio_", "device_", "lower_", "latency_s_q", "latency_s_mean")
     shown = [key for index, key in enumerate(rows[0]) if not index or not key.startswith(hidden)]
     cells = [[row[key] for key in shown] for row in rows]
     terminal.print_table(

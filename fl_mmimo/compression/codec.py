@@ -142,10 +142,7 @@ def _twin(arrays: Sequence[Array], at: int, exact: Collection[int]) -> int | Non
 
 
 def _with_care(
-    array: Array,
-    outliers: Places,
-    source: Source | None,
-    statistics: Sequence[Array],
+    array: Array, outliers: Places, source: Source | None, statistics: Sequence[Array]
 ) -> tuple[Mode, bytes] | None:
     """The code of an array that uniform quantisation would harm, or None for ordinary weights."""
     is_weight, levels = bool(source and source.was_rounded), tolerance.levels_of(array)

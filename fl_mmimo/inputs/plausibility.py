@@ -37,18 +37,14 @@ _IMPOSSIBLE = {
     "gain_db": (
         Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
         Rule(
-            lambda v: v >= 0,
-            "must be negative. If these are losses, name the column path_loss_db",
+            lambda v: v >= 0, "must be negative. If these are losses, name the column path_loss_db"
         ),
         Rule(lambda v: v > -25, f"dB {_RELATIVE}"),
     ),
     "path_loss_db": (
         Rule(lambda v: (v > -1) & (v < 1), f"dB is next to no loss. {_LINEAR}"),
         Rule(lambda v: v > 1e3, "dB is no real loss. If these are linear, give 10 log10 of them"),
-        Rule(
-            lambda v: v < 0,
-            "must be positive. If these are gains, name the column gain_db",
-        ),
+        Rule(lambda v: v < 0, "must be positive. If these are gains, name the column gain_db"),
         Rule(lambda v: v < 25, f"dB {_RELATIVE}"),
     ),
     "gain_linear": (

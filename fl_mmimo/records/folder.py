@@ -25,12 +25,10 @@ from fl_mmimo.records.rows import CLIENT_COLUMNS, ROUND_COLUMNS, Row
 from fl_mmimo.records.writing import catch_up, changing, latest, replace_file, stand_in, writing
 
 FORMAT = 4
-SETTINGS, ROUNDS, CLIENTS, ALLOCATIONS = (
-    "run.json",
-    "rounds.csv",
-    "clients.csv",
-    "allocations.jsonl",
-)
+SETTINGS = "run.json"
+ROUNDS = "rounds.csv"
+CLIENTS = "clients.csv"
+ALLOCATIONS = "allocations.jsonl"
 PLOT, PAGE, CHECKPOINT = "accuracy_vs_energy.png", "report.html", "checkpoint.npz"
 LOGS = (ALLOCATIONS, CLIENTS, ROUNDS)
 OF_A_RUN = (CHECKPOINT, PLOT, *LOGS[::-1], SETTINGS)  # in the order in which they are deleted

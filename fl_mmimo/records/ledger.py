@@ -110,10 +110,8 @@ class Ledger:
             scheme: A design and a method. None stands for the leading one.
             hold: The number of evaluations in a row whose mean must reach the target.
         """
-        held, metric = (
-            held_accuracies(self.rows_of(scheme), checks.whole("hold", hold)),
-            metric_of(self),
-        )
+        held = held_accuracies(self.rows_of(scheme), checks.whole("hold", hold))
+        metric = metric_of(self)
         return next((row for row, mean in held if metric.reaches(mean, accuracy)), None)
 
     def participation(self, until_round: float = math.inf) -> list[int]:

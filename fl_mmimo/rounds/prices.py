@@ -80,10 +80,8 @@ class BitPrices(NamedTuple):
         self, gain_db: Floats, served_w: float, efficiency: float, top_w: float
     ) -> Floats:
         lowest_db, span_db = gain_db.min(), max(np.ptp(gain_db), 1e-9)
-        grid_db, each = (
-            np.linspace(lowest_db, lowest_db + span_db, TABLE_GAINS),
-            np.ones(TABLE_GAINS),
-        )
+        grid_db = np.linspace(lowest_db, lowest_db + span_db, TABLE_GAINS)
+        each = np.ones(TABLE_GAINS)
         table = self._exact(grid_db, each * served_w, each * efficiency, each * top_w)
         place = (gain_db - lowest_db) * ((TABLE_GAINS - 1) / span_db)
         below = np.minimum(place.astype(np.intp), TABLE_GAINS - 2)

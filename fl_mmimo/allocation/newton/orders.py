@@ -110,10 +110,8 @@ def _moves(
     tables: Tables, best: Sessions, bound: float, without_sessions: float
 ) -> Iterator[moves.Move]:
     """The orders to try: those that the prices suggest, and more where prices can't be trusted."""
-    (open_share, strained, blind), count = (
-        _doubt(tables, best, bound, without_sessions),
-        tables.count,
-    )
+    open_share, strained, blind = _doubt(tables, best, bound, without_sessions)
+    count = tables.count
     likely, hopeful = best.outlook / best.objective
     if blind or strained:
         yield from moves.by_prices(best.orders, best.worth, likely, hopeful, WORTH_CHECKING)

@@ -52,11 +52,9 @@ class Tables:
 
 def make_tables(problem: Problem) -> Tables:
     """Turn a problem into the records that the kernels take."""
-    count, precoder, (down, up) = (
-        problem.num_clients,
-        PRECODERS[problem.precoder],
-        rate_laws(problem),
-    )
+    count = problem.num_clients
+    precoder = PRECODERS[problem.precoder]
+    down, up = rate_laws(problem)
     clients, source = blank(Client, count), np.zeros(count, np.int64)
     radio = (  # in the order of the record's fields, as is the cell below
         *(count * problem.pilot_power_w, precoder.leaked_estimate, down.gap),

@@ -42,10 +42,8 @@ def _both_passes(keras: Any, model: Any, batch: Any) -> Flops:
         gradient = jax.grad(lambda own: total(model.stateless_call(own, fixed, batch)[0]))
         return traced_flops(lambda: gradient([each.value for each in model.trainable_variables]))
     if backend == "torch":
-        torch, weights = (
-            importlib.import_module("torch"),
-            [each.value for each in model.trainable_variables],
-        )
+        torch = importlib.import_module("torch")
+        weights = [each.value for each in model.trainable_variables]
         with Meter() as meter:
             torch.autograd.grad(total(model(batch)), weights, allow_unused=True)
         return Flops(meter.work.flops or 0, meter.work.activations or 0)

@@ -119,10 +119,8 @@ def _time_allowed(comparison: Standings) -> Json:
         for score in (
             score for score in each.scores if score.curve and series.trades_time(comparison)
         ):
-            (time_s, energy_j), typical = (
-                series.smooth(score.curve),
-                score is series.median_seed(each),
-            )
+            time_s, energy_j = series.smooth(score.curve)
+            typical = score is series.median_seed(each)
             curve = {"x": brief(time_s), "y": brief(energy_j), "hovertemplate": hover}
             data.append(_trace(name, look, typical, mode="lines", **curve))
             dot = {"x": [score.time_s], "y": [score.energy_j], "marker": look, "showlegend": False}
@@ -169,17 +167,13 @@ def cell_map(ledger: Ledger, most: int) -> Json:
     data: list[Json] = [station | {"name": "base station", "mode": "markers", "hoverinfo": "name"}]
     if np.isnan(x_m).all():
         gains = {row["client"]: row["gain_db"] for row in ledger.clients if row["gain_db"]}
-        x_m, y_m = (
-            np.array([gains.get(client, np.nan) for client in range(turns.size)]),
-            1.0 * turns,
-        )
-        axes, data = (
-            {
-                "xaxis": _axis("Gain (dB); the table gives no places"),
-                "yaxis": _axis("Rounds trained") | whole,
-            },
-            [],
-        )
+        x_m = np.array([gains.get(client, np.nan) for client in range(turns.size)])
+        y_m = 1.0 * turns
+        axes = {
+            "xaxis": _axis("Gain (dB); the table gives no places"),
+            "yaxis": _axis("Rounds trained") | whole,
+        }
+        data = []
     shown = (-turns).argsort(kind="stable")[:most]
     for name, own in (
         ("never trained", shown[turns[shown] == 0]),

@@ -119,10 +119,8 @@ class Replay:
         return replace(world, hardware=Hardware(**hardware), capacity_j=capacity_j)
 
     def _exchange(self, step: Step) -> Exchange:
-        now, works = (
-            replace(self._state.now, analog=step.analog),
-            {t.client: t.work for t in step.turns if t.outcome not in LEFT_OUT},
-        )
+        now = replace(self._state.now, analog=step.analog)
+        works = {t.client: t.work for t in step.turns if t.outcome not in LEFT_OUT}
         if not works:
             return Exchange(step.phase, tuple(step.turns), {})
         for client in (client for client in works if math.isnan(now.world.gain_db[client])):

@@ -19,13 +19,7 @@ from fl_mmimo.records.ledger import Ledger, load_run, stored_rounds
 from fl_mmimo.records.rows import Row
 from fl_mmimo.rounds.analog import AnalogSum
 from fl_mmimo.rounds.turns import LEFT_OUT, Outcome, Phase, Source, Turn, Work
-from fl_mmimo.studies.replay.script import (
-    Script,
-    ScriptedRound,
-    Step,
-    StoredClients,
-    counted_work,
-)
+from fl_mmimo.studies.replay.script import Script, ScriptedRound, Step, StoredClients, counted_work
 
 
 def read_run(path: Path) -> Script:

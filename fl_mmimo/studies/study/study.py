@@ -101,10 +101,8 @@ def study(
         FlMmimoError: If every run fails.
     """
     fresh = list(seeds if isinstance(seeds, Iterable) else range(checks.whole("seeds", seeds)))
-    tuning_seeds, trials = (
-        checks.whole("tuning_seeds", tuning_seeds),
-        checks.whole("trials", trials),
-    )
+    tuning_seeds = checks.whole("tuning_seeds", tuning_seeds)
+    trials = checks.whole("trials", trials)
     if set(fresh) & set(range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + tuning_seeds)):
         raise InputError(f"Tuning takes the seeds from {FIRST_TUNING_SEED}. Choose others.")
     if not (contenders and fresh and isinstance(contenders, Mapping)):

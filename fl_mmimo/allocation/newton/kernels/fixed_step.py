@@ -63,11 +63,9 @@ def factor_arrow(
         ld -= down_window * compute * block.down
         lu -= up_window * compute * block.up
         ll += compute * p * block.down
-    border[DOWN, DOWN], border[UP, UP], border[UP, DOWN] = (
-        dd + turnaround,
-        uu + turnaround,
-        ud + turnaround,
-    )
+    border[DOWN, DOWN] = dd + turnaround
+    border[UP, UP] = uu + turnaround
+    border[UP, DOWN] = ud + turnaround
     border[LATENCY, DOWN], border[LATENCY, UP] = ld - turnaround, lu - turnaround
     border[LATENCY, LATENCY] = ll + turnaround + limits[r.deadline].stiffness
     cholesky(border)

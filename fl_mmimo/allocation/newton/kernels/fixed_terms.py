@@ -243,10 +243,8 @@ def follow_step(
 ) -> None:
     """The first-order change of every slack along the step."""
     linear_slacks(r, step_s, cpus, limits)
-    limits[r.turnaround].change, limits[r.deadline].change = (
-        limits[r.turnaround].slack,
-        -step_s[r.latency],
-    )
+    limits[r.turnaround].change = limits[r.turnaround].slack
+    limits[r.deadline].change = -step_s[r.latency]
     for link in range(2):
         first, load, v = link * r.count, 0.0, 0.0
         for i in range(first, first + r.count):

@@ -57,10 +57,8 @@ def take_in(
             radio.pilot_energy * own.gain_per_w + 1
         )  # as in radio.channel_parts
         estimate = radio.pilot_energy * own.gain_per_w * error
-        client.unit_w, client.leakage = (
-            radio.gap / estimate,
-            error + radio.leaked_estimate * estimate,
-        )
+        client.unit_w = radio.gap / estimate
+        client.leakage = error + radio.leaked_estimate * estimate
         client.down_nats = own.downlink_bits * radio.down_nats_per_bit
         client.up_nats = own.uplink_bits * radio.up_nats_per_bit
         client.work_js2 = own.alpha / 2 * own.cycles * own.cycles * own.cycles
@@ -69,8 +67,6 @@ def take_in(
         client.cheapest_s = own.cycles / min(cheapest_hz, own.max_cpu_hz)
         client.cycles, client.limit_w = own.cycles, own.ue_power_w
         client.slowest_s = own.cycles / own.min_cpu_hz
-        client.static_w, client.uplink_weight = (
-            own.cpu_static_w,
-            radio.uplink_duty / own.ue_efficiency,
-        )
+        client.static_w = own.cpu_static_w
+        client.uplink_weight = radio.uplink_duty / own.ue_efficiency
         client.served_w = own.ue_circuit_w + radio.pilots_w / own.ue_efficiency

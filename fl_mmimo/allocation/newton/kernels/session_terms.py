@@ -152,10 +152,8 @@ def model_session(
         diagonal = power_slope + dual * own_slope + dual_sum * v_slope + share.rate_dual * per_rate
         if per_top:
             per_gap = per_top / share.below_top
-            slope, diagonal = (
-                slope + weight * per_gap,
-                diagonal + share.top_dual * per_top * per_gap,
-            )
+            slope = slope + weight * per_gap
+            diagonal = diagonal + share.top_dual * per_top * per_gap
         share.residual = slope - seats[session.seats + j].price
         limit_slope = dual * per_headroom * own_slope if uplink else own_slope + v_slope
         compliance = 1 / (diagonal + limit_slope * own_slope if uplink else diagonal)
