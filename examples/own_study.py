@@ -21,7 +21,7 @@ def trained(weights, inputs, labels, lr):
 
 
 def train(run, lr=0.1, cohort_size=4):
-    """The loop."""
+    """FedAvg until the run stops."""
     weights = np.zeros((64, 10), np.float32)
     while not run.stopped:
         for turn in (this := run.round(weights, cohort_size=cohort_size)):

@@ -128,11 +128,10 @@ def compare_policies(
 def _contest(
     study: StudyFlags, learning: LearningFlags, machine: MachineFlags, terms: dict[str, Any]
 ) -> None:
-    fixed = {"full", "hold", "time_budget", "keep_going", "server_step", *vars(learning)} - {
-        "clients"
-    }
-    for name in sorted(flags.given(vars(study) | vars(learning)).keys() & fixed):
-        raise InputError(f"The contest's rules decide --{name.replace('_', '-')}. Leave it out.")
+    fixed = {"full", "hold", "time_budget", "keep_going", "server_step", *vars(learning)}
+    if given := flags.given(vars(study) | vars(learning)).keys() & fixed - {"clients"}:
+        flag = min(given).replace("_", "-")
+        raise InputError(f"The contest's rules decide --{flag}. Leave it out.")
     tasks = {}
     for name in study.tasks or TASKS:
         task = TASKS[checks.one_of(TASKS, "task", name)]

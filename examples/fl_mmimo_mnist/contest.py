@@ -120,7 +120,7 @@ def read_tuned(path: Path, conditions: Mapping[str, Any]) -> dict[str, dict[str,
             raise InputError(f"{path} is from a contest with other rivals. Leave out --tuned.")
         then = stored["conditions"] | stored["conditions"]["scenario"]
         now = {**conditions, **conditions["scenario"]}
-        for key in (key for key in then if key != "scenario" and then[key] != now.get(key)):
+        if key := next((k for k in then if k != "scenario" and then[k] != now.get(k)), None):
             raise InputError(
                 f"{path} was tuned under other conditions: {key} was {then[key]}, not "
                 f"{now.get(key)}. Use those, or leave out --tuned."
@@ -141,12 +141,12 @@ def _report(found: Mapping[str, Comparison], judged: Sequence[str], out: Path) -
     style.save(comparison_plots.tasks(found), out / "contest.png")
     for name in judged:
         lines = []
-        for rival in [each.label for each in next(iter(found.values())).contenders]:
+        for rival in [c.label for c in next(iter(found.values())).contenders if c.label != name]:
             pairs = ({c.label: c for c in each.contenders} for each in found.values())
             gains = [paired_gain(own[rival], own[name]) for own in pairs]
             mean = statistics.geometric_mean([each.mean for each in gains])
             texts = (f"{each} ({each.interval})".removesuffix(" ()") for each in gains)
-            lines += [[rival, *texts, comparison.number(mean)]] * (rival != name)
+            lines.append([rival, *texts, comparison.number(mean)])
         terminal.print_table([f"{name}, against", *found, "Geometric\nmean"], lines)
     print("How many times fewer joules as run, paired by seed, with 95% intervals.")
     print(f"Every run's figures are in {printable(out / 'contest.csv')}, beside contest.png.")

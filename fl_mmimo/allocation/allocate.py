@@ -232,9 +232,12 @@ def _by_sca(problem: Problem, design: Spatial, seed: int) -> Allocation:
 
     unused = ("precoder", "air_error", "air_share")
     optional = (f for f in fields(problem) if f.default is not MISSING and f.name not in unused)
-    if overheads := [
+    overheads = [
         f.name for f in optional if np.any(np.array(getattr(problem, f.name)) != f.default)
-    ] + ["ue_power_w for each client"] * isinstance(problem.ue_power_w, tuple):
+    ]
+    if isinstance(problem.ue_power_w, tuple):
+        overheads.append("ue_power_w for each client")
+    if overheads:
         raise InputError(
             f"sca solves the paper's model, which has no {', '.join(overheads)}. Use the "
             "method newton, or leave these at their defaults."

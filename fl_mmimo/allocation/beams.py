@@ -22,7 +22,7 @@ from fl_mmimo.physics.radio import rate_laws
 
 
 def solve(problem: Problem, design: Spatial, _no_orders: Ints | None) -> Allocation:
-    """The optimum, or `InfeasibleError`."""
+    """The allocation of least energy, or `InfeasibleError`."""
     round_ = _Round(problem, design)
     transfers, quick = round_.transfers, round_.quickest(until_it_fits=True)
     if not transfers.fits(quick.objective):

@@ -70,8 +70,8 @@ def links_of(problem: Problem, design: Design, answer: Answer) -> tuple[Link, Li
     """The two links of an allocator's answer. Each client is served until its bits are through."""
     if not isinstance(answer, Mapping):
         raise AuditError(f"The answer must be a dict with {', '.join(KEYS[:3])}, or None.")
-    for key in answer.keys() - {*KEYS, *_SHARES}:
-        raise AuditError(str(unknown_name("key", key, KEYS + _SHARES)))
+    if unknown := answer.keys() - {*KEYS, *_SHARES}:
+        raise AuditError(str(unknown_name("key", unknown.pop(), KEYS + _SHARES)))
     return _link(problem, design, answer, "downlink"), _link(problem, design, answer, "uplink")
 
 
@@ -87,8 +87,8 @@ def numbers(answer: Answer, key: str, *shapes: tuple[int, ...]) -> Floats:
         wanted = " or ".join(map(str, dict.fromkeys(shapes)))
         raise AuditError(f"{key} has the shape {values.shape}, and must have {wanted}.")
     values = np.broadcast_to(values, shapes[-1])
-    for *_, client in np.argwhere(~((values >= 0) & (values < np.inf)))[:1]:
-        raise AuditError(f"Client {client}'s {key} must be finite, and not negative.")
+    if (wrong := np.argwhere(~((values >= 0) & (values < np.inf)))).size:
+        raise AuditError(f"Client {wrong[0, -1]}'s {key} must be finite, and not negative.")
     return values
 
 

@@ -74,7 +74,7 @@ class Design(ABC):
         """Refuse more than the largest cohort, with the reason."""
         check_pilot_length(clients, cell)
         if (points := count_of_access_points(cell)) > 1 and not self.spreads:
-            why = ", where its sessions could save under 3%" * (self.name == "sb")
+            why = ", where its sessions could save under 3%" if self.name == "sb" else ""
             raise InputError(
                 f"The design {self.name} isn't solved for {points} access points{why}. Choose the "
                 "design async."

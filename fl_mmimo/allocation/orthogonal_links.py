@@ -3,6 +3,7 @@
 import numpy as np
 
 from fl_mmimo.allocation.designs import Orthogonal
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.physics.energy import Link
 from fl_mmimo.physics.problem import Floats, Ints, Problem, client_arrays
@@ -44,6 +45,6 @@ def link_at(
 
 
 def _time_s(name: str, bits: Floats, rate_bps: Floats) -> Floats:
-    for client in np.flatnonzero((bits > 0) & ~(rate_bps > 0)):
+    if (client := checks.first((bits > 0) & ~(rate_bps > 0))) is not None:
         raise AuditError(f"Client {client} has no {name} power or band for its bits.")
     return bits / np.where(bits > 0, rate_bps, 1)

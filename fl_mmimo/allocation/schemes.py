@@ -69,8 +69,9 @@ def compiling_meanwhile(schemes: Sequence[Scheme]) -> Iterator[Callable[[], bool
 
     designs = [design_named(each.design) for each in schemes if each.quick_method == "newton"]
     compiled = [design for design in designs if isinstance(design, Spatial) and not design.sums]
-    jobs = [compile_fixed_rates] * bool(compiled)
-    jobs += [compiling.compile_sessions] * any(design.has_orders for design in compiled)
+    jobs = [compile_fixed_rates] if compiled else []
+    if any(design.has_orders for design in compiled):
+        jobs.append(compiling.compile_sessions)
     with compiling.in_helpers(jobs) as helpers:
         if not helpers:
             compile_for(schemes)

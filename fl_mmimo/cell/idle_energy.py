@@ -58,7 +58,7 @@ COSTS = {modem.COLUMN: Kind(modem.Modem.of, "idle modems", "#E69F00")}
 
 
 class Surcharge(NamedTuple):
-    """What lasting costs add to one allocation."""
+    """The wait and the joules that lasting costs, such as idle modems, add to one allocation."""
 
     wait_s: float  # before it starts
     station_j: float  # of the base station's circuits meanwhile

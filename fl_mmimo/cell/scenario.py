@@ -198,11 +198,8 @@ class Scenario:
 
     def _repr_html_(self) -> str:
         rows = [(key, repr(value), keys.MEANINGS[key]) for key, value in self._changed().items()]
-        return html_table(
-            "Scenario: the paper's cell" + ", except for" * bool(rows),
-            ("Key", "Value", "Meaning"),
-            rows,
-        )
+        title = "Scenario: the paper's cell, except for" if rows else "Scenario: the paper's cell"
+        return html_table(title, ("Key", "Value", "Meaning"), rows)
 
     def _changed(self) -> dict[str, Any]:
         return {key: each for key, each in _given(self).items() if each != getattr(Scenario, key)}
@@ -231,8 +228,8 @@ class Scenario:
         Returns:
             The round.
         """
-        for key in changes.keys() - _PROBLEM_KEYS:
-            raise unknown_name("problem key", key, _PROBLEM_KEYS)
+        if unknown := changes.keys() - _PROBLEM_KEYS:
+            raise unknown_name("problem key", min(unknown), _PROBLEM_KEYS)
         is_matrix = checks.is_list(gain_db) and any(map(checks.is_list, gain_db))
         count = len(gain_db[0] if is_matrix else gain_db) if checks.is_list(gain_db) else 0
         points = len(gain_db) if is_matrix else count_of_access_points(self)

@@ -164,7 +164,9 @@ def _save_timeline(ledger: Ledger, round_: int, out: Path) -> None:
     found.sort(key=lambda allocation: list(DESIGNS).index(allocation.design))
     title, total = [f"Round {round_}."], next(r for r in ledger.rows_of() if r["round"] == round_)
     lasting = [f"{total[key]:.3g} J of {kind.label}" for key, kind in COSTS.items() if total[key]]
-    if lasting := lasting + [f"a wait of {total['wait_s']:.3g} s"] * bool(total["wait_s"]):
+    if total["wait_s"]:
+        lasting.append(f"a wait of {total['wait_s']:.3g} s")
+    if lasting:
         title.append(f"Not drawn: {' and '.join(lasting)}, under {lead.design}.")
     style.save(draw_timeline(found, names, " ".join([*title, *labels.caveats(ledger)])), out)
 
@@ -226,7 +228,7 @@ def sweep(
     typed = [
         each for text in values for each in ([text] if "[" in text else text.split(",")) if each
     ]
-    for flag in (text for text in values if text.startswith("--")):
+    if flag := next((text for text in values if text.startswith("--")), None):
         raise InputError(f"sweep has no option {flag}. See fl-mmimo sweep --help.")
     if not typed:
         raise InputError("A sweep needs values, as in: fl-mmimo sweep antennas 50 100.")

@@ -77,8 +77,8 @@ def replay(
         _sweep(script, wanted, lists, out, overwrite)
         return
     shared |= {"overwrite": overwrite, "listed_rounds_only": listed_rounds_only, **of_log}
-    for key in keys.keys() - Scenario().to_dict().keys():
-        raise unknown_name("key", key, Scenario().to_dict())
+    if unknown := keys.keys() - Scenario().to_dict().keys():
+        raise unknown_name("key", min(unknown), Scenario().to_dict())
     tables.print_run(replaying.replay(source, out, design=design, clients=table, **shared, **keys))
     print(f"Plot: {printable(out / folder.PLOT)}")
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fl_mmimo.common.errors import InputError, unknown_name
 
@@ -78,6 +79,11 @@ def gain(name: str, value: object) -> float:
             "A path loss of 110 dB is a gain of -110."
         )
     return number
+
+
+def first(is_wrong: ArrayLike) -> int | None:
+    """The index of the first true entry, for an error to name, or None."""
+    return int(np.argmax(is_wrong)) if np.any(is_wrong) else None
 
 
 def is_list(value: object) -> bool:

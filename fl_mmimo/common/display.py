@@ -13,7 +13,7 @@ def html_table(heading: str, titles: Sequence[str], rows: Sequence[Sequence[obje
         texts = (f"{c:.4g}" if isinstance(c, float) else "" if c is None else str(c) for c in cells)
         return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
 
-    lines = [line("th", titles), *(line("td", row) for row in rows[:MOST_ROWS])] * bool(rows)
+    lines = [line("th", titles), *(line("td", row) for row in rows[:MOST_ROWS])] if rows else []
     if len(rows) > MOST_ROWS:
         lines.append(line("td", [f"and {len(rows) - MOST_ROWS:,} more"]))
     return f"<b>{html.escape(heading)}</b><table>{''.join(lines)}</table>"

@@ -52,7 +52,7 @@ def outliers_of(array: Array) -> Places:
 
 
 def has_one_sign(array: Array) -> bool:
-    """Whether it has no negative entry, or no positive one, and isn't a constant."""
+    """Whether an array has no negative entry, or no positive one, and isn't a constant."""
     first = array.flat[:16].tolist()
     if min(first) < 0 < max(first):  # which settles it for most weights
         return False
@@ -78,7 +78,7 @@ def has_wide_range(array: Array) -> bool:
 
 
 def scales_with(array: Array, statistics: Sequence[Array]) -> bool:
-    """Whether it is small where one of these is, as Adam's first moment is with its second."""
+    """Whether an array is small where another is, as Adam's first moment is with its second."""
     return any(each > _SCALES_WITH for each in _correlations(array, statistics))
 
 

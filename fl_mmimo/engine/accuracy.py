@@ -139,8 +139,7 @@ class Accuracy:
             warn(
                 "no-central-metric",
                 f"Central evaluation has given no metric {self.keys[0]!r}, so the federated one "
-                "is recorded. To "
-                "record another, name it with accuracy_key.",
+                "is recorded. To record another, name it with accuracy_key.",
                 f"There are: {', '.join(central)}.",
             )
         if target and target <= 1 and settings.get("accuracy_in_per_cent"):

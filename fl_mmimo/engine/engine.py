@@ -223,10 +223,10 @@ class Engine:
         """Record the round if it is still open, once no more of its accuracy is to come."""
         recorded = self.record()
         self.state.accuracy.remark()
-        for row in self.ledger.rounds[-len(self.options.schemes) :][:1]:
-            if self.options.on_round and self.announced < row["round"] <= self.state.round:
-                self.announced = row["round"]
-                self.options.on_round(dict(row))
+        row = self.ledger.rounds[-len(self.options.schemes)] if self.ledger.rounds else None
+        if row and self.options.on_round and self.announced < row["round"] <= self.state.round:
+            self.announced = row["round"]
+            self.options.on_round(dict(row))
         return recorded
 
     def abort(self) -> None:
@@ -294,8 +294,8 @@ class Engine:
             return uploads[client].reply or self.read(client, uploads[client].answer, plan)
 
         if self._coder is None:
-            for client in [c for c, each in uploads.items() if not each.has_own_size][:1]:
-                warnings.on_upload(uploads[client].plain().values(), plan.offers[client])
+            if plain := [client for client, each in uploads.items() if not each.has_own_size]:
+                warnings.on_upload(uploads[plain[0]].plain().values(), plan.offers[plain[0]])
             return {client: reply(client) for client in uploads}, {}
         found = self._coder.decode(uploads)
         decoded = {client: each for client, each in found.items() if isinstance(each, Decoded)}

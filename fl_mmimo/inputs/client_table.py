@@ -96,7 +96,7 @@ def _only(table: ClientTable, clients: Ints) -> ClientTable:
 
 
 def has_partition_ids(table: ClientTable) -> bool:
-    """Whether its clients are called 0 to N-1, in any order."""
+    """Whether a table's clients are called 0 to N-1, in any order."""
     return sorted(_ids(table)) == list(range(len(table.names)))
 
 
@@ -140,12 +140,12 @@ def traced_rounds(table: ClientTable) -> Ints | None:
 
 
 def gives_channels(table: ClientTable) -> bool:
-    """Whether it has more than devices. Only the table in a log may leave the channels open."""
+    """Whether a table gives the clients' channels. Only the table in a log may leave them out."""
     return table._channel.kind != "drawn"
 
 
 def has_column(table: ClientTable, name: str) -> bool:
-    """Whether it gives this of its clients."""
+    """Whether a table has this column of its clients' devices or data."""
     return name in table._devices
 
 

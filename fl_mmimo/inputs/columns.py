@@ -93,8 +93,8 @@ class Header:
     def columns(self, path: Path, titles: Sequence[str]) -> dict[str, Column]:
         """The columns to read, by our names, and any twins of theirs."""
         found = self._candidates(titles)
-        for name in self._wanted.keys() - {each.name for each in found if each.is_mapped}:
-            raise InputError(f"{path}: {unknown_name('column', self._wanted[name], titles)}")
+        if absent := self._wanted.keys() - {each.name for each in found if each.is_mapped}:
+            raise InputError(f"{path}: {unknown_name('column', self._wanted[min(absent)], titles)}")
         has_channel = any(each.name in CHANNEL_COLUMNS for each in found)
         channel = _one_channel(path, found) if has_channel else ()
         chosen, twins = dict[str, Column](), dict[str, Column]()
@@ -110,7 +110,7 @@ class Header:
                     f"{path} has both {first.title!r} and {column.title!r} for {kind}, which may "
                     f"disagree. Remove one, or choose: {_flag(first)}."
                 )
-        for name in (name for name in self._layout.needed if name not in chosen):
+        if name := next((each for each in self._layout.needed if each not in chosen), None):
             raise InputError(
                 f"{path} has no column for {name.replace('flops', 'flops or cycles')}. Add one, or "
                 f"map yours, as in --column '{name}=Your title'."

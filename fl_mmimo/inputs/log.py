@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common import checks
 from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs import reading, table_numbers, table_values
 from fl_mmimo.inputs.client_table import ClientTable
@@ -78,9 +79,9 @@ def read_log(
 
 
 def _checked(name: str, values: Floats, blame: table_values.Blame) -> Floats:
-    for row in np.flatnonzero(np.isnan(values))[: name in _OF_A_TURN]:
+    if (row := checks.first(np.isnan(values) & (name in _OF_A_TURN))) is not None:
         raise blame(name, row, "the cell is empty. Fill it or remove the row")
-    for row in np.flatnonzero(np.isinf(values) | (values < 0))[:1]:
+    if (row := checks.first(np.isinf(values) | (values < 0))) is not None:
         raise blame(name, row, f"{values[row]:g} isn't a finite number from 0 on")
     if (name.endswith("bits") or name in WORK_COLUMNS) and 0 < np.median(values) < 100:
         example = "Uplink (MB)" if name.endswith("bits") else f"G{name}"
@@ -90,7 +91,7 @@ def _checked(name: str, values: Floats, blame: table_values.Blame) -> Floats:
 
 
 def _rounds(path: Path, values: Floats, blame: table_numbers.Blame) -> Ints:
-    for row in np.flatnonzero((values % 1 != 0) | (values > MOST_ROUNDS))[:1]:
+    if (row := checks.first((values % 1 != 0) | (values > MOST_ROUNDS))) is not None:
         raise blame(row, f"{values[row]:g} must be a whole number up to {MOST_ROUNDS:,}")
     if from_zero := int(values.min() == 0):
         warn(

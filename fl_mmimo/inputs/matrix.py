@@ -130,7 +130,7 @@ def as_channel(
             1,
             clients,
         )
-    in_rounds = f" in {rounds} rounds" * (rounds > 1)
+    in_rounds = f" in {rounds} rounds" if rounds > 1 else ""
     warn("assumed", f"{path}: read as the {scale} of {clients} clients{in_rounds}.")
     return found, (rounds, clients)
 

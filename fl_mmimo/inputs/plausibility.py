@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fl_mmimo.common import checks
 from fl_mmimo.common.notes import warn
 from fl_mmimo.inputs.table_numbers import Blame
 from fl_mmimo.physics.problem import Floats, Mask
@@ -130,7 +131,7 @@ def no_signal(name: str, values: Floats) -> Mask:
 def refuse_impossible(name: str, values: Floats, blame: Blame) -> None:
     """Refuse the first value of a column that no cell could give. NaN is an empty entry."""
     for rule in (Rule(np.isinf, "isn't finite"), *_IMPOSSIBLE.get(name, ())):
-        for index in np.flatnonzero(rule.catches(values) & ~np.isnan(values))[:1]:
+        if (index := checks.first(rule.catches(values) & ~np.isnan(values))) is not None:
             raise blame(index, f"{values[index]:g} {rule.cause}")
 
 

@@ -98,7 +98,7 @@ def _summaries(
             certain = len(found) + 1
         elif not (label := next((t for t in texts if _STATISTIC.fullmatch(key(t))), None)):
             break
-        found.append(f"row {number}" + f" ({label!r})" * bool(label))
+        found.append(f"row {number} ({label!r})" if label else f"row {number}")
     paired = certain and len(found) - certain > 1  # as Min with Max
     return found[: len(found) if paired else certain][::-1]
 

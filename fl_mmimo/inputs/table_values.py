@@ -178,9 +178,7 @@ def _numbers(
             )
             raise blame(name, column.index(workbook.UNCALCULATED), problem)
         decimal = next(iter(marks)) if len(marks) == 1 else None
-        if name.endswith(
-            ("_db", "_dbm")
-        ):  # never in the thousands, so either mark is a decimal one
+        if name.endswith(("_db", "_dbm")):  # never in the thousands, so any mark is a decimal one
             column, decimal = list(map(_in_decibels, column)), "."
         found = values[name] = table_numbers.numbers(column, decimal, partial(blame, name))
         for index in np.flatnonzero(np.isnan(found))[

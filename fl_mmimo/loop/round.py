@@ -252,12 +252,12 @@ class Round:
 
     def _received(self) -> list[Update]:
         sent, self._sent, declared = self._sent, {}, self._engine.state.world.samples
-        for client, _ in list(self._waiting)[:1]:
+        if self._waiting:
             warn(
                 "loop-left-early",
                 "The loop over a round's turns was left early, so the remaining clients count as "
                 "failed, and are charged.",
-                f"Client {client} in round {self.number} was the first.",
+                f"Client {self._waiting[0][0]} in round {self.number} was the first.",
             )
         uploads = {client: each.upload for client, each in sent.items()}
         receipts, updates = self._engine.receive(uploads), []

@@ -104,7 +104,7 @@ class Weights:
         if part is None or isinstance(part, str):
             return lambda _: part
         if (contents := contents_of(part)) is not part:
-            self._packages.update(["keras"] * hasattr(part, "get_weights"))
+            self._packages.update(["keras"] if hasattr(part, "get_weights") else [])
             return self._take(contents, path)
         children, assemble = container_of(part, path)
         builds = [self._take(child, (*path, key)) for key, child in children.items()]

@@ -19,7 +19,7 @@ from torch._subclasses.functional_tensor import FunctionalTensor
 
 
 class Listener(Protocol):
-    """What a thread's operators are reported to."""
+    """The receiver of the operators that torch runs in a thread."""
 
     def before_backward(self, leaves: Sequence[Any], nodes: int) -> None:
         """A backward pass is about to run through so many nodes, to these tensors."""

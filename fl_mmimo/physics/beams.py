@@ -1,4 +1,4 @@
-"""What beams from one or more access points give each client. docs/channels.md has the model."""
+"""Each client's signal and interference under beams from one or more access points."""
 
 from typing import NamedTuple
 

@@ -145,8 +145,8 @@ def defaults_of(kind: Any) -> dict[str, str]:
 def with_its_keys(kind: Class) -> Class:
     """Put a dataclass's keys into its docstring, in the place of the line `<keys>`."""
     entries = (
-        f"{key}: {MEANINGS[key]}" + f" The default is {default}." * (default not in ("", "unset"))
-        for key, default in defaults_of(kind).items()
+        f"{key}: {MEANINGS[key]}" + ("" if given in ("", "unset") else f" The default is {given}.")
+        for key, given in defaults_of(kind).items()
     )
     text = "\n".join(
         textwrap.fill(each, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)

@@ -309,7 +309,7 @@ def one_or_each(values: Floats) -> float | list[float]:
 
 def check_frequencies(cpus: Processors, name: Callable[[int], str]) -> None:
     """Refuse a lowest frequency above the top one. `name` gives a client's."""
-    for client in np.flatnonzero(cpus.min_cpu_hz > cpus.max_cpu_hz)[:1].tolist():
+    if (client := checks.first(cpus.min_cpu_hz > cpus.max_cpu_hz)) is not None:
         raise InputError(
             f"Client {name(client)} has a min_cpu_hz of {cpus.min_cpu_hz[client]:g}, above its "
             f"max_cpu_hz of {cpus.max_cpu_hz[client]:g}. Lower the one, or raise the other."

@@ -1,4 +1,4 @@
-"""What computing costs: a static power while it lasts, and a part that grows with the frequency."""
+"""A CPU's energy: a static power while it computes, and a part that grows with its frequency."""
 
 from typing import NamedTuple
 

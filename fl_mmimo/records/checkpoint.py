@@ -1,4 +1,4 @@
-"""What a run needs to go on after a round. The file holds arrays and JSON, no pickles."""
+"""The checkpoint from which a run resumes. Its file holds arrays and JSON, no pickles."""
 
 import io
 import json

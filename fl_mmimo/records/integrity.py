@@ -41,8 +41,8 @@ _PHASES = (Phase.PROBE, Phase.TRAIN, Phase.EVALUATE)
 def check_settings(path: Path, settings: Mapping[str, Any]) -> None:
     """Refuse a run.json that lacks a key."""
     absent = [key for key in _SETTINGS if key not in settings]
-    for key in absent or [key for key in _SCENARIO.split() if key not in settings["scenario"]]:
-        raise _damaged(path, f"lacks the key {key!r}")
+    if absent := absent or [key for key in _SCENARIO.split() if key not in settings["scenario"]]:
+        raise _damaged(path, f"lacks the key {absent[0]!r}")
 
 
 def finished_rounds(path: Path, rows: list[Row], schemes: Schemes) -> list[Row]:
@@ -90,12 +90,9 @@ def _check_cells(path: Path, rows: Sequence[Row], schemes: Schemes) -> None:
         for key, cell in row.items():
             if (cell is None or cell == "") and key not in _MAY_BE_EMPTY:
                 raise _damaged(path, f"has an empty {key} in row {number}")
-        if (row["design"], row["method"]) not in schemes or row.get(
-            "phase", "train"
-        ) not in _PHASES:
-            raise _damaged(
-                path, f"has a design, method or phase in row {number} that the run lacks"
-            )
+        phase = row.get("phase", Phase.TRAIN)
+        if (row["design"], row["method"]) not in schemes or phase not in _PHASES:
+            raise _damaged(path, f"has an unknown design, method or phase in row {number}")
 
 
 def _damaged(path: Path, how: str) -> InputError:

@@ -50,11 +50,16 @@ class Metric(NamedTuple):
         """The best of some values, if there are any."""
         return (min if self.lower_is_better else max)(values, default=None)
 
-    def goal(self, target: float) -> str:
-        """A target in words, as "95%" or "loss 0.3"."""
-        if self.name:
-            return f"{self.name} {target:g}"
-        return f"{100 * target if target <= 1 else target:g}%"
+    def goal(self, target: float, hold: int = 1) -> str:
+        """A target in words, as "95%" or "loss 0.3, held 5"."""
+        per_cent = 100 * target if target <= 1 else target
+        goal = f"{self.name} {target:g}" if self.name else f"{per_cent:g}%"
+        return f"{goal}, held {hold}" if hold > 1 else goal
+
+    def axis_label(self, hold: int) -> str:
+        """The label of an axis that shows the mean of so many evaluations."""
+        label = f"{self.title}, mean of {hold}" if hold > 1 else self.title
+        return label if self.name else f"{label} (%)"
 
 
 def held_accuracies(rows: Iterable[Row], hold: int) -> Iterator[tuple[Row, float]]:

@@ -38,14 +38,14 @@ def table(comparison: Standings) -> tuple[list[str], list[tuple[list[str], list[
         del columns["alive"]
     for contender in comparison.ranked:
         row = summary_row(comparison, contender)
-        counts = [f"{row['seeds']} seeds"] * (row["seeds"] > 1)
+        counts = [f"{row['seeds']} seeds"] if row["seeds"] > 1 else []
         counts += [f"{row[key]} {words}" for key, words in _MISSING.items() if row[key]]
         cells = [(contender.label, ", ".join(counts))]
         for figure, (_, style) in columns.items():
             median, low, high = (
                 number(row[f"{figure}_{of}"], style) for of in ("median", "min", "max")
             )
-            bound = "at least " * bool(figure in TO_THE_TARGET and contender.misses(figure))
+            bound = "at least " if figure in TO_THE_TARGET and contender.misses(figure) else ""
             cells.append((bound + median, "" if low == high else f"{low}-{high}"))
         if several:
             gain = paired_gain(first_one, contender)
@@ -53,7 +53,7 @@ def table(comparison: Standings) -> tuple[list[str], list[tuple[list[str], list[
         lines.append(([cell[0] for cell in cells], [cell[1] for cell in cells]))
     metric = comparison.terms.metric.name or "accuracy"
     first, *others = (title.replace("accuracy", metric) for title, _ in columns.values())
-    return ["Contender", first, *["Gain"] * several, *others], lines
+    return ["Contender", first, *(["Gain"] if several else []), *others], lines
 
 
 def legend(comparison: Standings) -> list[str]:
@@ -79,14 +79,14 @@ def sentence(comparison: Standings) -> str:
     terms, reference, best = comparison.terms, comparison.contenders[0], comparison.ranked[0]
     within = f" within {terms.budget_s:.4g} s" if terms.budget_s else ""
     if best.mostly_misses:
-        within *= len(best.misses()) < len(best.misses("equal_time_j"))
+        within = within if len(best.misses()) < len(best.misses("equal_time_j")) else ""
         return f"No contender reaches {terms}{within} with most of its seeds."
-    joules = "at least " * bool(best.misses("equal_time_j")) + number(best.median())
-    text = f"{best.label} needs {joules} J to reach {terms}"
-    text += "," * bool(terms.hold > 1 and within) + within
+    bound = "at least " if best.misses("equal_time_j") else ""
+    within = f",{within}" if terms.hold > 1 and within else within
+    text = f"{best.label} needs {bound}{number(best.median())} J to reach {terms}{within}"
     other = reference if best is not reference else next(iter(comparison.ranked[1:]), None)
     if other and (gain := paired_gain(other, best)).pairs:
-        interval = f" (95% interval {gain.interval})" * bool(gain.interval)
+        interval = f" (95% interval {gain.interval})" if gain.interval else ""
         text += f"; {other.label} needs {gain} times as much{interval}"
     return text + "."
 

@@ -26,7 +26,7 @@ def save_all(comparison: Standings, out: Path) -> None:
 
 def _figure(comparison: Standings, key: str) -> tuple[Figure, Axes]:
     figure, (axes,) = style.new_figure(style.COLUMN, 2.5 + 0.09 * len(comparison.contenders))
-    data = [f"Data: {comparison.data}."] * bool(comparison.data)
+    data = [f"Data: {comparison.data}."] if comparison.data else []
     style.add_footer(figure, [key, *data, *comparison.energy_models])
     return figure, axes
 
@@ -90,8 +90,7 @@ def _draw_bands(axes: Axes, comparison: Standings, with_misses: bool = True) -> 
         missed = (s.accuracy or 1 for each in comparison.contenders for s in each.scores)
         lowest = min(100 - 3 * (100 - terms.shown_target), 100 * min(missed, default=1) - 1)
         axes.set_ylim(max(axes.get_ylim()[0], lowest), min(axes.get_ylim()[1], axes.dataLim.y1 + 1))
-    quality = terms.metric.title + f", mean of {terms.hold}" * (terms.hold > 1)
-    axes.set(xlabel="Energy (J)", ylabel=style.plain(quality + " (%)" * (not terms.metric.name)))
+    axes.set(xlabel="Energy (J)", ylabel=style.plain(terms.metric.axis_label(terms.hold)))
 
 
 def energy_against_time(comparison: Standings) -> Figure:

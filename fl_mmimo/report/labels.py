@@ -1,4 +1,4 @@
-"""What all figures and tables share: colours, and what they must say of a run."""
+"""The colours of all figures, and the caveats that must stand beside a run's totals."""
 
 from collections import Counter
 from collections.abc import Iterable

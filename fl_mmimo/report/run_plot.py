@@ -75,9 +75,7 @@ def _progress(axes: Axes, curves: Sequence[_Curve], hold: int) -> None:
         shade = {"color": curve.line["color"], "alpha": 0.15, "linewidth": 0}
         axes.fill_between(energy_j, height.min(axis=0), height.max(axis=0), **shade)
     style.log_scale(axes, "x")
-    metrics = [metric_of(curve.seeds[0]) for curve in curves]
-    quality = " / ".join(dict.fromkeys(each.title for each in metrics))
-    quality += f", mean of {hold}" * (hold > 1) + " (%)" * (not any(each.name for each in metrics))
+    quality = " / ".join(dict.fromkeys(metric_of(c.seeds[0]).axis_label(hold) for c in curves))
     axes.set(xlabel="Energy (J)", ylabel=style.plain(quality, 36) if is_scored else "Round")
 
 

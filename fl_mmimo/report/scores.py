@@ -1,4 +1,4 @@
-"""What a comparison has found, and its statistics over seeds."""
+"""The scores of a comparison's runs, and their medians and paired gains over seeds."""
 
 import math
 import statistics

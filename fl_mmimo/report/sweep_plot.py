@@ -58,7 +58,8 @@ def draw_sweep(rows: Sequence[Row], key: str, quantities: Sequence[str], title: 
         axes.set_ylabel(LABELS[quantity])
         if any(row["compared"] for row in rows):
             style.log_scale(axes, "y")
-    failures = "; \N{MULTIPLICATION SIGN} solver failed" * any(row["failed_share"] for row in rows)
+    has_failed = any(row["failed_share"] for row in rows)
+    failures = "; \N{MULTIPLICATION SIGN} solver failed" if has_failed else ""
     panels[-1].set_ylabel(f"Infeasible drops{failures} (%)")
     panels[-1].set_ylim(0, max(1.1 * panels[-1].get_ylim()[1], 1))
     for axes in panels:

@@ -82,21 +82,10 @@ def print_run(ledger: Ledger) -> None:
                 *([_excess(ledger, scheme)] if own else []),
             ]
         )
-    header = [
-        "Scheme",
-        "Total\nJ",
-        *parts.values(),
-        "Time\ns",
-        printable(metric.name or "") or "Accuracy\n%",
-    ]
-    held = f", held {hold}" * (hold > 1)
-    header += [
-        f"J to\n{printable(metric.goal(target))}{held}",
-        "Dropped",
-        "Late\nrounds",
-        *["Above\nnewton"] * own,
-    ]
-    print_table(header, table)
+    header = ["Scheme", "Total\nJ", *parts.values(), "Time\ns"]
+    header += [printable(metric.name or "") or "Accuracy\n%"]
+    header += [f"J to\n{printable(metric.goal(target, hold))}", "Dropped", "Late\nrounds"]
+    print_table([*header, "Above\nnewton"] if own else header, table)
     rows = ledger.rows_of()
     counts = ", ".join(f"{sum(row[key] for row in rows)} {key}" for key in ("trained", "failed"))
     print(f"{len(rows)} rounds ({ledger.settings['status']}); client updates: {counts}.")

@@ -37,7 +37,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: i
             table.add_column(Text(header[at]), justify="left" if at < left else "right")
         for line in lines[1:]:
             table.add_row(*(Text(line[at]) for at in shown))
-        Console(width=10_000).print(table, *[""] * (part is not parts[-1]))
+        Console(width=10_000).print(table)
+        if part is not parts[-1]:
+            print()
 
 
 def note(message: object) -> None:
@@ -82,9 +84,7 @@ def run_command(command: Callable[[], Any]) -> None:
 
     warnings.showwarning = show_plainly  # type: ignore[assignment]
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(
-            stream, "reconfigure"
-        ):  # a name that the terminal can't show is no reason to fail
+        if hasattr(stream, "reconfigure"):  # a name that it can't show is no reason to fail
             stream.reconfigure(errors="backslashreplace")
     try:
         command()

@@ -1,4 +1,4 @@
-"""What an exchange sums over the air, as its problem needs to know it."""
+"""The size and the weights of an over-the-air sum, as keys of a round's problem."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ LEAST_WEIGHT = 1e-6  # of the largest; a solver has no logarithm of a power of z
 
 
 class AnalogSum(NamedTuple):
-    """So many values, and each client's weight in the mean times the RMS of its update."""
+    """The number of summed values, and each client's weight times the RMS of its update."""
 
     values: int
     weights: Mapping[int, float] = {}

@@ -49,7 +49,7 @@ class Estimates:
 
     @cached_property
     def known(self) -> Known:
-        """What earlier turns have shown."""
+        """The records of these clients' earlier turns."""
         return self.now.history.among(self.clients)
 
     def place(self, client: int) -> int:

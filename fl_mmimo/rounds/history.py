@@ -1,4 +1,4 @@
-"""What the server knows: each client's record from earlier rounds, and the present round."""
+"""The server's record of each client from earlier rounds, and the present round's situation."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ Changes = dict[str, float | None]  # by field of `Known`; None leaves a field as
 
 
 class Known(NamedTuple):
-    """What some clients' turns have shown, with an entry for each and NaN where nothing has."""
+    """Sizes, work and losses from some clients' earlier turns. NaN stands for not yet seen."""
 
     # Its last download, over the model and the config of that round, which may change as it goes.
     # Coded sizes are scaled up to what they would be without coding, as rates change too.
@@ -72,7 +72,7 @@ class Precedent(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class History:
-    """What all rounds have shown. Only clients that were asked have a column, for speed."""
+    """Each client's record over all rounds. For speed, only those ever asked have a column."""
 
     asked: Ints  # in ascending order
     table: Floats  # [field of Known, asked client]

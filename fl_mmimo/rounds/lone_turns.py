@@ -1,4 +1,4 @@
-"""What a round would take each client of a pool if nobody interfered, for all of them at once."""
+"""Quick estimates of each client's joules and seconds for a turn, as if nobody interfered."""
 
 from dataclasses import dataclass
 from functools import cached_property

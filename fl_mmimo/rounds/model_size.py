@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Download(NamedTuple):
-    """What goes out to one client, or the round's model as the server holds it."""
+    """The size of one client's download, or of the round's model on the server."""
 
     bits: float  # of all that travels
     parameters: int  # of the model alone

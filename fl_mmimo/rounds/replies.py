@@ -35,7 +35,7 @@ _FLOPS_OF = {
 
 
 class Answer(NamedTuple):
-    """What came back from a client, in no framework's format."""
+    """A client's upload size, metrics and meter reading, in no framework's format."""
 
     bits: float  # as it travelled
     parameters: int

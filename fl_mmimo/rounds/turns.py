@@ -1,4 +1,4 @@
-"""What happened to each client in an exchange. Batteries, estimates and the ledger follow it."""
+"""Each client's outcome, work and charge in an exchange, which the ledger records."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -78,7 +78,7 @@ class Work(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """What the server has made of a client's answer."""
+    """A client's answer once it has been read: its work, its update's weight and its loss."""
 
     work: Work  # without its coding and its device's cycles, which settling adds
     weight: float | None  # of its update

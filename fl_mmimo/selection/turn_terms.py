@@ -1,4 +1,4 @@
-"""What the policies that give orders share: a turn's bits, and who can take that turn."""
+"""For policies that give orders: choose a turn's bits, and find who can take that turn."""
 
 import math
 from typing import NamedTuple

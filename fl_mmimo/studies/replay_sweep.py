@@ -21,12 +21,10 @@ def report(key: str, ledgers: Mapping[Any, Ledger], stem: Path) -> None:
     target, hold = tables.target_of(first), first.settings["hold"]
     reached = first.first_reaching(target, hold=hold)
     last_round = (reached or first.rounds[-1])["round"]
-    goal = metric_of(first).goal(target) + f", held {hold}" * (hold > 1)
-    if reached:
-        span = f"To {goal}, in round {last_round}"
-    else:
-        scored = any(row["accuracy"] is not None for row in first.rounds)
-        span = f"All {len(first.rows_of())} rounds" + f", which never reach {goal}" * scored
+    goal = metric_of(first).goal(target, hold)
+    span = f"To {goal}, in round {last_round}" if reached else f"All {len(first.rows_of())} rounds"
+    if not reached and any(row["accuracy"] is not None for row in first.rounds):
+        span += f", which never reach {goal}"
     rows = [
         {key: value, **scheme._asdict(), "target_accuracy": target if reached else None}
         | _totals([row for row in ledger.rows_of(scheme) if row["round"] <= last_round], ledger)

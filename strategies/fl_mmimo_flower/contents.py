@@ -59,7 +59,7 @@ class IncomingMessage:
         )
 
     def holds_update(self, needs_arrays: bool) -> bool:
-        """Whether there is anything in it to aggregate."""
+        """Whether the reply has anything to aggregate."""
         content = self.message.content
         return any((content.array_records if needs_arrays else content).values())
 

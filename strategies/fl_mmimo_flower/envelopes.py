@@ -1,4 +1,4 @@
-"""What the wrapper needs of a message to a node and of a node's reply, on either API."""
+"""One interface to the messages and replies of both of Flower's APIs."""
 
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -28,7 +28,7 @@ class Incoming(Protocol):
     other_bits: float  # of what it holds beside its arrays
 
     def holds_update(self, needs_arrays: bool) -> bool:
-        """Whether there is anything in it to aggregate."""
+        """Whether the reply has anything to aggregate."""
 
     def arrays(self) -> tuple[dict[Place, Payload], Arrays]:
         """Its coded arrays, and those that the coder takes but that came as they are."""

@@ -58,7 +58,7 @@ class IncomingResult:
         )
 
     def holds_update(self, needs_arrays: bool) -> bool:
-        """Whether there is anything in it to aggregate."""
+        """Whether the result has anything to aggregate."""
         return bool(self._parameters.tensors or (self.pair[1].metrics and not needs_arrays))
 
     def arrays(self) -> tuple[dict[Place, Payload], Arrays]:

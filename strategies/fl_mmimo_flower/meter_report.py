@@ -1,4 +1,4 @@
-"""What the mod tells the wrapper, and how it travels."""
+"""The report that `meter_mod` adds to a reply: the node's identity and its counted work."""
 
 import json
 from collections.abc import Mapping, MutableMapping

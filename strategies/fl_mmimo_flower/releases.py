@@ -65,7 +65,7 @@ def state_methods(client: Any) -> dict[str, Any]:
 def call(method: Any, instruction: Any, timeout_s: float | None, round_: int) -> Any:
     """Call a method of a client's proxy. From 1.8 on, it also takes the round."""
     takes_round = "group_id" in inspect.signature(method).parameters
-    return method(instruction, timeout_s, *[round_] * takes_round)
+    return method(instruction, timeout_s, *([round_] if takes_round else []))
 
 
 def grid_of(proxy: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What notes and errors advise, for a launcher that takes mods and for one that doesn't."""
+"""The remedies that errors name, for a launcher that takes mods and for one that doesn't."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What the example must know of a data set."""
+"""A data set's description: how it is read and scaled, its model and its usual target."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -6,6 +6,7 @@ import numpy as np
 
 from fl_mmimo.allocation.audit.limits import MOST, check_uplink_power, clients_j, cpu_faults
 from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.physics.problem import Floats, Problem
 
@@ -22,7 +23,7 @@ def recompute(allocation: Allocation, in_phases: bool) -> tuple[float, float]:
             raise AuditError(f"The {name}'s powers and durations must not be negative.")
     signal, disturbing, shares = _beams(problem)
     at_points_w, limit_w = shares @ down.power_w[0], problem.bs_power_w / problem.access_points
-    for point in np.flatnonzero(~(at_points_w <= limit_w * MOST)):
+    if (point := checks.first(~(at_points_w <= limit_w * MOST))) is not None:
         raise AuditError(
             f"Access point {point} sends {at_points_w[point]:.8g} W, above its part of bs_power_w, "
             f"which is {limit_w:g}."
@@ -36,7 +37,7 @@ def recompute(allocation: Allocation, in_phases: bool) -> tuple[float, float]:
         _delivers(problem, "uplink", up_sinr[0], up_s)
     if sums:
         _sums(problem, up_sinr[-1], up.duration_s[-1])
-    for fault in cpu_faults(allocation):
+    if fault := next(cpu_faults(allocation), None):
         raise AuditError(fault)
 
     down_s, compute_s = down.duration_s[0], np.array(problem.cycles) / allocation.cpu_hz
@@ -79,7 +80,7 @@ def _delivers(problem: Problem, name: str, sinr: Floats, time_s: Floats) -> None
     share = getattr(problem, f"{name}_share") * getattr(problem, f"{name}_duty")
     bits = np.minimum(bps_hz, problem.max_bps_hz or np.inf) * _symbols_hz(problem) * share * time_s
     needed = np.broadcast_to(getattr(problem, f"{name}_bits"), bits.shape)
-    for k in np.flatnonzero(~(bits * MOST >= needed)):
+    if (k := checks.first(~(bits * MOST >= needed))) is not None:
         raise AuditError(
             f"The {name} delivers only {bits[k] / needed[k]:.8g} of client {k}'s {name}_bits."
         )

@@ -31,7 +31,7 @@ class Cell(Struct):
 
 
 class Use(Struct):
-    """What one client does on one link."""
+    """One client's totals on one link, as the audit recomputes them."""
 
     malformed: float
     power_share: float  # of the limit, at most; on the downlink, that of all its sessions' beams

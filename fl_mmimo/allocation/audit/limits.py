@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.physics.problem import Floats, Problem, client_arrays
 
@@ -15,7 +16,7 @@ MOST = 1 + TOLERANCE
 def check_uplink_power(problem: Problem, power_w: Floats) -> None:
     """Refuse a client's power above its limit."""
     limit_w = np.broadcast_to(problem.ue_power_w, power_w.shape)
-    for k in np.flatnonzero(~(power_w <= limit_w * MOST)):
+    if (k := checks.first(~(power_w <= limit_w * MOST))) is not None:
         raise AuditError(
             f"Client {k}'s uplink power is {power_w[k]:.8g} W, above ue_power_w, which is "
             f"{limit_w[k]:g}."

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fl_mmimo.allocation.audit.limits import MOST, check_uplink_power, clients_j, cpu_faults
 from fl_mmimo.allocation.result import Allocation
+from fl_mmimo.common import checks
 from fl_mmimo.common.errors import AuditError
 from fl_mmimo.physics.energy import Link
 from fl_mmimo.physics.problem import Floats, Problem
@@ -42,7 +43,7 @@ def recompute(allocation: Allocation, in_slots: bool) -> tuple[float, float]:
             problem, "downlink", down._replace(power_w=at_once_w), np.max(problem.downlink_bits)
         )
     _delivers(problem, "uplink", up, problem.uplink_bits)
-    for fault in cpu_faults(allocation):
+    if fault := next(cpu_faults(allocation), None):
         raise AuditError(fault)
 
     compute_s = np.array(problem.cycles) / hz
@@ -112,7 +113,7 @@ def _delivers(problem: Problem, name: str, use: _Use, needed_bits: ArrayLike) ->
     data_hz *= getattr(problem, f"{name}_share") * getattr(problem, f"{name}_duty")
     bits = np.minimum(bps_hz, problem.max_bps_hz or np.inf) * data_hz * use.time_s
     needed = np.broadcast_to(needed_bits, bits.shape)
-    for k in np.flatnonzero(~(bits * MOST >= needed) & (needed > 0)):
+    if (k := checks.first(~(bits * MOST >= needed) & (needed > 0))) is not None:
         raise AuditError(
             f"The {name} delivers only {bits[k] / needed[k]:.8g} of client {k}'s {name}_bits."
         )

@@ -42,7 +42,7 @@ class Terms(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What all rounds of one size and design have in common."""
+    """The variables and terms of a program, which all rounds of one size and design share."""
 
     variables: Variables
     terms: Terms

@@ -80,7 +80,6 @@ def _trace(name: str, look: Json, typical: bool, **trace: Any) -> Json:
 
 def _accuracy(comparison: Standings, lines: list[_Line], key: str, title: str, scale: str) -> Json:
     terms, data = comparison.terms, []
-    metric = terms.metric.name
     for line in lines:
         held = series.held(line.ledger, terms.hold, line.scheme)
         step = 1 + len(held.rounds) * len(lines) // MOST_POINTS
@@ -95,8 +94,7 @@ def _accuracy(comparison: Standings, lines: list[_Line], key: str, title: str, s
                     line.label, line.look, line.typical, mode=mode, hovertemplate=hover, **points
                 )
             )
-    mean = f", mean of the last {terms.hold}" * (terms.hold > 1)
-    quality = f"{label(metric)}{mean}" if metric else f"Accuracy{mean} (%)"
+    quality = label(terms.metric.axis_label(terms.hold), 80)
     target = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": _DOTTED}
     target |= dict.fromkeys(("y0", "y1"), terms.shown_target)
     axes = {"xaxis": _axis(title, scale), "yaxis": _axis(quality)}

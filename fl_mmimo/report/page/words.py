@@ -1,4 +1,4 @@
-"""What the page says in words."""
+"""The report page's title, its result in a sentence, and its list of assumptions."""
 
 from fl_mmimo.cell.devices import MEASURED
 from fl_mmimo.cell.idle_energy import COSTS

@@ -81,18 +81,17 @@ def options_for(script: Script, changes: Changes, out: Path | None, overwrite: b
     about["source_digests"] = digests | {"method": getattr(schemes[0].method, "digest", None)}
     if script.stored and not table:
         about["client_table"] = settings["client_table"]
+    is_same_cell = is_unchanged(script, changes, scenario)
     return Options(
         schemes=schemes,
         scenario=scenario,
         seed=settings.get("seed", 0) if changes.seed is None else changes.seed,
-        on_infeasible=settings["on_infeasible"]
-        if is_unchanged(script, changes, scenario)
-        else "extend",
+        on_infeasible=settings["on_infeasible"] if is_same_cell else "extend",
         table=table,
         out=out,
         overwrite=overwrite,
         about=about,
-        lot_names=[script.names[at] for at in sorted(script.names)] * script.drawn_by_name,
+        lot_names=[script.names[at] for at in sorted(script.names) if script.drawn_by_name],
         notes=notes,
     )
 
@@ -115,9 +114,10 @@ def keeps_channels(script: Script, changes: Changes, options: Options) -> bool:
     if script.stored is None or options.table:
         return False
     cell, changed = options.scenario, changed_keys(script, options.scenario)
-    moved = "deadline_s" in changed and cell.speed_m_s and not cell.round_interval_s
-    causes = sorted(changed & set(OF_CHANNELS)) + ["deadline_s"] * bool(moved)
-    causes += ["the seed"] * (options.seed != script.settings["seed"])
+    moved = cell.speed_m_s and not cell.round_interval_s
+    causes = sorted(changed & {*OF_CHANNELS, *(["deadline_s"] if moved else [])})
+    if options.seed != script.settings["seed"]:
+        causes.append("the seed")
     if script.settings["client_table"]:
         origin, remedy = f"the table {script.settings['client_table']}", "give --client-table"
     elif has_channel_function(script.settings) and "channel" not in changes.keys:
@@ -133,7 +133,7 @@ def keeps_channels(script: Script, changes: Changes, options: Options) -> bool:
 
 
 def _scenario(script: Script, changes: Changes) -> Scenario:
-    for key in (key for key in changes.keys if key in OF_TRAINING):
+    if key := next((each for each in changes.keys if each in OF_TRAINING), None):
         raise InputError(
             f"A replay keeps the source's cohorts, work and bytes, so it can't change {key}. Leave "
             "that out, or train again."

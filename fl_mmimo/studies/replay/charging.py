@@ -44,9 +44,8 @@ class Replay:
         self._keeps_channels = keeps_channels(script, changes, options)
         self._changed = changed_keys(script, options.scenario)
         self._is_same_cell = is_unchanged(script, changes, options.scenario)
-        self._has_same_lead = [options.schemes[0]._asdict()] == script.settings.get("schemes", [])[
-            :1
-        ]
+        stored_lead = script.settings.get("schemes", [None])[0]
+        self._has_same_lead = stored_lead == options.schemes[0]._asdict()
         # A table's devices are known only from the run that used it.
         self._keeps_table = self._keeps_channels and bool(script.settings["client_table"])
         self._keeps_cycles = keeps_cycles(script, options, self._changed)
@@ -123,10 +122,10 @@ class Replay:
         works = {t.client: t.work for t in step.turns if t.outcome not in LEFT_OUT}
         if not works:
             return Exchange(step.phase, tuple(step.turns), {})
-        for client in (client for client in works if math.isnan(now.world.gain_db[client])):
+        if silent := [client for client in works if math.isnan(now.world.gain_db[client])]:
             raise InputError(
-                f"Client {now.world.name(client)!r} takes part in round {now.world.round}, but has "
-                "no signal then. Give it a channel, or remove its turn."
+                f"Client {now.world.name(silent[0])!r} takes part in round {now.world.round}, but "
+                "has no signal then. Give it a channel, or remove its turn."
             )
         workload = Workload.of(now, works)
         if self._keeps_cycles:

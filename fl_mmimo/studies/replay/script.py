@@ -1,4 +1,4 @@
-"""What a replay takes over from its source: who did what in each round. A log gives one too."""
+"""A replay's script: each round's clients with their work and bits. This makes one from a log."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ class ScriptedRound(NamedTuple):
 
 
 class StoredClients(NamedTuple):
-    """What a run folder shows of the clients that it asked."""
+    """The channels, devices and batteries that a run folder holds of the clients it asked."""
 
     channels: Mapping[int, Mapping[int, Sequence[float | None]]]  # by round: gain_db, x_m, y_m
     hardware: Mapping[int, Mapping[str, float]]
@@ -120,7 +120,7 @@ def from_log(log: Log, source: str, table: ClientTable | None, listed_rounds_onl
     names, client = log.names, log.client
     used = {names[each] for each in np.unique(client).tolist()}
     if table and (log.is_named or used <= set(table.names)):
-        for name in sorted(used - set(table.names)):
+        if name := min(used - set(table.names), default=None):
             raise InputError(f"The client table has no row for {name!r} of {source}. Add one.")
         place = {name: at for at, name in enumerate(table.names)}
         names, client = table.names, np.array([place.get(name, -1) for name in names])[client]

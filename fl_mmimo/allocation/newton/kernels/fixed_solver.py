@@ -58,9 +58,7 @@ def clean_workspace(count: int) -> Workspace:
 def _memory(count: int, _thread: int) -> tuple[Floats, Workspace]:
     """One thread's workspace and its buffer. It is kept, as making it takes half a solve."""
     times = 2 * count + BORDER
-    limits = (
-        6 + LIMITS_EACH
-    ) * count + 2  # windows, powers and rates; the turnaround and the deadline
+    limits = (6 + LIMITS_EACH) * count + 2  # windows, powers and rates; turnaround and deadline
     records = (
         (Frame, 1),
         (Leg, 2 * count),

@@ -53,9 +53,7 @@ def take_in(
         source[low] = k
     for k in range(source.size):
         client, own = clients[k], given[source[k]]
-        error = own.gain_per_w / (
-            radio.pilot_energy * own.gain_per_w + 1
-        )  # as in radio.channel_parts
+        error = own.gain_per_w / (radio.pilot_energy * own.gain_per_w + 1)  # as in channel_parts
         estimate = radio.pilot_energy * own.gain_per_w * error
         client.unit_w = radio.gap / estimate
         client.leakage = error + radio.leaked_estimate * estimate

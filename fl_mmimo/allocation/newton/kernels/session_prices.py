@@ -1,4 +1,4 @@
-"""What the prices of one solution say about other orders."""
+"""Predict from one solution's dual prices which changes of the clients' order would pay."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""What both solvers are given, and the frame in which they work."""
+"""The records that both Newton solvers take: clients, cell, vector layout and stopping rule."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Cell(Struct):
 
 
 class Frame(Struct):
-    """What is being minimised, and where the parts of a solver's vectors are."""
+    """The objective's weights, and the positions of the parts of a solver's vectors."""
 
     count: int
     mode: int  # of the fixed-rate designs
