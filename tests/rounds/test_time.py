@@ -45,10 +45,15 @@ def test_less_work_and_fewer_bits_show_as_a_saving():
     design=st.sampled_from(["sync", "async"]),
     price_w=st.sampled_from([0.01, 0.5, 20]),
     circuit_w=st.sampled_from([0, 1]),
+    static_w=st.sampled_from([0, 0.3]),
     seed=st.integers(0, 99),
 )
-def test_no_deadline_gives_less_energy_and_overtime(size, design, price_w, circuit_w, seed):
-    cell = Scenario(devices="phone", overtime_price_w=price_w, bs_circuit_w=circuit_w)
+def test_no_deadline_gives_less_energy_and_overtime(
+    size, design, price_w, circuit_w, static_w, seed
+):
+    cell = Scenario(
+        devices="phone", cpu_static_w=static_w, overtime_price_w=price_w, bs_circuit_w=circuit_w
+    )
     ledger = charged(np.zeros(size, "f4"), cohort=4, design=design, scenario=cell, seed=seed)
     (row,) = ledger.rounds
     problem = cell.problem(

@@ -1,4 +1,4 @@
-"""What the convex subproblems of both algorithms share.
+"""The parts that the convex subproblems of the paper's two algorithms share.
 
 Every variable is divided by its value at the current point, so all are near one whatever the
 gains and units. The point enters through cvxpy's parameters, and a subproblem is built once.
