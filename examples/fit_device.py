@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from fl_mmimo import InputError
 from fl_mmimo.inputs import reading
 from fl_mmimo.inputs.columns import Layout
+from fl_mmimo.inputs.table_rows import tidy_name
 from fl_mmimo.inputs.table_values import values_of
 
 KEYS = ("cycles_per_flop", "cycles_per_activation", "cycles_per_parameter_update")
@@ -23,7 +24,8 @@ def read_rows(path):
     needed = ("model", *COUNTS, "seconds_per_sample")
     titles = {name: name.replace("_", "") for name in (*needed, "device", "joules_per_sample")}
     rows = reading.read_rows(path, Layout(titles, needed))
-    columns = {**rows.cells, **values_of(rows, optional=["joules_per_sample"])}
+    columns = {name: [tidy_name(str(cell)) for cell in own] for name, own in rows.cells.items()}
+    columns |= values_of(rows, optional=["joules_per_sample"])
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -83,8 +85,8 @@ def main():
     options, by_device = parser.parse_args(), {}
     try:
         for row in read_rows(options.table):
-            if options.device.lower() in str(row.get("device", "")).lower():
-                by_device.setdefault(str(row.get("device", "")), []).append(row)
+            if options.device.lower() in row.get("device", "").lower():
+                by_device.setdefault(row.get("device", ""), []).append(row)
         if not by_device:
             raise ValueError(f"no row has a device like {options.device!r}")
         for device, rows in by_device.items():

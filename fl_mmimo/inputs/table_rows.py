@@ -64,7 +64,7 @@ def collect(
         for values in (row_numbers, *cells.values()):
             del values[-len(summaries) :]
     if not row_numbers:
-        raise InputError(f"{path} has a header but no clients. Add a row for each.")
+        raise InputError(f"{path} has a header but no rows. Add them below it.")
     return row_numbers, cells
 
 

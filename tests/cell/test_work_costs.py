@@ -194,6 +194,7 @@ def test_a_single_round_has_the_examples_work_or_an_estimate(tmp_path):
 def test_measurements_saved_by_a_spreadsheet_give_the_same_device(tmp_path):
     script, measured = EXAMPLES / "fit_device.py", EXAMPLES / "measured_training.csv"
     titles, rows = measured.read_text().replace(",", ";").replace(".", ",").split("\n", 1)
+    rows = rows.replace(" ", "\N{NO-BREAK SPACE}", 1).replace("Lenet", "Lenet ", 1)
     (saved := tmp_path / "saved.csv").write_text(f"{titles.upper()}\r\n;;;;;;;\r\n{rows}")
     printed = [
         run(sys.executable, script, each, "--device", "meizu").stdout for each in (measured, saved)

@@ -106,7 +106,7 @@ def test_a_trace(read):
         ("gain_db,Gain (dB)\n-100,-101\n", "twice, over other values"),
         ("Range\n0.1\n", "no column named"),
         ('client,gain_db\n"a,-100\nb,-101\n', "quotes"),
-        ("gain_db\n", "no clients"),
+        ("gain_db\n", "no rows"),
         ("", "no column named"),
         (b"\x89PNG\r\n\x00\x01\x02abcdefghijklmnop", "isn't text"),
     ],
