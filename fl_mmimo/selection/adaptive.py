@@ -11,7 +11,7 @@ from fl_mmimo.selection.view import SelectionView
 
 STEPS, STEPS_WITHOUT_A_SERVER_STEP = 2, 8
 FIRST_SIZE, LEAST_SIZE, NEWCOMERS = 10, 4, 3
-PASSES = 6.0  # over a client's data, in which its wear comes to 1
+PASSES = 6.0  # over a client's data, in which its wear comes to 1; it grows with their square
 SPARE = 0.6  # the score at which a member leaves
 THRIFT = 1.25  # joules on turns, for each joule on waking
 USUAL_STAY = 20  # turns, over which a newcomer's waking is spread
@@ -38,7 +38,7 @@ def adaptive(
 
     turns: dict[int, int] = state.get("turns", {})  # of each member, in its present stay
     stay = PASSES * np.maximum(view.samples, 1) / (STEPS * batch) / (1 + 30 * breadth)
-    members, leaving = _staying(view, {k: count / stay[k] for k, count in turns.items()})
+    members, leaving = _staying(view, {k: (count / stay[k]) ** 2 for k, count in turns.items()})
     cohort = [k for k in members if k in pool][:most]
 
     unused = view.samples.clip(1) / (1 + view.samples_trained / view.samples.clip(1, LONGEST_PASS))
