@@ -22,7 +22,11 @@ PARTS = {
     "adaptive without the mean": {"selection": "adaptive", "server_step": "muon"},
 }
 PHONES, TRAINING = fl_mmimo.Scenario.load("5g-phones"), TASKS["mnist-95"].training
+POOL = STEP | {"selection": "fixed-pool:samples=128", "batch_size": 64, "compression": "auto"}
+POOLS = {"adaptive": RIVALS["adaptive"]}
+POOLS |= {f"pool of {size}": POOL | {"cohort_size": size} for size in (7, 10, 14)}
 CASES = {
+    "pools": {"contenders": POOLS, "energy_budget_j": 150},
     "parts": {"contenders": RIVALS | PARTS},
     "availability": {"scenario": replace(PHONES, availability=0.8)},
     "batteries": {"scenario": replace(PHONES, battery_j=20)},
@@ -36,7 +40,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--case", action="append", choices=CASES, help="default: all")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--first-seed", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=40)
     parser.add_argument("--data-dir", type=Path)
     parser.add_argument("--out", type=Path, default=Path("runs/adaptive"))
     given = parser.parse_args()

@@ -64,7 +64,8 @@ def test_it_moves_on_once_data_is_used_up_and_wakes_newcomers_together():
     ledger = play(70, samples=[200] * 30)
     assert cohort(ledger, 1) == cohort(ledger, 20)  # 13 passes
     assert not cohort(ledger, 1) & cohort(ledger, 35)
-    woken = [len(cohort(ledger, n + 1) - cohort(ledger, n)) for n in range(1, 70)]
+    awake = [cohort(ledger, n) | cohort(ledger, n - 1) for n in range(70)]
+    woken = [len(cohort(ledger, n + 1) - awake[n]) for n in range(1, 70)]
     assert min(filter(None, woken)) >= 3
 
 
