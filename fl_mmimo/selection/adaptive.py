@@ -9,9 +9,10 @@ from fl_mmimo.rounds.prices import Tariff
 from fl_mmimo.selection.turn_terms import ROOM, able, clients_with_data, of_median_client, terms_for
 from fl_mmimo.selection.view import SelectionView
 
-STEPS, STEPS_WITHOUT_A_SERVER_STEP = 2, 8
+# A turn's steps, their batch, and the passes over a client's data in which its wear comes to 1.
+# Without a server step, the model moves only as far as the clients' own steps take it.
+WITH_A_SERVER_STEP, WITHOUT_ONE = (2, 64, 6), (16, 32, 24)
 FIRST_SIZE, LEAST_SIZE, NEWCOMERS = 10, 4, 3
-PASSES = 6.0  # over a client's data, in which its wear comes to 1; it grows with their square
 SPARE = 0.6  # the score at which a member leaves
 THRIFT = 1.25  # joules on turns, for each joule on waking
 USUAL_STAY = 20  # turns, over which a newcomer's waking is spread
@@ -21,23 +22,24 @@ RIDGE = 0.1  # keeps noisy cosines from explaining everything
 
 
 def adaptive(
-    view: SelectionView, batch: int = 64, breadth: float = 0.0, bits: bool = True
+    view: SelectionView, batch: int | None = None, breadth: float = 0.0, bits: bool = True
 ) -> list[Order]:
     """Short turns for a few clients that differ from each other, until their data is used up.
 
     `bits` only tells the run to compress, if it doesn't already.
     """
-    batch, breadth = checks.whole("batch", batch), checks.within("breadth", breadth, 0, 1)
+    steps, usual_batch, passes = WITH_A_SERVER_STEP if view.server_step else WITHOUT_ONE
+    batch = usual_batch if batch is None else checks.whole("batch", batch)
+    breadth = checks.within("breadth", breadth, 0, 1)
     pool, state, most = clients_with_data(view), view.state, view.cohort_size
     size = min(FIRST_SIZE, most)
     tariff = view.tariff(view.time_price_w / size, size)
-    steps = STEPS if view.server_step else STEPS_WITHOUT_A_SERVER_STEP
     turn = terms_for(view, tariff.cost_j, batch * _in_time(view, tariff, pool, steps, batch), False)
     pool = able(view, pool, tariff, size, turn)
     turn_j = tariff.cost_j.of(*turn) - view.reach_j - view.time_price_w / size * view.reach_s
 
     turns: dict[int, int] = state.get("turns", {})  # of each member, in its present stay
-    stay = PASSES * np.maximum(view.samples, 1) / (STEPS * batch) / (1 + 30 * breadth)
+    stay = passes * np.maximum(view.samples, 1) / (steps * batch) / (1 + 30 * breadth)
     members, leaving = _staying(view, {k: (count / stay[k]) ** 2 for k, count in turns.items()})
     cohort = [k for k in members if k in pool][:most]
 

@@ -46,7 +46,9 @@ def test_it_keeps_the_largest_clients_awake_for_short_compressed_turns():
 def test_its_settings_and_its_longer_turns_without_a_step():
     batches.clear()
     ledger = play(1, "adaptive:batch=16,bits=false", server_step=None)
-    assert (batches, ledger.settings["compression"]) == ({(128, 16)}, None)
+    assert (batches, ledger.settings["compression"]) == ({(256, 16)}, None)
+    play(1, server_step=None)
+    assert batches == {(256, 16), (512, 32)}
 
 
 def test_it_swaps_twins_until_the_cohort_covers_the_labels():
