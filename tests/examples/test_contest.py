@@ -48,10 +48,11 @@ def test_a_small_contest_enters_a_policy_and_takes_an_earlier_tuning(tmp_path):
 
 
 def test_our_stored_tuning_fits_todays_contest():
-    conditions = {"design": "sb", "method": "newton", "tuning_seeds": 1, "trials": contest.TRIALS}
+    conditions = {"design": "sb", "method": "newton", "trials": contest.TRIALS}
+    conditions["tuning_seeds"] = contest.TUNING_SEEDS
     conditions["scenario"] = Scenario.load("5g-phones").to_dict()
     known = contest.read_tuned(EXAMPLES / "contest_tuned.json", conditions)
-    assert {"mnist-95"} <= known.keys() <= contest.TASKS.keys()
+    assert known.keys() == contest.TASKS.keys()
     assert all(own.keys() == contest.CONTENDERS.keys() for own in known.values())
     with pytest.raises(InputError, match="design was sb, not sync"):
         contest.read_tuned(EXAMPLES / "contest_tuned.json", conditions | {"design": "sync"})
