@@ -81,7 +81,7 @@ def _large_attempt(design: str, seed: int) -> list[float] | str:
     try:
         problem, start = large_round(seed, design), time.process_time()
         found = allocate(problem, design)
-        gap = found.energy_j / found.lower_bound_j - 1 if design in DESIGNS[:2] else 0.0
+        gap = found.energy_j / found.lower_bound_j - 1 if design in DESIGNS[:2] else np.nan
         return [gap, gap, time.process_time() - start, False]
     except Exception as error:
         return f"seed {seed}: {error!r}"
