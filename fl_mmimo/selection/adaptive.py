@@ -1,17 +1,19 @@
 """A policy that keeps a small, varied cohort awake for short turns. docs/policies.md has it."""
 
+import math
+
 import numpy as np
 
 from fl_mmimo.common import checks
 from fl_mmimo.physics.problem import Floats, Ints
 from fl_mmimo.rounds.orders import Order
-from fl_mmimo.rounds.prices import Tariff
+from fl_mmimo.rounds.prices import Linear, Tariff
 from fl_mmimo.selection.turn_terms import ROOM, able, clients_with_data, of_median_client, terms_for
 from fl_mmimo.selection.view import SelectionView
 
-# A turn's steps, their batch, and the passes over a client's data in which its wear comes to 1.
-# Without a server step, the model moves only as far as the clients' own steps take it.
-WITH_A_SERVER_STEP, WITHOUT_ONE = (2, 64, 6), (16, 32, 24)
+# A turn's steps, the range of their batch, and the passes over a client's data in which its wear
+# comes to 1. Without a server step, the model moves only as far as the clients' own steps take it.
+WITH_A_SERVER_STEP, WITHOUT_ONE = (2, (16, 64), 6), (16, (32, 32), 24)
 FIRST_SIZE, LEAST_SIZE, NEWCOMERS = 10, 4, 3
 SPARE = 0.6  # the score at which a member leaves
 THRIFT = 1.25  # joules on turns, for each joule on waking
@@ -28,15 +30,19 @@ def adaptive(
 
     `bits` only tells the run to compress, if it doesn't already.
     """
-    steps, usual_batch, passes = WITH_A_SERVER_STEP if view.server_step else WITHOUT_ONE
-    batch = usual_batch if batch is None else checks.whole("batch", batch)
+    steps, batches, passes = WITH_A_SERVER_STEP if view.server_step else WITHOUT_ONE
     breadth = checks.within("breadth", breadth, 0, 1)
     pool, state, most = clients_with_data(view), view.state, view.cohort_size
     size = min(FIRST_SIZE, most)
     tariff = view.tariff(view.time_price_w / size, size)
-    turn = terms_for(view, tariff.cost_j, batch * _in_time(view, tariff, pool, steps, batch), False)
+    awake_j = tariff.cost_j.turn - view.reach_j - view.time_price_w / size * view.reach_s
+    cost_j = tariff.cost_j._replace(turn=awake_j)
+    if batch is None:
+        batch = int(np.clip(_balanced_batch(view, cost_j, pool), *batches))
+    batch = checks.whole("batch", batch)
+    turn = terms_for(view, cost_j, batch * _in_time(view, tariff, pool, steps, batch), False)
     pool = able(view, pool, tariff, size, turn)
-    turn_j = tariff.cost_j.of(*turn) - view.reach_j - view.time_price_w / size * view.reach_s
+    turn_j = cost_j.of(*turn)
 
     turns: dict[int, int] = state.get("turns", {})  # of each member, in its present stay
     stay = passes * np.maximum(view.samples, 1) / (steps * batch) / (1 + 30 * breadth)
@@ -89,6 +95,13 @@ def _cosines(view: SelectionView, members: list[int]) -> Floats:
     kept = view.state["meetings"] = {pair: known[pair] for pair in pairs if pair in known}
     means = [1 if a == b else max(float(np.mean(kept.get((a, b), 0))), 0) for a, b in pairs]
     return np.array(means, float).reshape(len(members), len(members))
+
+
+def _balanced_batch(view: SelectionView, cost_j: Linear, pool: Ints) -> float:
+    """The samples whose computing costs the median client as much as its messages do."""
+    median_j = of_median_client(cost_j, pool)
+    messages_j = median_j.of(0, *view.bits_per_value or (0, 0)).item()
+    return messages_j / sample_j if (sample_j := median_j.sample.item()) else math.inf
 
 
 def _in_time(view: SelectionView, tariff: Tariff, pool: Ints, steps: int, batch: int) -> int:

@@ -14,7 +14,9 @@ REAL = Scenario.load("5g-phones", devices="pixel-3", cycles_per_sample=3e6, acce
 AXES = np.eye(MODEL.size, dtype="f4").reshape(-1, *MODEL.shape)
 
 
-def play(rounds, selection="adaptive", label=lambda client: client, cohort_size=10, **options):
+def play(
+    rounds, selection="adaptive:batch=64", label=lambda client: client, cohort_size=10, **options
+):
     options = {"scenario": REAL, "samples": [4000] * 30, "server_step": "muon"} | options
     with Run(len(options["samples"]), "async", selection=selection, meter=False, **options) as run:
         run.restore(MODEL)
@@ -38,16 +40,29 @@ def cohort(ledger, round_):
 
 def test_it_keeps_the_largest_clients_awake_for_short_compressed_turns():
     batches.clear()
-    ledger = play(5, samples=[300] * 20 + [3000] * 10)
+    cell = REAL.replace(cycles_per_sample=3e5)
+    ledger = play(5, "adaptive", scenario=cell, samples=[300] * 20 + [3000] * 10)
     assert [cohort(ledger, n) for n in range(1, 6)] == [set(range(20, 30))] * 5
     assert (batches, ledger.settings["compression"]) == ({(128, 64)}, "auto")
+
+
+def test_dear_samples_get_smaller_batches():
+    found = []
+    for cycles in (3e5, 2e6, 3e8):
+        batches.clear()
+        play(1, "adaptive", scenario=REAL.replace(cycles_per_sample=cycles))
+        found += batches
+    cheap, (samples, batch), dear = found
+    assert (cheap, dear) == ((128, 64), (32, 16))
+    assert samples == 2 * batch
+    assert 16 < batch < 64
 
 
 def test_its_settings_and_its_longer_turns_without_a_step():
     batches.clear()
     ledger = play(1, "adaptive:batch=16,bits=false", server_step=None)
     assert (batches, ledger.settings["compression"]) == ({(256, 16)}, None)
-    play(1, server_step=None)
+    play(1, "adaptive", server_step=None)
     assert batches == {(256, 16), (512, 32)}
 
 
@@ -78,7 +93,9 @@ def test_it_passes_over_weak_links():
 
 
 def test_breadth_trades_joules_for_participation():
-    narrow, wide = (play(40, f"adaptive:breadth={each}", samples=[400] * 30) for each in (0, 0.5))
+    narrow, wide = (
+        play(40, f"adaptive:batch=64,breadth={each}", samples=[400] * 30) for each in (0, 0.5)
+    )
     assert jain_index(wide.participation()) > 1.5 * jain_index(narrow.participation())
     with pytest.raises(InputError, match="breadth must be from 0 to 1"):
         play(1, "adaptive:breadth=2")
@@ -99,6 +116,7 @@ def test_it_asks_nobody_who_lacks_the_battery_or_the_time(tmp_path):
 
 def test_it_resumes_exactly(tmp_path):
     options = {"label": lambda client: client % 7, "resume": True}
+    options["selection"] = "adaptive"
     options["scenario"] = REAL.replace(dropout=0.1, availability=0.8)
     for out, rounds in (("whole", 16), ("parts", 1), ("parts", 8), ("parts", 16)):
         play(rounds, out=tmp_path / out, **options)
