@@ -109,10 +109,10 @@ def scored(
         terms = terms._replace(budget_s=None)
     concerned: dict[str, list[str]] = {}
     scores = {}
-    for run, ledger in runs.items():
-        scores[run], remarks = _score(run, ledger, terms)
+    for run, name in seed_groups.short_names(runs).items():
+        scores[run], remarks = _score(run, ledger := runs[run], terms)
         for note in (*remarks, *labels.caveats(ledger), *ledger.settings["notes"]):
-            concerned.setdefault(note, []).append(Path(run).name or run)
+            concerned.setdefault(note, []).append(name)
     for note, own in concerned.items():
         notes.append(note if len(own) == len(runs) else f"{note} ({some(own, 4)})")
     contenders = [

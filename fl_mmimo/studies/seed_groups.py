@@ -40,7 +40,6 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
     """Runs by a label. Those alike in all but their seed, and named so, are one contender."""
     paths = {run: Path(run).absolute() for run in runs}
     common = _common_parts([path.parent for path in paths.values()])
-    unique = len({path.name for path in paths.values()}) == len(paths)
     seeds = {run: ledger.settings["seed"] for run, ledger in runs.items()}
     names = {run: str(Path(*path.parts[len(common) :])) for run, path in paths.items()}
     names |= {run: policy_of(ledger) for run, ledger in runs.items() if ledger.folder is None}
@@ -56,16 +55,25 @@ def grouped(runs: Mapping[str, Ledger]) -> dict[str, list[str]]:
         else:
             groups.append((stems[run], [run]))
     labelled: dict[str, list[str]] = {}
+    own_names = short_names(runs)
     endings = [Path(stem).name for stem in {stem for stem, _ in groups}]
     for stem, members in sorted(groups, key=lambda group: min(map(list(runs).index, group[1]))):
-        alone = paths[members[0]].name if unique else members[0]
-        alone = alone if runs[members[0]].folder else stem
+        alone = own_names[members[0]] if runs[members[0]].folder else stem
         short = Path(stem).name if endings.count(Path(stem).name) == 1 else stem
         label = (short or Path(*common).name) if len(members) > 1 else alone
         while label in labelled:
             label += f" (seed{'s' * (len(members) > 1)} {some([seeds[run] for run in members])})"
         labelled[label] = members
     return labelled
+
+
+def short_names(runs: Mapping[str, Ledger]) -> dict[str, str]:
+    """Each run by as much of its path's end as tells all apart, since results are passed on."""
+    parts = {run: Path(run).absolute().parts for run, ledger in runs.items() if ledger.folder}
+    depth = 1
+    while len({each[-depth:] for each in parts.values()}) < len(set(parts.values())):
+        depth += 1
+    return {run: str(Path(*parts[run][-depth:])) if run in parts else run for run in runs}
 
 
 def by_policy(runs: Mapping[str, Ledger]) -> dict[str, list[Ledger]]:
@@ -125,7 +133,7 @@ def _common_parts(folders: Sequence[PurePath]) -> list[str]:
 
 def differences(runs: Mapping[str, Ledger]) -> list[str]:
     """A note for each of data, cell and model in which the runs aren't alike."""
-    facts, notes = {run: _facts(ledger) for run, ledger in runs.items()}, []
+    facts, notes = {name: _facts(runs[run]) for run, name in short_names(runs).items()}, []
     for kind in ("data", "cell", "model"):
         found = []
         for key in dict.fromkeys(key for each in facts.values() for key in each[kind]):
