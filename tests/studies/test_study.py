@@ -67,6 +67,27 @@ def test_a_study_tunes_on_its_own_seeds_survives_failures_and_resumes(tmp_path):
     assert (tmp_path / "out" / "superseded" / "usual-seed0-1" / "run.json").exists()
 
 
+ENDLESS = """
+import sys, time, fl_mmimo
+
+def train(run):
+    print("training", flush=True)
+    time.sleep(600)
+
+fl_mmimo.study(train, 2, {"a": {}}, target_accuracy=0.9, seeds=1, workers=1, out=sys.argv[1])
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only there does a worker see its parent end")
+def test_no_worker_outlives_a_study_that_is_killed(tmp_path):
+    command = [sys.executable, "-c", ENDLESS, tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout.readline() == "training\n"
+        process.kill()
+        # The pipe stays open for as long as the worker lives.
+        assert process.communicate(timeout=120)[0] == ""
+
+
 @pytest.mark.parametrize(
     ("contender", "said"),
     [({"lrr": 1}, "Did you mean 'lr'"), ({"selection": "ort"}, "oort"), ({"seed": 1}, "decides")],
@@ -129,6 +150,18 @@ def test_seeds_on_mixed_phones_are_one_contender_scored_by_their_own_hold(tmp_pa
     found = compare(folders)
     assert [(row["seeds"], row["missed"], row["rounds"]) for row in found.rows] == [(5, 0, 2)]
     assert any("hold=1" in note for note in found.notes)
+
+
+def test_a_comparison_names_runs_without_the_folders_above_them(tmp_path):
+    folders = [tmp_path / cell / "run" for cell in ("small", "large")]
+    for out, antennas in zip(folders, (16, 64), strict=True):
+        run_of(2, 0, scenario=Scenario(devices="phone", antennas=antennas), out=out)
+    found = compare(folders, 0.9, hold=1)
+    found.report(page := tmp_path / "page.html")
+    small, large = (str(Path(cell, "run")) for cell in ("small", "large"))
+    assert [row["contender"] for row in found.rows] == [small, large]
+    assert f"antennas is 64 in {large}" in str(found)
+    assert tmp_path.name not in f"{found}{found.to_latex()}{page.read_text('utf-8')}"
 
 
 def test_a_comparison_goes_into_a_notebook_pandas_latex_and_a_journal(tmp_path):

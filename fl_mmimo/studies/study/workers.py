@@ -2,8 +2,10 @@
 
 import itertools
 import json
+import os
 import shutil
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
@@ -30,8 +32,13 @@ def on_this_machine(workers: int) -> Iterator[Execute]:
     """Yields a function that waits for a free process, and runs a job there."""
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
+    def new_pool() -> Any:
+        return ProcessPoolExecutor(
+            1, initializer=_end_with, initargs=[os.getpid()], env=_IN_WORKERS
+        )
+
     # Each has its own pool, so that a job which kills its process takes no other with it.
-    pools = [ProcessPoolExecutor(1, env=_IN_WORKERS) for _ in range(workers)]
+    pools = [new_pool() for _ in range(workers)]
     free, closed = SimpleQueue[int](), threading.Event()
     for at in range(workers):
         free.put(at)
@@ -43,7 +50,7 @@ def on_this_machine(workers: int) -> Iterator[Execute]:
         except BrokenProcessPool as error:
             if closed.is_set() or "pickle" in str(error):
                 raise
-            pools[at] = ProcessPoolExecutor(1, env=_IN_WORKERS)
+            pools[at] = new_pool()
             return Outcome(error="Its process was lost.")
         finally:
             free.put(at)
@@ -55,6 +62,18 @@ def on_this_machine(workers: int) -> Iterator[Execute]:
         closed.set()
         for pool in pools:
             pool.shutdown(kill_workers=True)
+
+
+def _end_with(study_pid: int) -> None:
+    """End this worker once its study is gone, as a study that is killed can't do that itself."""
+
+    def watch() -> None:
+        while os.getppid() == study_pid:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # on Windows, a launcher may stand between the two
+        threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
