@@ -115,7 +115,8 @@ def main() -> None:
                 figures.append(result)
     sync_gap, async_gap, seconds, capped = np.transpose(figures)
     print(f"{failures} of {options.rounds} rounds failed; {capped.mean():.0%} are at the cap")
-    print(f"largest duality gap: sync {sync_gap.max():.1e}, async {async_gap.max():.1e}")
+    if np.isfinite(sync_gap).any():
+        print(f"largest duality gap: sync {sync_gap.max():.1e}, async {async_gap.max():.1e}")
     median, high, worst = np.percentile(seconds, [50, 95, 100])
     print(f"time: median {median:.3f} s, 95th percentile {high:.2f} s, longest {worst:.1f} s")
     sys.exit(1 if failures else 0)
