@@ -15,21 +15,24 @@ from fl_mmimo.inputs.log import read_log
 WEIGHTS = np.zeros(50_000, "f4")
 
 
-def one_round(run: Run, weights: np.ndarray = WEIGHTS) -> float:
+def one_round(run: Run, weights: np.ndarray = WEIGHTS, work: float = 1) -> float:
     """Play a round, and return its CPU seconds."""
     start_s = time.process_time()
     for turn in (this := run.round(weights, cohort_size=10)):
-        turn.upload(weights, samples=600, flops=1.8e8, activations=5e4, parameter_updates=1e6)
+        counts = {"activations": 5e4 * work, "parameter_updates": 1e6 * work}
+        turn.upload(weights, samples=600, flops=1.8e8 * work, **counts)
     this.report(0.5)
     return time.process_time() - start_s
 
 
 def batteries() -> None:
-    for cell in ("5g-phones", "measured-phones"):
-        small, large = (Run(10_000, scenario=Scenario.load(cell, battery_j=j)) for j in (1.5, 1e4))
-        seconds = np.array([[one_round(small), one_round(large)] for _ in range(21)])
-        first_s, (small_s, large_s) = seconds[0, 0], np.median(seconds[1:], axis=0)
-        print(f"{cell}: {small_s / large_s:.1f} times {large_s:.3f} s; round 1 {first_s:.1f} s")
+    """With 30 times the work, each turn on `5g-phones` exhausts its battery."""
+    for cell, work in (("5g-phones", 1), ("5g-phones", 30), ("measured-phones", 1)):
+        runs = [Run(10_000, scenario=Scenario.load(cell, battery_j=j)) for j in (1.5, 1e4)]
+        seconds = np.array([[one_round(run, work=work) for run in runs] for _ in range(21)])
+        small_s, large_s = np.median(seconds[1:], axis=0)
+        exhausted = sum(row["outcome"] == "exhausted" for row in runs[0].ledger.clients)
+        print(f"{cell}, {exhausted} exhausted: {small_s / large_s:.1f} times {large_s:.3f} s")
 
 
 def long_log(folder: Path) -> None:

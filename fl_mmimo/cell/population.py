@@ -36,7 +36,7 @@ class World:
     positions_m: Floats
     connected: Mask
     reachable: Mask
-    dropout_lots: Floats  # an update is lost if its lot is below its chance of that
+    lots: Lots
     hardware: Hardware
     capacity_j: Floats  # infinite without a battery
     samples: Floats  # as the user declared them, or else NaN; so is the next
@@ -130,7 +130,7 @@ class Population:
             positions_m=self._positions_m(round_),
             connected=is_connected,
             reachable=~np.isnan(gain_db) & online & is_connected,
-            dropout_lots=self._lots.uniform(count * bool(scenario.dropout), Stream.DROPOUT, round_),
+            lots=self._lots,
             **self._pool._asdict(),
         )
 

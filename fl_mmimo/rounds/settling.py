@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from fl_mmimo.allocation.result import Allocation, uplink_sinr_of
 from fl_mmimo.common import checks
 from fl_mmimo.common.errors import InfeasibleError, naming_clients
+from fl_mmimo.common.streams import Stream
 from fl_mmimo.compression.costs import DECODING, ENCODING
 from fl_mmimo.physics.problem import Floats
 from fl_mmimo.rounds.deadlines import TELLING_REPLIES
@@ -18,7 +19,9 @@ from fl_mmimo.rounds.planning import Plan
 from fl_mmimo.rounds.turns import USED, Exchange, Outcome, Phase, Reply, Turn, Work
 from fl_mmimo.rounds.workload import Load, Workload
 
-BISECTIONS = 16  # of where a battery gave out; what it is left with is under 1e-3 of the round
+WHOLE_TURN = 2.0  # a client's progress, which runs to 1 in computing and on in its upload
+BATTERY_MARGIN = 2e-4  # the share of its charge that an exhausted battery is left with
+USUAL_STEPS = 100  # of the search for where batteries gave out
 
 
 def settle(plan: Plan, replies: Mapping[int, Reply], summed: bool = False) -> Exchange:
@@ -118,32 +121,50 @@ def _within_batteries(
     plan: Plan, workload: Workload, replies: Mapping[int, Reply], summed: bool
 ) -> tuple[Workload, set[int]]:
     """The work as far as the batteries lasted, and the clients whose batteries didn't."""
-    cohort, exhausted = list(plan.cohort), set[int]()
+    cohort = list(plan.cohort)
     silent = [client for client in cohort if client not in replies]
     if silent and workload.doubts(silent) and plan.rules.too_slow(workload, cohort):
         workload = workload.lowered(cohort)  # an estimate makes no round late
     battery_j = plan.now.battery_j[cohort]
     if summed:  # an update that is in the aggregate is charged in full
         battery_j[[client in replies for client in cohort]] = np.inf
+    while np.isfinite(battery_j).any():
+        progress = _progress_on(battery_j, plan, workload)
+        if not (exhausted := list(compress(cohort, progress < WHOLE_TURN))):
+            break
+        if not workload.doubts(exhausted):
+            return workload.cut_short(progress), set(exhausted)
+        workload = workload.lowered(exhausted)
+    return workload, set()
 
-    def device_j(trial: Workload) -> Floats:
-        return trial.device_j(cohort, plan.allocation(trial))
 
-    while np.isfinite(battery_j).any() and (lacking_j := device_j(workload) - battery_j).max() > 0:
-        place = int(lacking_j.argmax())
-        if workload.doubts([client := cohort[place]]):
-            workload = workload.lowered([client])
-            continue
-        paid, unpaid = 0.0, 2.0
-        for _ in range(BISECTIONS):
-            middle = (paid + unpaid) / 2
-            affordable = device_j(workload.cut_short(client, middle))[place] <= battery_j[place]
-            paid, unpaid = (middle, unpaid) if affordable else (paid, middle)
-        if not paid:  # the download alone has emptied it, and there is nothing more to cut
-            battery_j[place] = np.inf
-        workload = workload.cut_short(client, paid)
-        exhausted.add(client)
-    return workload, exhausted
+def _progress_on(battery_j: Floats, plan: Plan, workload: Workload) -> Floats:
+    """How far each client gets on its battery, by secants for all clients at once.
+
+    One client's cut changes the others' costs, so each step is held within a reach that shrinks
+    whenever it overshoots.
+    """
+
+    def log_share(progress: Floats) -> Floats:
+        trial = workload.cut_short(progress)
+        share = trial.device_j(plan.cohort, plan.allocation(trial)) / battery_j
+        return np.log(share.clip(1e-9))
+
+    progress, reach = np.full(battery_j.size, WHOLE_TURN), np.ones(battery_j.size)
+    excess, slope = log_share(progress), np.zeros(battery_j.size)
+    for steps in count():
+        # Where a cost jumps, no progress may come within the margin. So that grows in the end.
+        margin = BATTERY_MARGIN * 1.2 ** max(steps - USUAL_STEPS, 0)
+        has_more = (excess < -2 * margin) & (progress < WHOLE_TURN)
+        if not (moves := has_more | ((excess > 0) & (progress > 0))).any():
+            break
+        step = (-(excess + margin) / slope.clip(1e-9, 1e9)).clip(-reach, reach)
+        step = (progress + moves * step).clip(0, WHOLE_TURN) - progress
+        before, excess = excess, log_share(progress := progress + step)
+        np.divide(excess - before, step, out=slope, where=step != 0)
+        overshot = (before * excess < 0) & (step != 0)
+        reach = np.where(overshot, 0.4 * np.abs(step), np.minimum(1.5 * reach, 1))
+    return progress
 
 
 def _lost(plan: Plan, allocation: Allocation) -> list[int]:
@@ -155,7 +176,8 @@ def _lost(plan: Plan, allocation: Allocation) -> list[int]:
     if callable(dropout):
         sinrs = uplink_sinr_of(allocation).tolist()
         chances = [checks.within(f"dropout({x:.3g})", dropout(x), 0, 1) for x in sinrs]
-    return list(compress(cohort, world.dropout_lots[cohort] < chances))
+    lots = world.lots.uniform(world.count, Stream.DROPOUT, world.round)
+    return list(compress(cohort, lots[cohort] < chances))
 
 
 def _outcomes(

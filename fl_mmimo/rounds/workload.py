@@ -111,12 +111,11 @@ class Workload:
         load[:, at] = np.minimum(load, self.certain)[:, at]
         return replace(self, load=Load(*load))
 
-    def cut_short(self, client: int, progress: float) -> "Workload":
-        """The workload if a client stops early: from 0 to 1 in computing, up to 2 in its upload."""
-        cycles, downlink_bits, uplink_bits = (values.copy() for values in self.load)
-        cycles[at := self._places([client])] *= min(progress, 1)
-        uplink_bits[at] *= progress - 1
-        return replace(self, load=Load(cycles, downlink_bits, uplink_bits).usable())
+    def cut_short(self, progress: Floats) -> "Workload":
+        """The workload if clients stop early: from 0 to 1 in computing, up to 2 in the upload."""
+        cycles, downlink_bits, uplink_bits = self.load
+        load = Load(cycles * np.minimum(progress, 1), downlink_bits, uplink_bits * (progress - 1))
+        return replace(self, load=load.usable())
 
     def problem(self, cohort: Sequence[int]) -> Problem:
         """The round of these clients, in this order."""

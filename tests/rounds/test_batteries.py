@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fl_mmimo import Scenario, allocate
+from fl_mmimo import Run, Scenario, allocate
 from ledgers import column, table
 from toy_clients import BITS, Clients
 from toy_loop import Loop, train
@@ -47,6 +47,25 @@ def test_a_battery_that_gives_out_midway(tmp_path, samples, battery_j, done, sen
     assert row["cycles"] == pytest.approx(done * samples * 1e6, rel=0.02)
     assert (8 < row["uplink_bits"] < 32e6) == sent
     assert [(each["failed"], each["alive"]) for each in ledger.rounds] == [(1, 1), (0, 1)]
+
+
+@pytest.mark.notes("idle-round")
+@pytest.mark.parametrize("design", ["sb", "sync"])
+@pytest.mark.parametrize(
+    ("preset", "battery_j", "flops"),
+    [("5g-phones", 1.5, 4e9), ("measured-phones", 1.5, 4e10), ("paper", 0.05, 3e10)],
+)
+def test_batteries_that_give_out_together_are_each_emptied(preset, battery_j, flops, design):
+    keys = {"devices": "phone"} if preset == "paper" else {}
+    cell = Scenario.load(preset, battery_j=battery_j, deadline_s="auto", **keys)
+    with Run(10, design, scenario=cell, meter=False) as run:
+        for turn in (this := run.round(np.ones(200_000, "f4"), range(10))):
+            own = flops * (0.5 + turn.client / 9)
+            turn.upload(turn.model, flops=own, activations=own / 3e3, parameter_updates=own / 200)
+        assert len(this.updates) < 10
+    paid_j = [row["device_j"] for row in run.ledger.clients if row["outcome"] == "exhausted"]
+    assert len(paid_j) >= 5
+    assert 0.999 * battery_j < min(paid_j) <= max(column(run.ledger, "device_j")) <= battery_j
 
 
 def test_a_client_that_cannot_pay_for_known_work_is_not_asked(tmp_path):
