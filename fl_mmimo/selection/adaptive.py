@@ -11,9 +11,10 @@ from fl_mmimo.rounds.prices import Linear, Tariff
 from fl_mmimo.selection.turn_terms import ROOM, able, clients_with_data, of_median_client, terms_for
 from fl_mmimo.selection.view import SelectionView
 
-# A turn's steps, the range of their batch, and the passes over a client's data in which its wear
-# comes to 1. Without a server step, the model moves only as far as the clients' own steps take it.
-WITH_A_SERVER_STEP, WITHOUT_ONE = (2, (16, 64), 6), (16, (32, 32), 24)
+# A turn's steps, the share of a batch that each takes, and the passes over a client's data in which
+# its wear comes to 1. Without a server step, the model moves only by the clients' own steps.
+WITH_A_SERVER_STEP, WITHOUT_ONE = (2, 1, 6), (16, 0.5, 24)
+LEAST_BATCH, LARGEST_BATCH = 16, 64
 FIRST_SIZE, LEAST_SIZE, NEWCOMERS = 10, 4, 3
 SPARE = 0.6  # the score at which a member leaves
 THRIFT = 1.25  # joules on turns, for each joule on waking
@@ -30,7 +31,7 @@ def adaptive(
 
     `bits` only tells the run to compress, if it doesn't already.
     """
-    steps, batches, passes = WITH_A_SERVER_STEP if view.server_step else WITHOUT_ONE
+    steps, share, passes = WITH_A_SERVER_STEP if view.server_step else WITHOUT_ONE
     breadth = checks.within("breadth", breadth, 0, 1)
     pool, state, most = clients_with_data(view), view.state, view.cohort_size
     size = min(FIRST_SIZE, most)
@@ -38,7 +39,9 @@ def adaptive(
     awake_j = tariff.cost_j.turn - view.reach_j - view.time_price_w / size * view.reach_s
     cost_j = tariff.cost_j._replace(turn=awake_j)
     if batch is None:
-        batch = int(np.clip(_balanced_batch(view, cost_j, pool), *batches))
+        batch = int(
+            share * np.clip(_balanced_batch(view, cost_j, pool), LEAST_BATCH, LARGEST_BATCH)
+        )
     batch = checks.whole("batch", batch)
     turn = terms_for(view, cost_j, batch * _in_time(view, tariff, pool, steps, batch), False)
     pool = able(view, pool, tariff, size, turn)

@@ -62,8 +62,9 @@ def test_its_settings_and_its_longer_turns_without_a_step():
     batches.clear()
     ledger = play(1, "adaptive:batch=16,bits=false", server_step=None)
     assert (batches, ledger.settings["compression"]) == ({(256, 16)}, None)
-    play(1, "adaptive", server_step=None)
-    assert batches == {(256, 16), (512, 32)}
+    for cycles in (3e5, 3e7):
+        play(1, "adaptive", server_step=None, scenario=REAL.replace(cycles_per_sample=cycles))
+    assert batches == {(256, 16), (512, 32), (128, 8)}
 
 
 def test_it_swaps_twins_until_the_cohort_covers_the_labels():
