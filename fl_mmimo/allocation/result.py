@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,11 @@ class Allocation:
         totals = f"{self.energy_j:.3g} J in {self.latency_s:.3g} s"
         return f"Allocation {self.design} ({self.method}) of {self.cpu_hz.size} clients: {totals}"
 
+    @cached_property
+    def _bill(self) -> Bill:
+        problem, pilots = self.problem, design_named(self.design).sends_pilots(self.problem)
+        return make_bill(problem, self.downlink, self.uplink, self.cpu_hz, self.latency_s, pilots)
+
     @property
     def energy_parts_j(self) -> dict[str, float]:
         """`energy_j` split into downlink, compute, uplink and the overheads."""
@@ -162,9 +168,7 @@ def _link_from_dict(data: Mapping[str, Any]) -> Link:
 
 def bill_of(allocation: Allocation) -> Bill:
     """Times and joules per client, from the powers, durations, frequencies and the latency."""
-    problem, down, up = allocation.problem, allocation.downlink, allocation.uplink
-    pilots = design_named(allocation.design).sends_pilots(problem)
-    return make_bill(problem, down, up, allocation.cpu_hz, allocation.latency_s, pilots)
+    return allocation._bill
 
 
 def uplink_sinr_of(allocation: Allocation) -> Floats:

@@ -1,6 +1,6 @@
 """The server's record of each client from earlier rounds, and the present round's situation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -153,29 +153,24 @@ class History:
     def after(self, exchange: Exchange, round_: int, model: Download) -> "History":
         """The history with one more exchange behind it."""
         training, device_j = exchange.phase is Phase.TRAIN, exchange.device_j
-        changes: dict[int, Changes] = {}
-        for turn, before in zip(exchange.turns, self._entries(exchange.turns), strict=True):
-            own = changes[turn.client] = {**before}
-            own["spent_j"] = before["spent_j"] + device_j.get(turn.client, 0.0)
-            if training:
-                own["last_round"] = round_
-                shown = _shown_by(turn, model) | _counts(turn, before)
-                own |= {name: value for name, value in shown.items() if value is not None}
+
+        def changes(turn: Turn, before: Mapping[str, float]) -> Changes:
+            paid: Changes = {"spent_j": before["spent_j"] + device_j.get(turn.client, 0.0)}
+            if not training:
+                return paid
+            return paid | {"last_round": round_} | _shown_by(turn, model) | _counts(turn, before)
+
         flat, recent = self.flat, self.recent
         if exhausted := [t.client for t in exchange.turns if t.outcome is Outcome.EXHAUSTED]:
             flat = flat | np.isin(np.arange(self.count), exhausted)
         if training and exchange.turns:
             recent = (*recent, _precedent(exchange))[-RECENT_ROUNDS:]
-        asked, table = self._table_with(changes)
+        asked, table = self._table_after(exchange.turns, changes)
         return replace(self, asked=asked, table=table, flat=flat, recent=recent)
 
     def knowing(self, turns: Sequence[Turn], model: Download) -> "History":
         """The history with what these turns' replies show, before their round is settled."""
-        changes: dict[int, Changes] = {}
-        for turn, before in zip(turns, self._entries(turns), strict=True):
-            shown = _shown_by(turn, model)
-            changes[turn.client] = {**before, **{k: v for k, v in shown.items() if v is not None}}
-        asked, table = self._table_with(changes)
+        asked, table = self._table_after(turns, lambda turn, _: _shown_by(turn, model))
         return replace(self, asked=asked, table=table)
 
     def after_round(self, world: World, flat: Mask) -> "History":
@@ -189,16 +184,17 @@ class History:
             gains_seen=self.gains_seen + np.isfinite(world.gain_db),
         )
 
-    def _entries(self, turns: Iterable[Turn]) -> list[dict[str, float]]:
-        return [self.of_client(turn.client) for turn in turns]
-
-    def _table_with(self, entries: Mapping[int, Changes]) -> tuple[Ints, Floats]:
-        """The asked clients and their table, with every field of these clients replaced."""
-        table = self._widened(asked := self.asked_or(entries))
-        if entries:
-            table.T[asked.searchsorted(list(entries))] = [
-                list(e.values()) for e in entries.values()
-            ]
+    def _table_after(
+        self, turns: Sequence[Turn], changes: Callable[[Turn, Mapping[str, float]], Changes]
+    ) -> tuple[Ints, Floats]:
+        """The asked clients and their table, with what each turn changes in its client's record."""
+        clients = [turn.client for turn in turns]
+        table = self._widened(asked := self.asked_or(clients))
+        for turn, at in zip(turns, asked.searchsorted(clients).tolist(), strict=True):
+            before = dict(zip(_ROW, table[:, at].tolist(), strict=True))
+            for name, value in changes(turn, before).items():
+                if value is not None:
+                    table[_ROW[name], at] = value
         return asked, table
 
     def _widened(self, clients: Ints) -> Floats:

@@ -22,12 +22,12 @@ from fl_mmimo.rounds.workload import Load
 
 def counted_work(row: Mapping[str, Any], samples_with_repeats: float, parameters: float) -> Work:
     """A turn's work from its source's row. Counts that the row lacks are estimated."""
-    work = Work(**{key: row[key] for key in Work._fields if key in row})
-    estimates = estimated_counts(work.flops, samples_with_repeats, parameters)
+    known = {key: row[key] for key in Work._fields if key in row}
+    estimates = estimated_counts(row["flops"], samples_with_repeats, parameters)
     for name, estimate in zip(("activations", "parameter_updates"), estimates, strict=True):
         if row[name] is None or math.isnan(row[name]):
-            work = work._replace(**{name: estimate}, counts_source=Source.ESTIMATED)  # type: ignore[arg-type]
-    return work
+            known[name], known["counts_source"] = estimate, Source.ESTIMATED
+    return Work(**known)
 
 
 class Step(NamedTuple):
