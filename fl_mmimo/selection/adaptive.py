@@ -1,7 +1,5 @@
 """A policy that keeps a small, varied cohort awake for short turns. docs/policies.md has it."""
 
-import math
-
 import numpy as np
 
 from fl_mmimo.common import checks
@@ -39,9 +37,7 @@ def adaptive(
     awake_j = tariff.cost_j.turn - view.reach_j - view.time_price_w / size * view.reach_s
     cost_j = tariff.cost_j._replace(turn=awake_j)
     if batch is None:
-        batch = int(
-            share * np.clip(_balanced_batch(view, cost_j, pool), LEAST_BATCH, LARGEST_BATCH)
-        )
+        batch = int(share * _balanced_batch(view, cost_j, pool))
     batch = checks.whole("batch", batch)
     turn = terms_for(view, cost_j, batch * _in_time(view, tariff, pool, steps, batch), False)
     pool = able(view, pool, tariff, size, turn)
@@ -104,7 +100,8 @@ def _balanced_batch(view: SelectionView, cost_j: Linear, pool: Ints) -> float:
     """The samples whose computing costs the median client as much as its messages do."""
     median_j = of_median_client(cost_j, pool)
     messages_j = median_j.of(0, *view.bits_per_value or (0, 0)).item()
-    return messages_j / sample_j if (sample_j := median_j.sample.item()) else math.inf
+    samples = messages_j / sample_j if (sample_j := median_j.sample.item()) else LARGEST_BATCH
+    return float(np.clip(samples, LEAST_BATCH, LARGEST_BATCH))
 
 
 def _in_time(view: SelectionView, tariff: Tariff, pool: Ints, steps: int, batch: int) -> int:
