@@ -16,6 +16,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import orjson
+
 from fl_mmimo.common.errors import FlMmimoError, InputError
 from fl_mmimo.common.notes import Note
 from fl_mmimo.inputs import text_file
@@ -46,6 +48,8 @@ _TEXT_COLUMNS = (
 )
 _WHOLE_COLUMNS = ("round", "client", "trained", "dropped", "failed", "alive")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+# An allocation has hundreds of numbers, and orjson writes them ten times as fast as json.
+_json_line = partial(orjson.dumps, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY)
 
 
 @contextmanager
@@ -159,7 +163,7 @@ def rewrite(folder: Path, rounds: Sequence[Row], clients: Sequence[Row]) -> None
 def append_round(folder: Path, rounds: list[Row], clients: list[Row], records: list[Row]) -> None:
     """Add one round to the logs."""
     contents = {
-        ALLOCATIONS: "".join(json.dumps(record) + "\n" for record in records).encode(),
+        ALLOCATIONS: b"".join(map(_json_line, records)),
         CLIENTS: csv_bytes(map(itemgetter(*CLIENT_COLUMNS), clients)),
         ROUNDS: csv_bytes(map(itemgetter(*ROUND_COLUMNS), rounds)),
     }
