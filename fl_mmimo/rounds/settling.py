@@ -148,7 +148,7 @@ def _progress_on(battery_j: Floats, plan: Plan, workload: Workload) -> Floats:
     def log_share(progress: Floats) -> Floats:
         trial = workload.cut_short(progress)
         share = trial.device_j(plan.cohort, plan.allocation(trial)) / battery_j
-        return np.log(share.clip(1e-9))
+        return np.asarray(np.log(share.clip(1e-9)))
 
     progress, reach = np.full(battery_j.size, WHOLE_TURN), np.ones(battery_j.size)
     excess, slope = log_share(progress), np.zeros(battery_j.size)
