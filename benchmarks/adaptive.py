@@ -33,7 +33,7 @@ CASES = {
     "1000-clients": {"training": replace(TRAINING, clients=1000), "target_accuracy": 0.92},
     "large-model": {"training": replace(TRAINING, model="wide_mlp")},
     "paper-cell": {"scenario": None, "equal_time": True},
-    "plateau": {"target_accuracy": 0.975, "keep_going": True, "most_rounds": 250},
+    "plateau": {"target_accuracy": 0.975, "keep_going": True, "most_rounds": 1000},
 }
 
 if __name__ == "__main__":
