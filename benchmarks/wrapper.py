@@ -49,7 +49,11 @@ def overhead(data_dir: Path | None) -> None:
     with tempfile.TemporaryDirectory() as out:
         inner = FedAvg(fraction_train=0.1, fraction_evaluate=0.0)
         samples = [len(digits.train_labels) / 100] * 100
-        strategy = EnergyAware(inner, "all", selection="random", samples=samples, out=out)
+        model = network.build("mlp", 0)
+        cell = Scenario(cycles_per_sample=network.dense_cycles_per_sample(model))
+        strategy = EnergyAware(
+            inner, "all", scenario=cell, selection="random", samples=samples, out=out
+        )
         clock(inner, hooks, seconds, "strategy")
         clock(strategy, hooks, seconds, "wrapper")
         configure, marks = strategy.configure_train, []
@@ -59,7 +63,7 @@ def overhead(data_dir: Path | None) -> None:
             return configure(*args)
 
         vars(strategy)["configure_train"] = marked
-        server = make_server_app(strategy, network.build("mlp", 0), digits, ROUNDS + 2, 2)
+        server = make_server_app(strategy, model, digits, ROUNDS + 2, 2)
         client = make_client_app(Setup(Training(), data_dir, digits.digest, 0, None))
         simulate(server, client, 100, engine="local")
     total_s, added_s = np.subtract(marks[-1], marks[1]) / ROUNDS  # round 1 waits for the nodes
